@@ -13,8 +13,8 @@ from functools import partial
 
 from benchmarks.rows import Row, at_least, print_rows, time_ratio
 from irsctl import solve
-from irsctl.model.codebook import uniform_codebook
-from irsctl.optimize.solver import FastSolver
+from irsctl.model.phase_states import uniform_states
+from irsctl.solvers.fast import FastSolver
 from tests.harness import IRSCTL, make_config
 from tests.large_surfaces import TERMS, as_blocks
 from tests.many_starts import draw
@@ -41,7 +41,7 @@ def _speed_up(work: Callable[[], object], rounds: int) -> float:
 
 def what_the_host_allows() -> list[Row]:
     """Two searches that share nothing. A virtual machine's two cores may not be worth two."""
-    solver = FastSolver(uniform_codebook(3), pattern_per_user=False)
+    solver = FastSolver(uniform_states(3), pattern_per_user=False)
     search = partial(solver.choose_patterns, *as_blocks(draw("paper", 30, 50_000)), TERMS)
 
     def two_searches() -> None:

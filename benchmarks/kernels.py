@@ -12,9 +12,9 @@ import numpy as np
 
 from benchmarks.rows import Row, at_least, at_most, print_rows, time_ratio
 from irsctl import solve
-from irsctl.model.arrays import Complex, Patterns
-from irsctl.model.codebook import uniform_codebook
-from irsctl.optimize.solver import FastSolver, compile_kernels
+from irsctl.model.channel import Complex, Patterns
+from irsctl.model.phase_states import uniform_states
+from irsctl.solvers.fast import FastSolver, compile_kernels
 from tests import oracles
 from tests.harness import make_config
 from tests.large_surfaces import LOG_NOISE, TERMS, as_blocks
@@ -26,16 +26,16 @@ STATES, ROUNDS = 200, 15
 
 def against_the_paper() -> list[Row]:
     """NOMA in the paper's setting, at the multipliers of a minimum rate that binds."""
-    from irsctl.reference.search import SrocrSearch  # cvxpy is slow to import
+    from irsctl.solvers.srocr import SrocrSearch  # cvxpy is slow to import
 
-    pilot, codebook = draw("paper", 30, 1000), uniform_codebook(3)
+    pilot, phase_states = draw("paper", 30, 1000), uniform_states(3)
     config = make_config(system={"min_rate": PAPER_MIN_RATE})
     solution = solve(pilot[..., 0], pilot[..., 1:], config)
     weights, price = solution.rate_weights, float(solution.power_price)
     terms = True, *weights, price * math.log(2), oracles.PEAK_W
     states = pilot[:PAPER_STATES]
     csi, log_scale = as_blocks(states)
-    paper, fast = SrocrSearch(codebook.reflection, 30, False), FastSolver(codebook, False)
+    paper, fast = SrocrSearch(phase_states.reflection, 30, False), FastSolver(phase_states, False)
 
     paper_s = fast_s = 0.0
     found = []
@@ -51,7 +51,9 @@ def against_the_paper() -> list[Row]:
 
     def mean_value(chosen: Patterns) -> float:
         value = partial(value_of, objective=(weights, price, oracles.PEAK_W))
-        return float(np.mean(list(map(value, states[:, None], codebook.reflection[chosen[:, 0]]))))
+        return float(
+            np.mean(list(map(value, states[:, None], phase_states.reflection[chosen[:, 0]])))
+        )
 
     gain = mean_value(patterns) / mean_value(np.concatenate(found))
     return [
@@ -85,13 +87,13 @@ def against_numpy() -> list[Row]:
 
 
 def _numpy_ratio(elements: int) -> float:
-    codebook = uniform_codebook(3)
-    solver = FastSolver(codebook, pattern_per_user=True)
+    phase_states = uniform_states(3)
+    solver = FastSolver(phase_states, pattern_per_user=True)
     csi, log_scale = as_blocks(draw("paper", elements, STATES))
     states, calls = list(csi[:, 0]), list(zip(csi[:, None], log_scale[:, None], strict=True))
 
     def by_numpy() -> list[Patterns]:
-        return [numpy_sweep(state, codebook.reflection) for state in states]
+        return [numpy_sweep(state, phase_states.reflection) for state in states]
 
     def by_kernel() -> list[Patterns]:
         return [solver.choose_patterns(block, scale, TERMS) for block, scale in calls]
@@ -114,7 +116,7 @@ def with_ten_times_the_elements() -> list[Row]:
 
 
 def _decide_all(states: Complex) -> None:
-    solver = FastSolver(uniform_codebook(1), pattern_per_user=False)
+    solver = FastSolver(uniform_states(1), pattern_per_user=False)
     slot = solver.new_slot(states.shape[2] - 1)
     for state in states:
         solver.decide(state, LOG_NOISE, TERMS, slot)

@@ -12,9 +12,9 @@ import numpy as np
 
 from benchmarks.kernels import numpy_sweep
 from irsctl import Controller
-from irsctl.model.arrays import Complex
-from irsctl.model.codebook import uniform_codebook
-from irsctl.optimize.solver import FastSolver
+from irsctl.model.channel import Complex
+from irsctl.model.phase_states import uniform_states
+from irsctl.solvers.fast import FastSolver
 from sim_backend.fading import FadingChannel
 from tests.many_starts import GEOMETRIES
 
@@ -49,7 +49,7 @@ def measure(geometry: str, elements: int, bits: int, min_rate: float) -> list[fl
     states = [channel.at(0.0, state) for state in range(STATES)]
     system = {"noise_dbm": -90, "average_power_dbm": 20, "peak_power_dbm": 23, "min_rate": min_rate}
     controller = Controller({"system": system, "surface": {"elements": elements, "bits": bits}})
-    reflection = uniform_codebook(bits).reflection
+    reflection = uniform_states(bits).reflection
 
     def run_pass(work: Callable[[Complex], object]) -> float:
         start = time.perf_counter()

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from irsctl.config import load_config
-from irsctl.model.arrays import Complex, Patterns
-from irsctl.sounding.rounds import run_round
+from irsctl.estimation.sounding import run_round
+from irsctl.model.channel import Complex, Patterns
 from sim_backend.fading import FadingChannel
 from sim_backend.settings import SimSettings
 from tests.oracles import best_two_state_gain
@@ -54,7 +54,7 @@ def trial(seed: int, blockage_db: float, per_group: float) -> list[float]:
     )
     sim = SimSettings(user_positions=[[73, 3], [76, -5]], blockage_db=blockage_db)
     channels = config.surface.grouping().reduce(FadingChannel(sim, 256, 16).at(0.0, seed))
-    reflection, rng = config.surface.codebook().reflection, np.random.default_rng([1, seed])
+    reflection, rng = config.surface.phase_states().reflection, np.random.default_rng([1, seed])
 
     def received(pattern: Patterns) -> Complex:
         return channels[:, 0] + channels[:, 1:] @ reflection[pattern]

@@ -8,7 +8,7 @@ from irsctl.errors import ConfigError, RateOutOfReach
 if TYPE_CHECKING:
     from irsctl.client import Client
     from irsctl.control.controller import Controller
-    from irsctl.model.decision import Decision
+    from irsctl.model.plan import Decision
     from irsctl.offline.solving import Solution, solve
 
 __all__ = ["Client", "ConfigError", "Controller", "Decision", "RateOutOfReach", "Solution", "solve"]
@@ -17,7 +17,7 @@ __all__ = ["Client", "ConfigError", "Controller", "Decision", "RateOutOfReach", 
 _HOMES = {
     "Client": "irsctl.client",
     "Controller": "irsctl.control.controller",
-    "Decision": "irsctl.model.decision",
+    "Decision": "irsctl.model.plan",
     "Solution": "irsctl.offline.solving",
     "solve": "irsctl.offline.solving",
 }

@@ -12,17 +12,16 @@ import zmq
 from numpy.typing import ArrayLike
 
 from irsctl.config import ConfigSource, load_config
-from irsctl.config.addresses import to_connect
+from irsctl.config.sockets import to_connect
 from irsctl.errors import ConfigError
 from irsctl.feed import sockets
 from irsctl.feed.csi_format import SEQ_MODULUS, CsiMessage, encode_csi
-from irsctl.feed.curve import KeyPath, client_keys
-from irsctl.feed.decision_format import decision_from
-from irsctl.feed.formats import require_native_format
-from irsctl.feed.probe_format import encode_answer
-from irsctl.feed.subscription import Subscription
-from irsctl.model.arrays import Patterns, join_csi
-from irsctl.model.decision import Decision
+from irsctl.feed.decisions import Subscription, decision_from
+from irsctl.feed.inbox import require_native_format
+from irsctl.feed.keys import KeyPath, client_keys
+from irsctl.feed.probes import encode_answer
+from irsctl.model.channel import Patterns, join_csi
+from irsctl.model.plan import Decision
 
 _MOST_UNREAD = 100_000
 _FLUSH_MS = 5000

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from irsctl.config import load_config
-from irsctl.optimize.channels import normalise_all
-from irsctl.optimize.solver import FastSolver
+from irsctl.solvers.fast import FastSolver
+from irsctl.solvers.scaling import normalise_all
 from tests import many_starts, oracles
 from tests.harness import make_config
 
@@ -22,7 +22,7 @@ SURFACES = {
 
 def solver_for(surface, pattern_per_user=False):
     table = load_config(make_config(surface={"bits": None} | surface)).surface
-    return FastSolver(table.codebook(), pattern_per_user=pattern_per_user)
+    return FastSolver(table.phase_states(), pattern_per_user=pattern_per_user)
 
 
 def as_blocks(states, size=1):

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from irsctl.config.surface_table import SurfaceTable
+from irsctl.config.surface import SurfaceTable
 from irsctl.surface.greeting import greet
 from irsctl.surface.opening import open_surface
 from sim_backend.board_server import BoardServer, model_for

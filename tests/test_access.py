@@ -15,10 +15,9 @@ from irsctl import Client, ConfigError
 from irsctl.config import load_config
 from irsctl.daemon.endpoints import check_endpoints
 from irsctl.errors import BadInput
-from irsctl.feed.curve import client_keys, daemon_keys
 from irsctl.feed.gate import Gate
 from irsctl.feed.inbox import CsiInbox
-from irsctl.feed.key_files import create_keys
+from irsctl.feed.keys import client_keys, create_keys, daemon_keys
 from irsctl.feed.sockets import attach_sender, open_context
 from tests import oracles
 from tests.harness import (

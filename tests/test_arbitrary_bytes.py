@@ -16,7 +16,7 @@ from firmware_protocol.frames import Frame, FrameDecoder, encode_frame
 from firmware_protocol.messages import Kind
 from irsctl.errors import BadMessage
 from irsctl.feed.csi_format import decode_csi
-from irsctl.feed.probe_format import READING_KEYS, decode_answer
+from irsctl.feed.probes import READING_KEYS, decode_answer
 from irsctl.surface.driver import DriverSettings, LinkError
 from irsctl.surface.native import NativeDriver
 from irsctl.surface.opensourceris import OpenSourceRisDriver

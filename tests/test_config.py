@@ -9,7 +9,7 @@ import pytest
 
 from irsctl import ConfigError
 from irsctl.config import Config, load_config
-from irsctl.config.panel_table import PanelTable
+from irsctl.config.surface import PanelTable
 from sim_backend.settings import FaultSettings
 from tests.harness import make_config
 

@@ -9,7 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from irsctl import Controller, solve
-from irsctl.optimize import channels, powers, solver
+from irsctl.solvers import fast as solver
+from irsctl.solvers import powers
+from irsctl.solvers import scaling as channels
 from tests import oracles
 from tests.harness import make_config
 

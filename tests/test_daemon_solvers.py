@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from irsctl import Controller, solve
-from irsctl.reference import relaxation
+from irsctl.solvers import relaxation
 from tests.harness import make_config, status_when
 
 

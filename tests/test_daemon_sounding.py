@@ -8,7 +8,7 @@ import pytest
 from irsctl import Client, ConfigError
 from irsctl.config import load_config
 from irsctl.errors import BadMessage
-from irsctl.feed.probe_format import decode_answer
+from irsctl.feed.probes import decode_answer
 from tests import oracles
 from tests.harness import PATIENCE_S, binary_csi, make_config, served_config, status_when
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from irsctl.config import load_config
 from irsctl.errors import BadMessage, ConfigError
-from irsctl.feed.formats import decoder_for
 from irsctl.feed.gnuradio.pmt import MAX_DEPTH, MAX_VALUES, PmtReader
+from irsctl.feed.inbox import decoder_for
 from tests.gnuradio_frames import (
     CAPTURES,
     PDU,

@@ -8,7 +8,7 @@ import typer
 from typer.testing import CliRunner
 
 from irsctl.cli import log_options as flags
-from irsctl.config.surface_table import SurfaceTable
+from irsctl.config.surface import SurfaceTable
 from irsctl.errors import BadInput
 from irsctl.files import limits
 from irsctl.files.logs import LogOptions, read_log

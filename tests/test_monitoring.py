@@ -26,7 +26,7 @@ from irsctl.cli.picture import fit_picture
 from irsctl.cli.status_text import status_text
 from irsctl.cli.watch_screen import reading_screen
 from irsctl.config import load_config
-from irsctl.daemon.metrics_process import MetricsProcess
+from irsctl.daemon.endpoints import MetricsProcess
 from irsctl.daemon.recent import RecentDecisions
 from irsctl.errors import BadMessage
 from irsctl.model.layout import Layout, Placement

@@ -32,11 +32,10 @@ def copy_source(folder):
         ("firmware_protocol", ("sim_backend", "irsctl", *INPUT_OUTPUT)),
         ("sim_backend", ("irsctl", "numba")),
         ("irsctl/model", INPUT_OUTPUT),
-        ("irsctl/optimize", INPUT_OUTPUT),
+        ("irsctl/solvers", INPUT_OUTPUT),
         ("irsctl/control", INPUT_OUTPUT),
-        ("irsctl/reference", INPUT_OUTPUT),
         ("irsctl/offline", INPUT_OUTPUT),
-        ("irsctl/sounding", INPUT_OUTPUT),
+        ("irsctl/estimation", INPUT_OUTPUT),
     ],
 )
 def test_layers_do_not_import_outwards(folder, forbidden):
@@ -70,7 +69,7 @@ for solver in "fast", "exhaustive", "srocr":
 
 MEAN_POWER = """
 import numpy as np
-from irsctl.optimize.powers import mean_power
+from irsctl.solvers.powers import mean_power
 print(mean_power(np.ones((1, 2)), True, 1.0, 1.0, 0.25, 9.0), len(mean_power.stats.cache_hits))
 """
 
@@ -78,14 +77,14 @@ print(mean_power(np.ones((1, 2)), True, 1.0, 1.0, 0.25, 9.0), len(mean_power.sta
 def test_the_kernel_cache_follows_changes_in_other_files(tmp_path):
     copy_source(tmp_path)
     assert [python("-c", MEAN_POWER, cwd=tmp_path) for _ in range(2)] == ["3.0 0\n", "3.0 1\n"]
-    with (tmp_path / "irsctl" / "optimize" / "channels.py").open("a") as other_file:
+    with (tmp_path / "irsctl" / "solvers" / "scaling.py").open("a") as other_file:
         other_file.write("# changed\n")
     assert python("-c", MEAN_POWER, cwd=tmp_path) == "3.0 0\n"
 
 
 def test_kernels_work_with_nowhere_to_cache_them(tmp_path):
     copy_source(tmp_path)
-    blocker = tmp_path / "irsctl" / "optimize" / "__pycache__"
+    blocker = tmp_path / "irsctl" / "solvers" / "__pycache__"
     blocker.touch()  # a file where folders should be stops even root
     env = os.environ | dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocker))
     assert python("-c", MEAN_POWER, cwd=tmp_path, env=env) == "3.0 0\n"

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from irsctl import ConfigError
-from irsctl.config.surface_table import SurfaceTable
+from irsctl.config.surface import SurfaceTable
 from irsctl.patterns.reading import read_pattern
 
 GRID = np.array([[1, 0, 0, 0], [0, 1, 1, 1], [1, 1, 0, 0]])

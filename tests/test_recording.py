@@ -10,11 +10,10 @@ import psutil
 import pytest
 
 from irsctl import Client
-from irsctl.feed.decision_format import decision_from
+from irsctl.feed.decisions import decision_from
 from irsctl.files.states import read_states
-from irsctl.recording import appender
-from irsctl.recording.frames import FrameReader
-from irsctl.recording.records import Kind
+from irsctl.storage import recorder as appender
+from irsctl.storage.records import FrameReader, Kind
 from tests import oracles
 from tests.harness import PATIENCE_S, binary_csi, json_csi, make_config, served_config, write_config
 from tests.recorded import VERSION_1, Daemon, changed, irsctl

@@ -12,11 +12,10 @@ from hypothesis import strategies as st
 from irsctl.config import load_config
 from irsctl.config.stored import context_tables, deciding_tables, learning_differences
 from irsctl.errors import BadInput
-from irsctl.recording.frames import PREAMBLE, Framer, FrameReader
-from irsctl.recording.reading import Recording
-from irsctl.recording.records import Kind
-from irsctl.recording.replaying import Replay
-from irsctl.state.format import decode_state
+from irsctl.replay.replay import Replay
+from irsctl.storage.recording import Recording
+from irsctl.storage.records import PREAMBLE, Framer, FrameReader, Kind
+from irsctl.storage.state_file import decode_state
 from tests import echo_plugin
 from tests.harness import make_config
 from tests.recorded import VERSION_1, irsctl

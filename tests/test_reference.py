@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from irsctl import Controller, solve
-from irsctl.optimize.tables import POWERS, VALUE, allocation_table
-from irsctl.reference import relaxation
-from irsctl.reference.ellipsoid import Cut, minimise
-from irsctl.reference.exhaustive import ExhaustiveSearch
-from irsctl.reference.phases import PhaseStep, nearest_states
-from irsctl.reference.powers import five_candidates, paper_rule
-from irsctl.reference.srocr import Service, Srocr
+from irsctl.offline.dual import Cut, minimise
+from irsctl.solvers import relaxation
+from irsctl.solvers.exhaustive import ExhaustiveSearch
+from irsctl.solvers.paper_powers import five_candidates, paper_rule
+from irsctl.solvers.powers import POWERS, VALUE, allocation_table
+from irsctl.solvers.relaxation import Service, Srocr
+from irsctl.solvers.srocr import PhaseStep, nearest_states
 from tests import oracles
 from tests.harness import make_config
 from tests.test_solver import SURFACES, gains_under, normalised, terms

@@ -12,9 +12,8 @@ from irsctl import Client
 from irsctl.config import load_config
 from irsctl.control.checkpoint import Checkpoint
 from irsctl.control.core import ControlCore
-from irsctl.model.arrays import join_csi
-from irsctl.state.file import StateFile
-from irsctl.state.format import decode_state, encode_state
+from irsctl.model.channel import join_csi
+from irsctl.storage.state_file import StateFile, decode_state, encode_state
 from tests import oracles
 from tests.harness import make_config, served_config, write_config
 from tests.recorded import VERSION_1, Daemon, irsctl

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from irsctl import solve
-from irsctl.optimize import solver as kernels
+from irsctl.solvers import fast as kernels
 from tests import oracles
 from tests.harness import make_config
 from tests.large_surfaces import (

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from irsctl.optimize.channels import normalise
+from irsctl.solvers.scaling import normalise
 from tests import oracles
 from tests.large_surfaces import solver_for
 

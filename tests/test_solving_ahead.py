@@ -6,7 +6,7 @@ import pytest
 from irsctl import ConfigError, Controller
 from irsctl.config import load_config
 from irsctl.control.core import ControlCore
-from irsctl.feed.decision_format import decision_from
+from irsctl.feed.decisions import decision_from
 from tests import oracles
 from tests.harness import binary_csi, make_config, served_config
 from tests.recorded import Daemon, irsctl

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from irsctl.config import load_config
+from irsctl.estimation.probes import orthogonal_probes, random_probes
 from irsctl.sounding.control import SoundingControl
-from irsctl.sounding.probes import orthogonal_probes, random_probes
 from tests import oracles
 from tests.harness import make_config
 

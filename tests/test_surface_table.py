@@ -116,7 +116,7 @@ def test_elements_count_row_by_row_across_panels_and_past_gaps():
 def test_the_carrier_picks_the_measured_states_and_interpolates_the_short_way():
     for ghz, states in MEASURED.items():
         expected = oracles.reflections({"states": states})
-        assert table(**SERIAL, carrier_ghz=ghz).codebook().reflection == pytest.approx(expected)
+        assert table(**SERIAL, carrier_ghz=ghz).phase_states().reflection == pytest.approx(expected)
     between = table(**SERIAL, carrier_ghz=5.54).measured_states
     np.testing.assert_allclose(between, [[-5.145, -175.35], [-1.82, 8.6]])
     own = [[0, 0], [-1, 90]]

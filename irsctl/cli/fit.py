@@ -13,9 +13,9 @@ from irsctl.files.options import LogOptions
 from irsctl.stopping import interrupt_on_signals
 
 if TYPE_CHECKING:
-    from irsctl.config.fit_loading import FitConfig
+    from irsctl.config.loading import FitConfig
     from irsctl.files.logs import ProbeLog
-    from irsctl.sounding.log_model import ReceiverModel
+    from irsctl.offline.log_model import ReceiverModel
 
 RESULT_VERSION = 1
 
@@ -39,9 +39,9 @@ def fit(
     interrupt_on_signals()
     import numpy as np
 
-    from irsctl.config.fit_loading import load_fit_config
+    from irsctl.config.loading import load_fit_config
     from irsctl.files.logs import read_log
-    from irsctl.files.writing import check_output, picture_format, write_whole
+    from irsctl.storage.writing import check_output, picture_format, write_whole
 
     settings = load_fit_config(config)
     surface, inputs = settings.surface, [*files, config, *filter(None, [codebook])]
@@ -82,7 +82,7 @@ def fit(
 
 def _model_all(log: "ProbeLog", config: "FitConfig") -> dict[str, "ReceiverModel"]:
     from irsctl.cli.progress import progress_bar
-    from irsctl.sounding.log_model import model_receiver
+    from irsctl.offline.log_model import model_receiver
 
     models = {}
     with progress_bar("fitting") as show:

@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import BinaryIO
 
-from irsctl.config.fit_loading import FitConfig
+from irsctl.config.loading import FitConfig
+from irsctl.offline.log_model import ReceiverModel
 from irsctl.patterns.hexadecimal import to_hex
-from irsctl.sounding.log_model import ReceiverModel
 
 _MOST_PLOTS = 36
 

@@ -18,8 +18,8 @@ def keys(
     """Create CURVE key files: NAME.key to hand out, NAME.key_secret to keep."""
     import json
 
-    from irsctl.config.explain import printable
-    from irsctl.feed.key_files import PUBLIC_SUFFIX, SECRET_SUFFIX, create_keys
+    from irsctl.feed.keys import PUBLIC_SUFFIX, SECRET_SUFFIX, create_keys
+    from irsctl.text import printable
 
     def file(name: str, suffix: str) -> str:
         return printable(json.dumps(str(folder.absolute() / (name + suffix)), ensure_ascii=False))

@@ -7,7 +7,7 @@ import numpy as np
 from rich.console import Console
 from rich.text import Text
 
-from irsctl.model.arrays import Patterns
+from irsctl.model.channel import Patterns
 from irsctl.model.layout import Indices, Layout
 
 _MARGIN = 5

@@ -16,7 +16,7 @@ from irsctl.stopping import interrupt_on_signals
 if TYPE_CHECKING:
     from irsctl.cli.progress import Show
     from irsctl.config import Config
-    from irsctl.recording.reading import Recording, Step
+    from irsctl.storage.recording import Recording, Step
 
 _STEPS_PER_UPDATE = 100
 
@@ -49,8 +49,8 @@ def replay(
     interrupt_on_signals()
     from irsctl.cli.progress import progress_bar
     from irsctl.config import load_config
-    from irsctl.files.writing import check_output, picture_format
-    from irsctl.recording.reading import Recording, open_recording
+    from irsctl.storage.recording import Recording, open_recording
+    from irsctl.storage.writing import check_output, picture_format
 
     if sum(map(bool, (plot, export, publish, info))) > 1:
         raise BadInput("give only one of --plot, --export, --publish and --info")
@@ -82,11 +82,11 @@ def replay(
             if info:
                 _print_header(recording.header)
             elif export:
-                from irsctl.recording.export import export_states
+                from irsctl.replay.export import export_states
 
                 _say(f"wrote {export_states(chosen, elements, export)} states to {export}")
             elif publish and settings:
-                from irsctl.recording.resending import resend
+                from irsctl.replay.resend import resend
 
                 _say(f"sent {resend(chosen, elements, settings)} states")
             else:
@@ -111,13 +111,13 @@ def _recompute(
     quiet: bool,
 ) -> bool:
     """Return False if a decision differs from the recorded one where it should not."""
-    from irsctl.recording.replaying import Replay
-    from irsctl.recording.report import Report
+    from irsctl.replay.replay import Replay
+    from irsctl.replay.report import Report
 
     run = Replay(recording, config)
     report, picture = Report(recording, run.what_if), None
     if plot:
-        from irsctl.recording.plot import RunPlot
+        from irsctl.replay.plot import RunPlot
 
         picture = RunPlot(compares=run.what_if is not None)
     try:
@@ -153,7 +153,7 @@ def _with_progress(
 
 
 def _check_not_a_recording(path: Path) -> None:
-    from irsctl.recording.frames import MAGIC
+    from irsctl.storage.records import MAGIC
 
     if os.path.isfile(path) and os.access(path, os.R_OK):
         with path.open("rb") as file:

@@ -23,7 +23,7 @@ def run(
     stop, reload = stop_on_signals(), reload_on_hangup()
     gc.disable()  # starting makes many objects and little garbage; it is enabled once ready
     from irsctl.config import load_config
-    from irsctl.daemon.log_stream import outlive_log_faults
+    from irsctl.daemon.service import outlive_log_faults
     from irsctl.logs import configure_logs
 
     settings = load_config(config)

@@ -33,7 +33,7 @@ def solve(
     from irsctl.config import load_config
     from irsctl.control.searches import check_size
     from irsctl.files.states import read_states
-    from irsctl.files.writing import check_output, write_whole
+    from irsctl.storage.writing import check_output, write_whole
 
     options = channel_options(name, axes, users)
     settings = load_config(config)
@@ -58,7 +58,7 @@ def solve(
 
 
 def _summary(solution: "Solution", config: "Config") -> str:
-    from irsctl.files.messages import counted
+    from irsctl.text import counted
 
     system, rate, power = config.system, solution.rate.mean(axis=0), solution.power_w.sum(axis=1)
     trace = ", ".join("infeasible" if step != step else f"{step:.5g}" for step in solution.trace)

@@ -38,10 +38,11 @@ def status(
     import json
 
     from irsctl.cli.status_text import status_text
-    from irsctl.config.explain import bad_value, printable
+    from irsctl.config.explain import bad_value
     from irsctl.monitor.health import problems
     from irsctl.monitor.listener import Listener
     from irsctl.monitor.reading import parse_status
+    from irsctl.text import printable
 
     if not 0 < timeout < float("inf"):
         raise BadInput(bad_value("--timeout", timeout, "a number of seconds above 0"))

@@ -7,13 +7,13 @@ import numpy as np
 from rich.console import Console
 
 from irsctl.cli.picture import print_picture
-from irsctl.config.explain import printable
-from irsctl.config.surface_table import SurfaceTable
-from irsctl.model.arrays import Patterns
+from irsctl.config.surface import SurfaceTable
+from irsctl.model.channel import Patterns
 from irsctl.patterns.hexadecimal import to_hex
 from irsctl.surface.board import Board
 from irsctl.surface.inspection import LinkTest
 from irsctl.surface.ports import Candidate
+from irsctl.text import printable
 
 _GUESSES = ("", "may be an OpenSourceRIS, which has this USB id", "an OpenSourceRIS")
 _NO_PORTS = """No USB serial port found. Check the board's cable and power.

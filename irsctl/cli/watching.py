@@ -8,12 +8,12 @@ from rich.live import Live
 
 from irsctl.cli.status_text import status_text
 from irsctl.cli.watch_screen import reading_screen, silent_screen
-from irsctl.config.explain import printable
 from irsctl.errors import BadMessage
 from irsctl.monitor.health import duration
 from irsctl.monitor.listener import Listener
 from irsctl.monitor.reading import SILENT_AFTER_S, Reading, parse_status
 from irsctl.stopping import StopRequest
+from irsctl.text import printable
 
 _TICK_S = 0.25
 

@@ -1,7 +1,6 @@
 """Validation failures in the user's terms: the key, the value and what is allowed."""
 
 import difflib
-import json
 from collections.abc import Mapping
 from typing import Any, Literal, cast, get_args, get_origin
 
@@ -11,23 +10,9 @@ from pydantic_core import ErrorDetails
 
 from irsctl.config.schema import Config
 from irsctl.config.table import Conflict
+from irsctl.text import quote
 
-_LONGEST_QUOTE = 100
 _MOST_PROBLEMS = 20
-
-
-def printable(text: str) -> str:
-    """Return text from a user or a board with its control characters spelt out."""
-    return "".join(c if c.isprintable() else f"\\u{ord(c):04x}" for c in text)
-
-
-def quote(value: object) -> str:
-    """Return a value much as TOML writes it: short, and with no control characters."""
-    if isinstance(value, float):
-        return f"{value:.15g}" if not value.is_integer() else str(value)
-    text = json.dumps(value, default=str, ensure_ascii=False, skipkeys=True)
-    text = printable(text[: _LONGEST_QUOTE + 1])
-    return text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "..."
 
 
 def bad_value(key: str, value: object, allowed: str) -> str:

@@ -1,4 +1,4 @@
-"""Reading the configuration, as editors really save it."""
+"""Reading the configuration as editors really save it: whole, or the tables that a command uses."""
 
 import os
 import re
@@ -9,10 +9,14 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from irsctl.config.explain import explain, printable, quote
+from irsctl.config.explain import explain
 from irsctl.config.schema import Config
+from irsctl.config.sockets import CsiTable, DecisionsTable, SecurityTable
+from irsctl.config.surface import SurfaceTable
+from irsctl.config.table import Table
 from irsctl.errors import ConfigError
-from irsctl.files.text import UNDECODABLE, decode_text
+from irsctl.text import UNDECODABLE, decode_text, printable, quote
+from sim_backend.settings import SimSettings
 
 MAX_FILE_BYTES = 1 << 20
 
@@ -102,3 +106,39 @@ def _find_undecodable(value: object, key: str) -> str | None:
     if isinstance(value, str) and UNDECODABLE in value:
         return f"{quote(key[1:])} = {quote(value)}"
     return None
+
+
+class FitConfig(Table):
+    surface: SurfaceTable
+    csi: CsiTable = CsiTable()
+
+
+def load_fit_config(path: Path) -> FitConfig:
+    return load_file(FitConfig, path, Config.model_fields.keys() - FitConfig.model_fields.keys())
+
+
+class ReaderConfig(Table):
+    decisions: DecisionsTable = DecisionsTable()
+    security: SecurityTable | None = None
+
+
+def load_reader_config(path: Path | None) -> ReaderConfig:
+    # A misspelt table is still an error: the default address could be another daemon's.
+    unused = Config.model_fields.keys() - ReaderConfig.model_fields.keys()
+    return ReaderConfig() if path is None else load_file(ReaderConfig, path, unused)
+
+
+class SurfaceConfig(BaseModel):
+    surface: SurfaceTable
+    sim: SimSettings = SimSettings()
+
+
+def load_surface_config(path: Path | None, overrides: Mapping[str, Any]) -> SurfaceConfig:
+    """Return the file's [surface] and [sim] tables, with some keys of [surface] replaced."""
+    document = {} if path is None else read_document(path)
+    if overrides and isinstance(keys := document.setdefault("surface", {}), dict):
+        if "panels" in keys and overrides.keys() & {"port", "host"}:
+            remedy = "to reach one by itself, leave --config out"
+            raise ConfigError(f"{origin_of(path)}it has panels; {remedy}")
+        keys.update(overrides)
+    return validate(SurfaceConfig, document, path)

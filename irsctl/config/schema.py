@@ -1,19 +1,45 @@
-"""The tables and keys of the configuration. Each description says what its key allows."""
+"""The whole configuration, and its smaller tables. Each description says what its key allows."""
 
-from typing import Annotated, Literal, Self
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from irsctl.config.security_table import SecurityTable
-from irsctl.config.socket_tables import CsiTable, DecisionsTable, MetricsTable, check_reach
-from irsctl.config.sounding_table import MAX_SOUNDED_GROUPS, SoundingTable
-from irsctl.config.state_table import StateTable
-from irsctl.config.surface_table import SurfaceTable
+from irsctl.config.sockets import CsiTable, DecisionsTable, MetricsTable, SecurityTable, check_reach
+from irsctl.config.surface import SurfaceTable
 from irsctl.config.table import Conflict, Table
-from irsctl.model.arrays import USERS
-from irsctl.model.decision import PerUser, Scheme
-from irsctl.model.units import dbm_to_watts
+from irsctl.model.channel import USERS
+from irsctl.model.plan import PerUser, Scheme
 from sim_backend.settings import SimSettings
+
+
+def dbm_to_watts(dbm: float) -> float:
+    return float(10 ** ((dbm - 30) / 10))
+
+
+MAX_SOUNDED_GROUPS = 1024
+_SECONDS = "a number of seconds above 0, and up to 10000000"
+
+
+class SoundingTable(Table):
+    timeout_s: float = Field(default=1, gt=0, le=1e7, description=_SECONDS)
+    interval_s: float = Field(default=10, ge=0, le=1e7, description="0 to 10000000 seconds")
+    check_s: float = Field(default=0.5, gt=0, le=1e7, description=_SECONDS)
+    drop_db: float = Field(default=3, gt=0, description="a number above 0")
+    probes_per_group: float = Field(default=4, ge=2, le=32, description="a number from 2 to 32")
+
+
+class StateTable(Table):
+    file: str | None = Field(
+        default=None, pattern=r"^[^\x00-\x1f\x7f]+$", description='a path, such as "irsctl.state"'
+    )
+
+    @property
+    def path(self) -> Path | None:
+        return None if self.file is None else Path(os.path.expanduser(self.file))
+
 
 MAX_BLOCK_COEFFICIENTS = 1 << 22  # per user; a block then takes 128 MiB
 
@@ -106,7 +132,7 @@ class Config(Table):
         if (groups := self.surface.group_count) > MAX_SOUNDED_GROUPS:
             allowed = f"groups, at most {MAX_SOUNDED_GROUPS} for sounding and not {groups}"
             raise Conflict("surface.group", self.surface.group, allowed)
-        if len(set(self.surface.codebook().reflection.round(9))) == 1:
+        if len(set(self.surface.phase_states().reflection.round(9))) == 1:
             raise Conflict("surface.states", self.surface.states, "states that differ")
         return self
 
@@ -122,3 +148,17 @@ class Config(Table):
             allowed = f"another address than {self.csi.address_key}"
             raise Conflict("decisions.bind", self.decisions.bind, allowed)
         return self
+
+
+TARGET_KEYS = "average_power_dbm", "peak_power_dbm", "burst_states", "min_rate"
+
+
+def targets_of(config: Config) -> dict[str, Any]:
+    targets = {key: getattr(config.system, key) for key in TARGET_KEYS}
+    return targets | {"min_rate": list(config.system.min_rates)}
+
+
+def with_targets(config: Config, targets: Mapping[str, Any]) -> Config:
+    """Raises ValueError or KeyError unless `targets` is as `targets_of` gives them."""
+    keys = config.system.model_dump() | {key: targets[key] for key in TARGET_KEYS}
+    return config.model_copy(update={"system": SystemTable.model_validate(keys)})

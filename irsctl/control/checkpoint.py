@@ -1,6 +1,51 @@
 """What one run hands to the next. Users' state files and recordings hold these keys."""
 
-from irsctl.model.learnt import Count, Learnt, Stored
+from typing import Annotated, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+REVIEW_STATES = 256
+
+Count = Annotated[int, Field(ge=0, lt=1 << 63)]
+_Size = Annotated[float, Field(ge=0, le=1e250)]
+_Watts = Annotated[float, Field(ge=1e-14, le=1e8)]
+
+
+class Stored(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class LearntPrice(Stored):
+    """`gains` is a ring of the last states' gains per watt, of which there have been `states`."""
+
+    value: float = Field(ge=1e-280, le=1e280)
+    states: Count
+    gains: list[tuple[_Size, _Size]]
+
+    @model_validator(mode="after")
+    def _has_all_gains(self) -> Self:
+        if len(self.gains) != min(self.states, REVIEW_STATES):
+            raise ValueError("the gains do not match their count")
+        return self
+
+
+class LearntWeight(Stored):
+    min_rate: float = Field(ge=0, le=1e6)
+    log: float = Field(ge=0, le=7)
+    credit: _Size
+    trend: float = Field(ge=-1e9, le=1e9)
+    spread: _Size
+    states: Count
+    was_capped: bool
+
+
+class Learnt(Stored):
+    """The multipliers, with the targets under which they were learnt."""
+
+    average_w: _Watts
+    peak_w: _Watts
+    price: LearntPrice
+    users: tuple[LearntWeight, LearntWeight]
 
 
 class Checkpoint(Stored):

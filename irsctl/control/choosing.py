@@ -5,9 +5,9 @@ import numpy as np
 from irsctl.config import Config
 from irsctl.control.searches import make_search
 from irsctl.errors import ConvexSolveFailed
-from irsctl.model.arrays import USERS, Complex, Patterns, Real
-from irsctl.optimize.powers import PlainTerms
-from irsctl.optimize.solver import FastSolver
+from irsctl.model.channel import USERS, Complex, Patterns, Real
+from irsctl.solvers.fast import FastSolver
+from irsctl.solvers.powers import PlainTerms
 
 # Nanoseconds that a search may take, and steps; 0 is no limit.
 Limits = tuple[int, int]

@@ -4,8 +4,8 @@ from numpy.typing import ArrayLike
 
 from irsctl.config import ConfigSource, load_config
 from irsctl.control.core import ControlCore
-from irsctl.model.arrays import join_csi
-from irsctl.model.decision import Decision
+from irsctl.model.channel import join_csi
+from irsctl.model.plan import Decision
 
 
 class Controller:

@@ -8,15 +8,14 @@ import numpy as np
 
 from irsctl.config import Config
 from irsctl.config.schema import SystemTable
-from irsctl.control.budget import PowerBudget
+from irsctl.control.checkpoint import Learnt
 from irsctl.control.choosing import Limits, PatternChooser
-from irsctl.model.arrays import USERS, Csi, Patterns
-from irsctl.model.decision import Decision, SurfaceState
-from irsctl.model.learnt import Learnt
-from irsctl.optimize.channels import normalise
-from irsctl.optimize.multipliers import Multipliers
-from irsctl.optimize.powers import PlainTerms
-from irsctl.optimize.solver import FastSolver, Outcome, Slot, compile_kernels
+from irsctl.control.multipliers import Multipliers, PowerBudget
+from irsctl.model.channel import USERS, Csi, Patterns
+from irsctl.model.plan import Decision, SurfaceState
+from irsctl.solvers.fast import FastSolver, Outcome, Slot, compile_kernels
+from irsctl.solvers.powers import PlainTerms
+from irsctl.solvers.scaling import normalise
 
 
 class Plan(NamedTuple):
@@ -54,7 +53,7 @@ class ControlCore:
         self._dynamic = system.adjustment == "dynamic"
         self._limits = math.ceil((system.time_budget_us or 0) * 1e3), 0
         self.chooser = PatternChooser(config)
-        self._solver = FastSolver(config.surface.codebook(), system.pattern_per_user)
+        self._solver = FastSolver(config.surface.phase_states(), system.pattern_per_user)
         self._aim_at(system)
         self._block = np.zeros((system.states_per_pattern, USERS, 1 + elements), np.complex128)
         self._log_scale = np.zeros((system.states_per_pattern, USERS))

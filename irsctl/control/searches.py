@@ -5,9 +5,9 @@ from typing import Protocol
 
 from irsctl.config import Config
 from irsctl.errors import ConfigError
-from irsctl.model.arrays import Complex, Patterns, Real
-from irsctl.optimize.powers import PlainTerms
-from irsctl.optimize.solver import FastSolver
+from irsctl.model.channel import Complex, Patterns, Real
+from irsctl.solvers.fast import FastSolver
+from irsctl.solvers.powers import PlainTerms
 
 MAX_PATTERNS = 1 << 24
 MAX_PATTERNS_TIMES_BLOCK = 1 << 28
@@ -22,7 +22,7 @@ class PatternSearch(Protocol):
 def check_size(config: Config) -> None:
     """Raise ConfigError if the configured solver would never finish on this surface."""
     system, elements = config.system, config.surface.group_count
-    states = len(config.surface.codebook().reflection)
+    states = len(config.surface.phase_states().reflection)
     refusal = f'system.solver = "{system.solver}" is not allowed'
     remedy = 'expected "fast", a smaller surface, or surface.group'
     if system.solver == "srocr" and elements > MAX_SROCR_ELEMENTS:
@@ -40,15 +40,15 @@ def check_size(config: Config) -> None:
 
 def make_search(config: Config) -> PatternSearch:
     """Return the search over groups. Raises ConfigError if the surface is too large for it."""
-    system, codebook = config.system, config.surface.codebook()
+    system, phase_states = config.system, config.surface.phase_states()
     elements = config.surface.group_count
     check_size(config)
     if system.solver == "srocr":
-        from irsctl.reference.search import SrocrSearch
+        from irsctl.solvers.srocr import SrocrSearch
 
-        return SrocrSearch(codebook.reflection, elements, system.pattern_per_user)
+        return SrocrSearch(phase_states.reflection, elements, system.pattern_per_user)
     if system.solver == "exhaustive":
-        from irsctl.reference.exhaustive import ExhaustiveSearch
+        from irsctl.solvers.exhaustive import ExhaustiveSearch
 
-        return ExhaustiveSearch(codebook.reflection, elements, system.pattern_per_user)
-    return FastSolver(codebook, system.pattern_per_user)
+        return ExhaustiveSearch(phase_states.reflection, elements, system.pattern_per_user)
+    return FastSolver(phase_states, system.pattern_per_user)

@@ -1,4 +1,4 @@
-"""All that can be found wrong with a run before a port or socket is opened."""
+"""All that can be found wrong or misleading in a run before a port or socket is opened."""
 
 import os
 from pathlib import Path
@@ -6,14 +6,43 @@ from pathlib import Path
 from irsctl.config import Config
 from irsctl.config.explain import bad_value
 from irsctl.control.searches import check_size
-from irsctl.daemon.advice import advise
 from irsctl.daemon.endpoints import check_endpoints
 from irsctl.errors import BadInput, ConfigError
-from irsctl.files.writing import check_output
 from irsctl.logs import log
-from irsctl.recording.recorder import check_new_recording
-from irsctl.state.file import StateFile
+from irsctl.storage.recorder import check_new_recording
+from irsctl.storage.state_file import StateFile
+from irsctl.storage.writing import check_output
 from irsctl.surface.opening import wirings
+
+_BOARDS_WITH_ONE_PATTERN = ("opensourceris", "openris")
+_SHORTEST_FRAME_MS = 100  # several updates of such a board
+
+
+def advise(config: Config) -> None:
+    surface, system, csi = config.surface, config.system, config.csi
+    if system.solver == "srocr":
+        log.warning(
+            "srocr takes up to seconds per state, so it cannot keep up with a fading channel",
+            remedy='set system.solver = "fast"',
+        )
+    if csi.source == "sounding-power" and "probe_power_dbm" not in csi.model_fields_set:
+        log.warning("rates assume that probes are sent at 0 dBm", remedy="set csi.probe_power_dbm")
+    if surface.driver == "sim" and surface.port is not None:
+        log.warning("surface.port is ignored, as the driver is sim", port=surface.port)
+    if surface.driver not in _BOARDS_WITH_ONE_PATTERN:
+        return
+    if surface.measured_states is None:
+        keys = "surface.carrier_ghz or " if surface.driver == "opensourceris" else ""
+        log.warning(
+            "rates assume lossless states at 0 and 180 degrees, which no real board has",
+            remedy=f"set {keys}surface.states",
+        )
+    two_slots = (system.scheme, system.adjustment) == ("tdma", "dynamic")
+    if two_slots and system.tdma_frame_ms < _SHORTEST_FRAME_MS:
+        log.warning(
+            "this board needs a whole update to switch TDMA slots, so the second will start late",
+            remedy="set system.tdma_frame_ms well above the round trip of `irsctl surface test`",
+        )
 
 
 def check_run(config: Config, source: Path, record: Path | None) -> None:

@@ -6,10 +6,8 @@ from pathlib import Path
 from irsctl.config import Config
 from irsctl.daemon.serving import Serving
 from irsctl.logs import log
-from irsctl.recording.recorder import Recorder
-from irsctl.state.file import StateFile
-from irsctl.state.format import encode_state
-from irsctl.state.saver import StateSaver
+from irsctl.storage.recorder import Recorder
+from irsctl.storage.state_file import StateFile, StateSaver, encode_state
 from irsctl.surface.waiting import Interrupted
 
 

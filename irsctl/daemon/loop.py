@@ -3,13 +3,12 @@
 import time
 
 from irsctl.config import Config
-from irsctl.control.checkpoint import Checkpoint
+from irsctl.control.checkpoint import Checkpoint, Learnt
 from irsctl.control.core import ControlCore, Plan
 from irsctl.daemon.serving import IDLE_MS, Serving, has_two_slots
 from irsctl.feed.csi_format import SEQ_MODULUS, CsiMessage
+from irsctl.feed.decisions import Publisher
 from irsctl.feed.inbox import Arrival, CsiInbox
-from irsctl.feed.publisher import Publisher
-from irsctl.model.learnt import Learnt
 from irsctl.surface.surface import Surface
 from irsctl.surface.waiting import at_the_next_wait, pause_until, while_waiting
 

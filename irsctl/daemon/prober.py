@@ -5,10 +5,9 @@ import time
 from collections.abc import Callable
 
 from irsctl.daemon.serving import IDLE_MS
-from irsctl.feed.answers import AnswerInbox
-from irsctl.feed.probe_format import encode_probe
-from irsctl.feed.publisher import Publisher
-from irsctl.model.arrays import Complex, Patterns
+from irsctl.feed.decisions import Publisher
+from irsctl.feed.probes import AnswerInbox, encode_probe
+from irsctl.model.channel import Complex, Patterns
 from irsctl.surface.surface import Surface
 from irsctl.surface.waiting import pause_until, while_waiting
 

@@ -12,16 +12,13 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 
 from irsctl.config import Config
-from irsctl.daemon.advice import advise
-from irsctl.daemon.checks import check_run
+from irsctl.daemon.checks import advise, check_run
 from irsctl.daemon.endpoints import Endpoints
 from irsctl.daemon.keeping import Keeping
-from irsctl.daemon.link_status import LinkLog
 from irsctl.daemon.loop import Loop
-from irsctl.daemon.notify import ServiceManager
-from irsctl.daemon.reloading import read_again
+from irsctl.daemon.service import ServiceManager, read_again
 from irsctl.daemon.serving import Serving
-from irsctl.daemon.status import StatusReporter
+from irsctl.daemon.status import LinkLog, StatusReporter
 from irsctl.feed.inbox import CsiInbox
 from irsctl.logs import log
 from irsctl.stopping import ReloadRequest, StopRequest

@@ -6,18 +6,15 @@ from abc import ABC, abstractmethod
 from collections import deque
 
 from irsctl.config import Config
-from irsctl.config.targets import targets_of, with_targets
-from irsctl.control.checkpoint import Checkpoint
-from irsctl.daemon.pace import SolverPace
-from irsctl.daemon.recent import Moments, RecentDecisions
-from irsctl.feed.decision_format import encode_decision
+from irsctl.config.schema import targets_of, with_targets
+from irsctl.control.checkpoint import Checkpoint, Learnt
+from irsctl.daemon.recent import Moments, RecentDecisions, SolverPace
+from irsctl.feed.decisions import Publisher, encode_decision
 from irsctl.feed.feed_socket import FeedSocket
-from irsctl.feed.publisher import Publisher
 from irsctl.logs import log
-from irsctl.model.arrays import Patterns
-from irsctl.model.decision import Decision, PerUser
-from irsctl.model.learnt import Learnt
-from irsctl.recording.recorder import Recorder
+from irsctl.model.channel import Patterns
+from irsctl.model.plan import Decision, PerUser
+from irsctl.storage.recorder import Recorder
 from irsctl.surface.surface import Surface
 
 IDLE_MS = 50

@@ -8,14 +8,14 @@ from irsctl.config import Config
 from irsctl.control.checkpoint import Checkpoint
 from irsctl.daemon.prober import Prober
 from irsctl.daemon.serving import IDLE_MS, Serving, has_two_slots
-from irsctl.feed.answers import AnswerInbox
+from irsctl.estimation.sounding import Verdict
 from irsctl.feed.csi_format import CsiMessage
-from irsctl.feed.publisher import Publisher
+from irsctl.feed.decisions import Publisher
+from irsctl.feed.probes import AnswerInbox
 from irsctl.logs import Throttle, log
-from irsctl.model.arrays import USERS, Complex, Patterns, Real
-from irsctl.model.decision import Decision
+from irsctl.model.channel import USERS, Complex, Patterns, Real
+from irsctl.model.plan import Decision
 from irsctl.sounding.control import SoundingControl
-from irsctl.sounding.rounds import Verdict
 from irsctl.surface.surface import Surface
 from irsctl.surface.waiting import pause_until, while_waiting
 

@@ -1,12 +1,12 @@
-"""Follows the connections to CSI senders, and notices when libzmq has given up on one.
-
-After a protocol error, such as a frame above MAXMSGSIZE, it drops the connection and never retries.
+"""Follows the connections to CSI senders: where one ends and the next begins, and when libzmq has
+given up. After a protocol error, such as a frame above MAXMSGSIZE, it never retries.
 """
 
 import itertools
 import sys
 import time
 from collections.abc import Callable, Iterator
+from enum import Enum, auto
 
 import zmq
 
@@ -88,3 +88,42 @@ class ConnectionWatch:
 
     def close(self) -> None:
         self._monitor.close()
+
+
+class Seam(Enum):
+    NONE = auto()
+    POSSIBLE = auto()
+    CERTAIN = auto()
+
+
+class SeamFinder:
+    """For a socket that connects to one sender, and queues at most `queue_length` messages."""
+
+    def __init__(self, watch: ConnectionWatch, queue_length: int) -> None:
+        self._watch, self._queue_length = watch, queue_length
+        self._connections = 0
+        self._emptied_while_down = True
+        self._doubtful_messages = 0
+
+    def note_empty_queue(self) -> None:
+        """Call it on finding the queue empty, before the watch is next updated."""
+        self._doubtful_messages = min(self._doubtful_messages, 1)
+        if not self._watch.is_up:
+            self._connections, self._emptied_while_down = self._watch.connections, True
+
+    def before_message(self) -> Seam:
+        """Return what lies between the message just received and the one before it."""
+        self._watch.read_events()
+        new = self._watch.connections - self._connections
+        certain = new == 1 and self._emptied_while_down
+        self._connections, self._emptied_while_down = self._watch.connections, False
+        if certain:
+            self._doubtful_messages = 0
+            return Seam.CERTAIN
+        if new:
+            # This message, a full queue of old ones, and the first new one.
+            self._doubtful_messages = self._queue_length + 2
+        if self._doubtful_messages:
+            self._doubtful_messages -= 1
+            return Seam.POSSIBLE
+        return Seam.NONE

@@ -8,7 +8,7 @@ from functools import partial
 
 import zmq
 
-from irsctl.config.socket_tables import CsiTable
+from irsctl.config.sockets import CsiTable
 from irsctl.feed import sockets
 from irsctl.feed.connection import ConnectionWatch
 from irsctl.feed.csi_format import MAX_MESSAGE_BYTES

@@ -4,7 +4,7 @@ import threading
 
 from zmq.auth.thread import ThreadAuthenticator
 
-from irsctl.feed.curve import DaemonKeys
+from irsctl.feed.keys import DaemonKeys
 from irsctl.feed.sockets import Context, Socket
 from irsctl.logs import Throttle
 

@@ -10,11 +10,10 @@ from typing import TypeAlias
 
 import zmq
 
-from irsctl.config.addresses import to_bind, to_connect
-from irsctl.config.explain import quote
-from irsctl.config.socket_tables import CsiTable
+from irsctl.config.sockets import CsiTable, to_bind, to_connect
 from irsctl.errors import ConfigError
-from irsctl.feed.curve import ClientKeys
+from irsctl.feed.keys import ClientKeys
+from irsctl.text import quote
 
 Context: TypeAlias = "zmq.Context[zmq.Socket[bytes]]"
 Socket: TypeAlias = "zmq.Socket[bytes]"

@@ -8,10 +8,10 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from irsctl.config.explain import quote
 from irsctl.errors import BadInput
 from irsctl.files import limits
 from irsctl.files.messages import label, listing
+from irsctl.text import quote
 
 MATLAB_NUMBERS = frozenset(
     ["double", "single", "logical", *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64))]

@@ -11,8 +11,7 @@ from irsctl.files.array_file import ArrayFile
 from irsctl.files.channel_roles import ROLE_AXES, Channels, choose_roles, choose_users
 from irsctl.files.messages import label
 from irsctl.files.options import AXES, ChannelOptions
-from irsctl.model.arrays import USERS
-from irsctl.model.state_arrays import as_numbers, check_state_count, check_values
+from irsctl.model.channel import USERS, as_numbers, check_state_count, check_values
 
 Shape = tuple[int, ...]
 

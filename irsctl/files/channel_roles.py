@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from irsctl.errors import BadInput
-from irsctl.files.messages import counted, label, listing
+from irsctl.files.messages import label, listing
 from irsctl.files.options import AXES, NO_DIRECT_PATH, ChannelOptions
-from irsctl.model.arrays import USERS
+from irsctl.model.channel import USERS
+from irsctl.text import counted
 
 ROLE_AXES = {"h": AXES[:2], "cascaded": AXES, "g": ("states", "elements"), "r": AXES}
 

@@ -9,16 +9,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from irsctl.config.explain import quote
 from irsctl.errors import BadInput
 from irsctl.files import limits
 from irsctl.files.cells import complex_number, real_number
 from irsctl.files.channel_roles import ROLE_AXES, Channels, choose_roles, choose_users
-from irsctl.files.messages import counted, label, listing
+from irsctl.files.messages import label, listing
 from irsctl.files.options import AXES, ChannelOptions
 from irsctl.files.table import Row, Table, TornRow
-from irsctl.model.arrays import USERS, Complex
-from irsctl.model.state_arrays import LARGEST_AMPLITUDE
+from irsctl.model.channel import LARGEST_AMPLITUDE, USERS, Complex
+from irsctl.text import counted, quote
 
 _PART = re.compile(r"^(re|im)(?:al|ag)?(?![a-z])|(?<![a-z])(re|im)(?:al|ag)?$")
 _SPELLINGS = {"cascaded": "c"}

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from irsctl.config.explain import quote
 from irsctl.errors import BadInput
 from irsctl.files import limits
 from irsctl.files.array_file import ArrayFile
@@ -20,7 +19,8 @@ from irsctl.files.pattern_arrays import as_patterns, matrix_shape, read_matrix
 from irsctl.files.pattern_columns import find_pattern_columns, pattern_reader
 from irsctl.files.pattern_shape import PatternShape
 from irsctl.files.table import Table, TornRow, read_table
-from irsctl.model.arrays import Patterns
+from irsctl.model.channel import Patterns
+from irsctl.text import quote
 
 _ID_NAME = re.compile(r"(pattern |code |beam )?(id|index|idx|no|nr|number)|pattern|unnamed|")
 _PATTERN_KEYS = ("hex", "pattern", "states")

@@ -8,11 +8,12 @@ import numpy as np
 
 from irsctl.errors import BadInput
 from irsctl.files.codebook_file import CodebookFile, read_codebook
-from irsctl.files.messages import counted, naming
+from irsctl.files.messages import naming
 from irsctl.files.options import LogOptions
 from irsctl.files.pattern_shape import PatternShape
 from irsctl.files.readings import Readings
 from irsctl.model.layout import Indices
+from irsctl.text import counted
 
 
 def look_up(

@@ -1,7 +1,7 @@
 """How large an input may be. Each limit is checked before the work that it bounds."""
 
 from irsctl.errors import BadInput
-from irsctl.model.state_arrays import MAX_COEFFICIENTS
+from irsctl.model.channel import MAX_COEFFICIENTS
 
 ARRAY_FILE_BYTES = 4 << 30
 ARRAY_VALUES = MAX_COEFFICIENTS

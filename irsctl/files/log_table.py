@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from irsctl.config.explain import quote
 from irsctl.errors import BadInput
 from irsctl.files import limits
 from irsctl.files.cells import is_blank, reading, whole_number
@@ -22,6 +21,7 @@ from irsctl.files.power_columns import condition_notes, find_power_columns
 from irsctl.files.power_units import as_dbm
 from irsctl.files.readings import Readings
 from irsctl.files.table import Row, Table, TornRow
+from irsctl.text import quote
 
 _RECEIVER_NAME = re.compile(r"(receiver|rx|user|ue)( ?(id|name|no|number|index|idx))?")
 

@@ -6,19 +6,19 @@ from pathlib import Path
 
 import numpy as np
 
-from irsctl.config.explain import printable
 from irsctl.errors import BadInput
 from irsctl.files import limits
 from irsctl.files.indices import look_up
 from irsctl.files.log_arrays import read_log_arrays
 from irsctl.files.log_table import read_log_table
-from irsctl.files.messages import counted, naming
+from irsctl.files.messages import naming
 from irsctl.files.opening import open_input
 from irsctl.files.options import LogOptions
 from irsctl.files.pattern_shape import PatternShape
 from irsctl.files.readings import Readings, join_readings
 from irsctl.files.table import read_table
-from irsctl.model.arrays import Patterns, Real
+from irsctl.model.channel import Patterns, Real
+from irsctl.text import counted, printable
 
 __all__ = ["LogOptions", "ProbeLog", "read_log"]
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from irsctl.config.explain import printable, quote
 from irsctl.errors import BadInput
+from irsctl.text import printable, quote
 
 _MOST_LISTED = 12
 
@@ -14,10 +14,6 @@ _MOST_LISTED = 12
 def label(name: str) -> str:
     """Return a plain name as it is, and any other in quotes."""
     return name if re.fullmatch(r"\w{1,64}", name) else quote(name)
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def listing(names: Sequence[str]) -> str:

@@ -9,7 +9,7 @@ from irsctl.errors import BadInput
 from irsctl.files import limits
 from irsctl.files.array_file import ArrayFile
 from irsctl.files.npz import open_npz
-from irsctl.files.text import decode_text
+from irsctl.text import decode_text
 
 _MAT5_MARKS = (b"\x00\x01IM", b"\x01\x00MI")
 _MAT73_MARKS = (b"\x00\x02IM", b"\x02\x00MI")

@@ -11,7 +11,7 @@ from irsctl.files.array_file import ArrayFile
 from irsctl.files.messages import label
 from irsctl.files.pattern_shape import PatternShape
 from irsctl.files.table import TornRow
-from irsctl.model.arrays import Patterns
+from irsctl.model.channel import Patterns
 
 
 def matrix_shape(file: ArrayFile, name: str) -> tuple[int, int]:

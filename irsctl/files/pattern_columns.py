@@ -13,7 +13,7 @@ from irsctl.files.columns import mostly, numbers_of, titles, words_of
 from irsctl.files.messages import listing
 from irsctl.files.pattern_shape import PatternShape
 from irsctl.files.table import Row, Table
-from irsctl.model.arrays import Patterns
+from irsctl.model.channel import Patterns
 
 _PATTERN_NAME = re.compile(r"pattern|code ?(word|book)|\b(code|beam|config\w*|hex|states?|mask)\b")
 _BOARD_NAME = re.compile(r"\b(ris|irs|board|panel|tile)\b")

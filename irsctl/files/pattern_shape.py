@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from irsctl.config.explain import quote
 from irsctl.errors import BadInput
 from irsctl.files.cells import whole_number
-from irsctl.files.messages import counted
 from irsctl.files.table import TornRow
-from irsctl.model.arrays import Patterns
+from irsctl.model.channel import Patterns
 from irsctl.model.layout import Indices, Layout
 from irsctl.patterns.hexadecimal import HEX_WORD, unpack_hex
+from irsctl.text import counted, quote
 
 _LIST_MARKS = re.compile(r"""[\s,;\[\]()'"]+""")
 

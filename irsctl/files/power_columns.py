@@ -3,11 +3,11 @@
 import re
 from collections.abc import Collection
 
-from irsctl.config.explain import quote
 from irsctl.errors import BadInput
 from irsctl.files.cells import reading
 from irsctl.files.columns import mostly, numbers_of, titles, words_of
 from irsctl.files.table import Table
+from irsctl.text import quote
 
 _RECEIVED = re.compile(r"\b(p?rx|rssi?|rsrp|rec(v|eived?|eiver)|measured)|^power dbm$")
 _POWER = re.compile(r"power|\b(pwr|p|level|result|db[mw]?|m?w)\b")

@@ -6,10 +6,10 @@ import numpy as np
 
 from irsctl.errors import BadInput
 from irsctl.files.columns import words_of
-from irsctl.files.messages import counted, label
+from irsctl.files.messages import label
 from irsctl.files.options import PowerUnit
-from irsctl.files.text import UNDECODABLE
-from irsctl.model.arrays import Real
+from irsctl.model.channel import Real
+from irsctl.text import UNDECODABLE, counted
 
 _LARGEST_DBM = 300
 _DB_ABOVE_MW = {"dbm": 0, "dbw": 30, "w": 30, "mw": 0, "uw": -30, "nw": -60, "pw": -90}

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from irsctl.files import limits
-from irsctl.model.arrays import Patterns, Real
+from irsctl.model.channel import Patterns, Real
 
 
 class Readings(NamedTuple):

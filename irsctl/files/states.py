@@ -8,12 +8,12 @@ import numpy as np
 from irsctl.files.channel_arrays import read_channel_arrays
 from irsctl.files.channel_roles import Channels
 from irsctl.files.channel_table import read_channel_table
-from irsctl.files.messages import counted, naming
+from irsctl.files.messages import naming
 from irsctl.files.opening import open_input
 from irsctl.files.options import ChannelOptions
 from irsctl.files.table import read_table
-from irsctl.model.arrays import USERS, Complex
-from irsctl.model.state_arrays import join_states
+from irsctl.model.channel import USERS, Complex, join_states
+from irsctl.text import counted
 
 
 class States(NamedTuple):

@@ -5,12 +5,12 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from irsctl.config.explain import quote
 from irsctl.errors import BadInput
 from irsctl.files import limits
 from irsctl.files.cells import is_blank, is_value, whole_number
-from irsctl.files.messages import counted, label, line_ranges
+from irsctl.files.messages import label, line_ranges
 from irsctl.files.separators import likely_separators, split_cells
+from irsctl.text import counted, quote
 
 _SAMPLE_LINES = 400
 _SAMPLE_CHARACTERS = 400_000

@@ -3,13 +3,13 @@
 import time
 from pathlib import Path
 
-from irsctl.config.addresses import ADDRESS_FORMS, check_address, to_connect
 from irsctl.config.explain import bad_value
-from irsctl.config.reader_loading import load_reader_config
+from irsctl.config.loading import load_reader_config
+from irsctl.config.sockets import ADDRESS_FORMS, check_address, to_connect
 from irsctl.errors import BadInput
-from irsctl.feed.curve import client_keys
+from irsctl.feed.decisions import STATUS_PREFIX, Subscription
+from irsctl.feed.keys import client_keys
 from irsctl.feed.sockets import new_context
-from irsctl.feed.subscription import STATUS_PREFIX, Subscription
 from irsctl.monitor.reading import SILENT_AFTER_S
 
 

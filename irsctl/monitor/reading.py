@@ -4,8 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, Field, ValidationError, model_validator
 
-from irsctl.config.explain import printable
 from irsctl.errors import BadMessage
+from irsctl.text import printable
 
 # A reading this old is no longer shown: four later ones are missing.
 SILENT_AFTER_S = 2.0

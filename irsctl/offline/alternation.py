@@ -3,16 +3,14 @@
 import numpy as np
 
 from irsctl.config.schema import SystemTable
-from irsctl.model.arrays import USERS, Complex, Real
-from irsctl.model.rates import power_gains
-from irsctl.offline.allocation import allocate, blend
+from irsctl.model.channel import USERS, Complex, Real
+from irsctl.model.plan import power_gains
 from irsctl.offline.design import Design, Progress, StopReason, source_of
-from irsctl.offline.dual import Dual
+from irsctl.offline.dual import Dual, allocate, blend
 from irsctl.offline.problem import Goal, States
 from irsctl.offline.selection import Pool, refine, round_off
-from irsctl.reference.phases import Block, PhaseStep
-from irsctl.reference.powers import paper_rule
-from irsctl.reference.search import CONVERGENCE_THRESHOLD, MAX_ITERATIONS
+from irsctl.solvers.paper_powers import paper_rule
+from irsctl.solvers.srocr import CONVERGENCE_THRESHOLD, MAX_ITERATIONS, Block, PhaseStep
 
 
 class Alternation:
@@ -26,7 +24,7 @@ class Alternation:
         self, states: States, system: SystemTable, progress: Progress, *, quantised: bool = True
     ) -> None:
         self._states, self._system, self._progress = states, system, progress
-        self._step = PhaseStep(states.codebook.reflection, states.elements, quantised=quantised)
+        self._step = PhaseStep(states.phase_states.reflection, states.elements, quantised=quantised)
         size = system.states_per_pattern
         self._block_of = np.arange(len(states)) // size
         sources = [

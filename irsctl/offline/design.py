@@ -7,11 +7,11 @@ from typing import Literal
 import numpy as np
 
 from irsctl.control.searches import PatternSearch
-from irsctl.model.arrays import Patterns, Real
+from irsctl.model.channel import Patterns, Real
 from irsctl.offline.dual import Dual
 from irsctl.offline.problem import States
-from irsctl.optimize.powers import PlainTerms
-from irsctl.optimize.solver import FastSolver
+from irsctl.solvers.fast import FastSolver
+from irsctl.solvers.powers import PlainTerms
 
 StopReason = Literal["converged", "no improvement", "iteration limit"]
 # Told the iteration, from 1, and the fraction of it that is done.

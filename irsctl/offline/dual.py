@@ -1,16 +1,76 @@
-"""The multipliers by the ellipsoid method, and a feasible mix of the answers met on the way."""
+"""The optimal powers for given gains: multipliers by the ellipsoid method, then a feasible mix.
 
+These are problems (P1.2) and (P2.3) of the paper.
+"""
+
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linprog
 
-from irsctl.model.arrays import USERS, Real
-from irsctl.offline.problem import Goal
-from irsctl.optimize.powers import PlainTerms
-from irsctl.optimize.tables import POWERS, RATES, VALUE
-from irsctl.reference.ellipsoid import Cut, minimise
+from irsctl.model.channel import USERS, Real
+from irsctl.model.plan import cancelling_user, noma_rates, oma_rates
+from irsctl.offline.problem import Goal, Workers
+from irsctl.solvers import powers as tables
+from irsctl.solvers.powers import (
+    PAGE_STATES,
+    POWERS,
+    RATES,
+    SHARE_0,
+    VALUE,
+    Indices,
+    PlainTerms,
+    PowerRule,
+)
+
+_MAX_STEPS = 3000
+
+
+class Cut(NamedTuple):
+    """At a point inside the set: the function and a subgradient. Outside: the violation instead."""
+
+    value: float
+    slope: Real
+    inside: bool
+
+
+def minimise(
+    oracle: Callable[[Real], Cut], low: Real, high: Real, tolerance: float
+) -> tuple[Real, float]:
+    """Return the best point and its value, for a minimum in the box from `low` to `high`.
+
+    It stops once that value is proven to be within the relative `tolerance` of the minimum.
+    """
+    size = len(low)
+    centre = (low + high) / 2
+    # The ellipsoid is centre + axes @ ball. Updating this factor keeps it positive definite.
+    axes = np.diag((high - low) / 2 * math.sqrt(size))
+    best, best_value, lower_bound = centre, math.inf, -math.inf
+    for _ in range(_MAX_STEPS):
+        value, slope, inside = oracle(centre)
+        direction = slope @ axes
+        reach = math.hypot(*direction)
+        depth = value
+        if inside:
+            if value < best_value:
+                best, best_value = centre, value
+            lower_bound = max(lower_bound, value - reach)
+            if best_value - lower_bound <= tolerance * abs(best_value):
+                break
+            depth = value - best_value
+        if depth >= reach:  # nothing better is left
+            break
+        direction, depth = direction / reach, depth / reach
+        step = (1 + size * depth) / (size + 1)
+        moved = axes @ direction
+        centre = centre - step * moved
+        along = size * (1 - depth) / (size + 1)
+        across = size * math.sqrt((1 - depth**2) / (size**2 - 1)) if size > 1 else 0.0
+        axes = across * axes + (along - across) * np.outer(moved, direction)
+    return best, best_value
+
 
 _TOLERANCE = 1e-7
 _SHORTFALL_IGNORED = 3e-7
@@ -114,3 +174,76 @@ def _best_mix(sum_rates: Real, power: Real, rates: Real) -> tuple[Real, float]:
     fractions /= max(fractions.sum(), fractions @ power, 1)
     reach = float((fractions @ rates).min(initial=1.0))
     return fractions, 1.0 if reach > 1 - _SHORTFALL_IGNORED else reach
+
+
+def response_of(gains: Real, owner: Indices, rule: PowerRule, workers: Workers) -> Response:
+    """Each state takes the best of its candidates, which have gains per watt of shape (M, 2).
+
+    `owner`, shape (M,), holds each candidate's state, and every state has one.
+    """
+    firsts = np.append(0, np.cumsum(np.bincount(owner)))
+    states = len(firsts) - 1
+
+    def by_table(terms: PlainTerms) -> Real:
+        table = rule(gains, terms)
+        return np.asarray(table[tables.best_rows(table, owner, states)].mean(axis=0))
+
+    if rule is not tables.allocation_table:
+        return by_table
+    in_order = gains[np.argsort(owner, kind="stable")]
+
+    def by_pages(terms: PlainTerms) -> Real:
+        def sums(pages: slice) -> Real:
+            bounds = firsts[pages.start * PAGE_STATES : pages.stop * PAGE_STATES + 1]
+            return tables.best_sums(in_order, bounds, terms)
+
+        # Pages are added in one order, however the threads share them.
+        pages = workers.rows(sums, -(-states // PAGE_STATES), PAGE_STATES)
+        return np.asarray(pages.sum(axis=0) / states)
+
+    return by_pages
+
+
+# Keeps both power limits true however a reader rounds when adding up.
+_ROUNDING_MARGIN = 1 - 1e-12
+
+
+def allocate(gains: Real, rule: PowerRule, goal: Goal, workers: Workers) -> Dual:
+    """Solve for gains per watt, shape (S, 2)."""
+    return solve_dual(response_of(gains, np.arange(len(gains)), rule, workers), goal)
+
+
+def blend(gains: Real, rule: PowerRule, goal: Goal, dual: Dual) -> Real:
+    """Return one allocation per state that is at least as good as the dual's mix, as a table.
+
+    OMA rates are concave in powers and shares, so those are averaged. Under NOMA the power needed
+    is convex in the rates, so the rates are averaged and the powers follow.
+    """
+    table = np.zeros((len(gains), tables.COLUMNS))
+    for fraction, terms in dual.mix:
+        table += fraction * rule(gains, terms)
+    canceller = cancelling_user(gains)
+    power = _noma_powers(gains, table[:, RATES], canceller == 0) if goal.noma else table[:, POWERS]
+    power *= (goal.peak_w / np.maximum(power.sum(axis=1), goal.peak_w))[:, None]
+    power *= _ROUNDING_MARGIN * goal.average_w / max(power.sum(axis=1).mean(), goal.average_w)
+    table[:, POWERS] = power
+    if goal.noma:
+        table[:, RATES] = noma_rates(gains, power, canceller)
+    else:
+        alone = np.where(power.max(axis=1) > 0, power[:, 0] > 0, canceller == 0)
+        table[:, SHARE_0] = np.where(power.min(axis=1) > 0, table[:, SHARE_0].clip(0, 1), alone)
+        table[:, RATES] = oma_rates(gains, power, shares(table, noma=False))
+    return table
+
+
+def shares(table: Real, *, noma: bool) -> Real:
+    """Return both users' shares, shape (S, 2)."""
+    first = table[:, SHARE_0]
+    return np.ones((len(table), 2)) if noma else np.column_stack((first, 1 - first))
+
+
+def _noma_powers(gains: Real, rates: Real, first_cancels: np.ndarray) -> Real:
+    sinr = np.expm1(rates * np.log(2))
+    alone = sinr / np.maximum(gains, 1e-300)
+    interfered = np.column_stack((~first_cancels, first_cancels))
+    return np.asarray(alone + interfered * sinr * alone[:, ::-1])

@@ -2,16 +2,47 @@
 
 import numpy as np
 
-from irsctl.model.arrays import Patterns
-from irsctl.offline.allocation import allocate
+from irsctl.model.channel import Complex, Patterns
+from irsctl.model.phase_states import PhaseStates
+from irsctl.model.plan import pareto_front, power_gains
 from irsctl.offline.design import BulkSearch, Design, StopReason
-from irsctl.offline.dual import Dual
+from irsctl.offline.dual import Dual, allocate
 from irsctl.offline.problem import Goal, States
 from irsctl.offline.selection import CLOSE_ENOUGH, Pool, refine, round_off
-from irsctl.offline.trade_offs import trade_offs
-from irsctl.optimize.solver import FastSolver
-from irsctl.optimize.tables import VALUE, allocation_table
-from irsctl.reference.exhaustive import ExhaustiveSearch
+from irsctl.solvers.exhaustive import ExhaustiveSearch
+from irsctl.solvers.fast import FastSolver, one_user_optima
+from irsctl.solvers.powers import VALUE, allocation_table
+
+_MIXES, _PHASES, _ASCENTS, _NEIGHBOUR_ROUNDS = 33, 8, 3, 4
+_MOST_NEIGHBOURS = 1024  # per pattern; a larger surface has a dense enough front without them
+
+
+def trade_offs(state: Complex, phase_states: PhaseStates) -> Patterns:
+    """Return patterns (C, N), none beaten for both users, for a normalised state (2, 1 + N)."""
+    reflection, elements = phase_states.reflection, state.shape[1] - 1
+    rows = state / np.maximum(np.abs(state[:, 1:]).sum(axis=1, keepdims=True), 1e-100)
+    angle = np.repeat(np.linspace(0, np.pi / 2, _MIXES), _PHASES)
+    weights = np.column_stack((np.cos(angle), np.sin(angle)))
+    aims = np.exp(2j * np.pi / _PHASES * np.outer(np.arange(len(angle)), [0, 1]))
+    found = []
+    for _ in range(_ASCENTS):
+        found.append(one_user_optima(np.einsum("ck,kn->cn", weights * aims, rows), phase_states))
+        combined = rows[:, 0] + np.einsum("cn,kn->ck", reflection[found[-1]], rows[:, 1:])
+        aims = np.exp(-1j * np.angle(combined))
+
+    def front(patterns: Patterns) -> Patterns:
+        return patterns[pareto_front(power_gains(state, reflection[patterns[:, None]]))]
+
+    patterns = front(np.concatenate(found))
+    if elements * len(reflection) <= _MOST_NEIGHBOURS:
+        changed = np.eye(elements, dtype=bool)[:, None, :]
+        to_state = np.arange(len(reflection), dtype=np.uint8)[:, None]
+        for _ in range(_NEIGHBOUR_ROUNDS):
+            spread = patterns[:: 1 + len(patterns) // 64, None, None]
+            neighbours = np.where(changed, to_state, spread).reshape(-1, elements)
+            patterns = front(np.concatenate((patterns, neighbours)))
+    return patterns
+
 
 _MAX_ITERATIONS = 30
 _SETTLED = 3e-5
@@ -53,7 +84,7 @@ def design_shared(states: States, goal: Goal, bulk: BulkSearch) -> Design:
 
 
 def _own_optima(states: States, goal: Goal) -> Pool[np.uint8]:
-    bulk = BulkSearch(FastSolver(states.codebook, pattern_per_user=True))
+    bulk = BulkSearch(FastSolver(states.phase_states, pattern_per_user=True))
     own = bulk.per_block(states, 1, goal.terms(1.0, np.ones(2)), 0)
     pool = Pool(states.gains(own[:, :1]), own[:, :1], allocation_table, states.workers)
     pool.add(np.arange(len(states)), states.gains(own[:, 1:]), own[:, 1:])
@@ -70,6 +101,6 @@ def _widen(
         if isinstance(bulk.search, ExhaustiveSearch):
             found: Patterns = bulk.search.trade_offs(states.csi[state])[:, None]
         else:
-            found = trade_offs(states.csi[state], states.codebook)[:, None]
+            found = trade_offs(states.csi[state], states.phase_states)[:, None]
         gains = np.concatenate([states[state : state + 1].gains(p[None]) for p in found])
         pool.add(np.full(len(found), state), gains, found)

@@ -9,15 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irsctl.model.arrays import Patterns, Real
-from irsctl.offline.allocation import allocate
+from irsctl.model.channel import Patterns, Real
 from irsctl.offline.design import BulkSearch, Design, StopReason
-from irsctl.offline.dual import Dual, Response, solve_dual
+from irsctl.offline.dual import Dual, Response, allocate, response_of, solve_dual
 from irsctl.offline.problem import Goal, States
-from irsctl.offline.responses import response_of
 from irsctl.offline.selection import interleave
-from irsctl.optimize.powers import PlainTerms
-from irsctl.optimize.tables import VALUE, allocation_table
+from irsctl.solvers.powers import VALUE, PlainTerms, allocation_table
 
 _MAX_ITERATIONS = 12
 _SETTLED = 3e-4

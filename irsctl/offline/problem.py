@@ -1,17 +1,47 @@
-"""The states and the constraints of an offline problem."""
+"""The states and the constraints of an offline problem, and the threads that work on them."""
 
 import math
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from typing import Self
+from itertools import pairwise
+from typing import Self, TypeVar
 
 import numpy as np
 
 from irsctl.config import Config
-from irsctl.model.arrays import Complex, Patterns, Real
-from irsctl.model.codebook import Codebook
-from irsctl.offline.workers import Workers
-from irsctl.optimize.channels import linear_scales, normalise_all, shapes_under
-from irsctl.optimize.powers import PlainTerms
+from irsctl.model.channel import Complex, Patterns, Real
+from irsctl.model.phase_states import PhaseStates
+from irsctl.solvers.powers import PlainTerms
+from irsctl.solvers.scaling import linear_scales, normalise_all, shapes_under
+
+Result = TypeVar("Result")
+
+# A smaller share of the rows is done sooner than a thread wakes.
+_LEAST_ROWS = 1024
+
+
+class Workers:
+    """The threads start when they are first needed, and end with this object."""
+
+    def __init__(self, count: int = 1) -> None:
+        self._count, self._threads = count, ThreadPoolExecutor(count)
+
+    def each(self, work: Callable[[slice], Result], parts: Sequence[slice]) -> Iterator[Result]:
+        """Yield the results in order. The caller only waits, and so can be interrupted at once."""
+        return self._threads.map(work, parts)
+
+    def rows(self, work: Callable[[slice], Real], count: int, weight: int = 1) -> Real:
+        """Split `count` rows, each as costly as `weight` plain ones, and join their results."""
+        shares = max(min(self._count, count, count * weight // _LEAST_ROWS), 1)
+        edges = [count * share // shares for share in range(shares + 1)]
+        mine, *others = (slice(*ends) for ends in pairwise(edges))
+        pending = [self._threads.submit(work, part) for part in others]
+        first = work(mine)
+        if not pending:
+            return first
+        return np.concatenate([first, *(future.result() for future in pending)])
+
 
 _PENALTY_FACTOR = 1e4
 _STATES_AT_ONCE = 4096
@@ -62,7 +92,7 @@ class States:
 
     csi: Complex
     log_scale: Real
-    codebook: Codebook
+    phase_states: PhaseStates
     workers: Workers
 
     @classmethod
@@ -73,7 +103,7 @@ class States:
             csi = np.concatenate([grouping.reduce(part) for part in parts])
         workers, log_noise = Workers(threads), math.log(config.system.noise_w)
         log_scale = workers.rows(lambda part: normalise_all(csi[part], log_noise), len(csi))
-        return cls(csi, log_scale, config.surface.codebook(), workers)
+        return cls(csi, log_scale, config.surface.phase_states(), workers)
 
     def __len__(self) -> int:
         return len(self.csi)
@@ -96,7 +126,9 @@ class States:
 
         def gains_of(part: slice) -> Real:
             held = np.ascontiguousarray(patterns[part])
-            return self[part].scale * shapes_under(self.csi[part], self.codebook.reflection, held)
+            return self[part].scale * shapes_under(
+                self.csi[part], self.phase_states.reflection, held
+            )
 
         return self.workers.rows(gains_of, len(self))
 
@@ -110,7 +142,7 @@ class States:
         system = config.system
         # No state can take more than the whole budget, and a tighter peak keeps the sums in scale.
         peak_w = min(system.peak_power_w, len(self) * system.average_power_w)
-        largest = max(np.abs(self.codebook.reflection).max(), 1.0)
+        largest = max(np.abs(self.phase_states.reflection).max(), 1.0)
         bounds = np.log1p(self.scale * (largest * self.norms(1)) ** 2 * peak_w).mean(axis=0)
         min_rates, noma = np.array(system.min_rates, np.float64), system.scheme == "noma"
         return Goal(noma, system.average_power_w, peak_w, min_rates, 1.01 * bounds / math.log(2))

@@ -9,15 +9,11 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from irsctl.model.arrays import Real
-from irsctl.offline.allocation import allocate
-from irsctl.offline.dual import Dual, solve_dual
-from irsctl.offline.problem import Goal
-from irsctl.offline.responses import response_of
-from irsctl.offline.workers import Workers
-from irsctl.optimize import tables
-from irsctl.optimize.powers import PlainTerms
-from irsctl.optimize.tables import VALUE, Indices, PowerRule
+from irsctl.model.channel import Real
+from irsctl.offline.dual import Dual, allocate, response_of, solve_dual
+from irsctl.offline.problem import Goal, Workers
+from irsctl.solvers import powers as tables
+from irsctl.solvers.powers import VALUE, Indices, PlainTerms, PowerRule
 
 CLOSE_ENOUGH = 1e-4
 _MAX_TRIALS = 40

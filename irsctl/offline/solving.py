@@ -13,18 +13,15 @@ from numpy.typing import ArrayLike, NDArray
 from irsctl.config import Config, ConfigSource, load_config
 from irsctl.control.searches import check_size, make_search
 from irsctl.errors import RateOutOfReach
-from irsctl.model.arrays import USERS, Complex, Patterns, Real
-from irsctl.model.decision import PerUser
-from irsctl.model.rates import cancelling_user
-from irsctl.model.state_arrays import join_states
-from irsctl.offline.allocation import allocate, blend, shares
+from irsctl.model.channel import USERS, Complex, Patterns, Real, join_states
+from irsctl.model.plan import PerUser, cancelling_user
 from irsctl.offline.design import BulkSearch, Design, Progress, StopReason
+from irsctl.offline.dual import allocate, blend, shares
 from irsctl.offline.dynamic import design_per_user, design_shared
 from irsctl.offline.one_time import design_one_time
-from irsctl.offline.problem import Goal, States
-from irsctl.offline.workers import Workers
-from irsctl.optimize.tables import POWERS, RATES, PowerRule, allocation_table
-from irsctl.reference.powers import paper_rule
+from irsctl.offline.problem import Goal, States, Workers
+from irsctl.solvers.paper_powers import paper_rule
+from irsctl.solvers.powers import POWERS, RATES, PowerRule, allocation_table
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

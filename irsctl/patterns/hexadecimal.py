@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from firmware_protocol.packing import pack_states, packed_size, unpack_states
-from irsctl.config.explain import quote
-from irsctl.model.arrays import Patterns
+from irsctl.model.channel import Patterns
 from irsctl.model.layout import Layout
+from irsctl.text import quote
 
 # All of the word, so that a slip in it is refused and not cut off.
 HEX_WORD = re.compile(r"(?<![\w.])[!#]?0[xX](\w*)")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from irsctl.model.arrays import Patterns
+from irsctl.model.channel import Patterns
 from irsctl.model.layout import Layout
 
 NAMES = ("off", "on", "checker", "rows", "columns", "corner", "ramp", "random")

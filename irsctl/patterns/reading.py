@@ -8,15 +8,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from irsctl.config.explain import quote
-from irsctl.config.surface_table import SurfaceTable
+from irsctl.config.surface import SurfaceTable
 from irsctl.errors import ConfigError
-from irsctl.files.text import decode_text
-from irsctl.model.arrays import Patterns
+from irsctl.model.channel import Patterns
 from irsctl.model.layout import Layout
 from irsctl.patterns.hexadecimal import HEX_WORD, from_hex
 from irsctl.patterns.named import NAMES, named_pattern
 from irsctl.patterns.text_file import Candidates, patterns_in_array, patterns_in_text
+from irsctl.text import decode_text, quote
 
 MAX_FILE_BYTES = 4 << 20
 _TOO_LARGE = "more than 4 MiB, the limit for a pattern file; save the wanted pattern by itself"

@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from irsctl.config.explain import quote
-from irsctl.model.arrays import Patterns, Real
+from irsctl.model.channel import Patterns, Real
 from irsctl.model.layout import Layout
 from irsctl.patterns.hexadecimal import HEX_WORD, from_hex
+from irsctl.text import quote
 
 # Only the chosen one of a file's patterns is worked out.
 Candidates = Sequence[Callable[[], Patterns | Real]]

@@ -7,10 +7,11 @@ from pathlib import Path
 
 from irsctl.config import Config
 from irsctl.config.boards import BUILT_IN
-from irsctl.config.explain import bad_value, quote
-from irsctl.config.panel_table import Panel
+from irsctl.config.explain import bad_value
+from irsctl.config.surface import Panel
 from irsctl.errors import ConfigError
 from irsctl.surface.opening import board_spec, wirings
+from irsctl.text import quote
 from sim_backend.assembly import Assembly, Mounting
 from sim_backend.board_process import BoardProcess
 from sim_backend.board_spec import BoardSpec

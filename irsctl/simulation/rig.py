@@ -8,7 +8,7 @@ import zmq
 
 from irsctl.config import Config
 from irsctl.feed import sockets
-from irsctl.feed.curve import client_keys
+from irsctl.feed.keys import client_keys
 from irsctl.simulation.boards import start_boards
 from sim_backend.assembly import Assembly
 from sim_backend.fading import FadingChannel

@@ -119,7 +119,7 @@ def _rows(stage: str, channel: Complex, config: Config, heard: dict[str, Any]) -
     from irsctl.control.controller import Controller  # numba is slow to import
 
     best = Controller(config).decide(channel[:, 0], channel[:, 1:]).patterns
-    reflection, status = config.surface.codebook().reflection, heard["status"]["sounding"]
+    reflection, status = config.surface.phase_states().reflection, heard["status"]["sounding"]
     patterns = np.array([0 * best, heard["decision"]["patterns"], best])
     received = channel[:, 0] + (channel[:, 1:] * reflection[patterns]).sum(axis=-1)
     power_dbm = config.csi.probe_power_dbm + 20 * np.log10(np.abs(received))

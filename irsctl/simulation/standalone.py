@@ -3,7 +3,7 @@
 import time
 
 from irsctl.config import Config
-from irsctl.feed.formats import require_native_format
+from irsctl.feed.inbox import require_native_format
 from irsctl.logs import log
 from irsctl.simulation.rig import open_rig
 from irsctl.stopping import StopRequest

@@ -6,11 +6,10 @@ import numpy as np
 
 from irsctl.config import Config
 from irsctl.errors import ConvexSolveFailed
-from irsctl.model.arrays import USERS, Complex, Patterns, Real
-from irsctl.model.decision import Decision
-from irsctl.model.rates import power_gains
+from irsctl.estimation.sounding import Verdict, run_round
+from irsctl.model.channel import USERS, Complex, Patterns, Real
+from irsctl.model.plan import Decision, power_gains
 from irsctl.sounding.planning import Planner
-from irsctl.sounding.rounds import Verdict, run_round
 
 
 class SoundingControl:
@@ -73,7 +72,7 @@ class SoundingControl:
         return self._grouping.expand(patterns) if self._grouping else np.ascontiguousarray(patterns)
 
     def _plan_on(self, channels: Complex, patterns: Patterns) -> Decision:
-        reflections = self._config.surface.codebook().reflection[patterns[[0, -1]]]
+        reflections = self._config.surface.phase_states().reflection[patterns[[0, -1]]]
         return self._planner.decide(patterns, power_gains(channels, reflections), self.rounds)
 
     def _decide(self, verdict: Verdict, patterns: Patterns, gains: Real) -> Decision:

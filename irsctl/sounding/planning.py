@@ -9,16 +9,14 @@ import numpy as np
 
 from irsctl.config import Config
 from irsctl.control.searches import make_search
-from irsctl.model.arrays import USERS, Complex, Patterns, Real
-from irsctl.model.decision import Decision
-from irsctl.offline.allocation import allocate, blend, shares
+from irsctl.model.channel import USERS, Complex, Patterns, Real
+from irsctl.model.plan import Decision
 from irsctl.offline.design import Design
-from irsctl.offline.problem import Goal, States
+from irsctl.offline.dual import allocate, blend, shares
+from irsctl.offline.problem import Goal, States, Workers
 from irsctl.offline.solving import designer
-from irsctl.offline.workers import Workers
-from irsctl.optimize.channels import normalise_all
-from irsctl.optimize.powers import PlainTerms
-from irsctl.optimize.tables import POWERS, RATES, VALUE, allocation_table
+from irsctl.solvers.powers import POWERS, RATES, VALUE, PlainTerms, allocation_table
+from irsctl.solvers.scaling import normalise_all
 
 _SHORTLIST = 3
 
@@ -31,7 +29,7 @@ class Choice(NamedTuple):
 class Planner:
     def __init__(self, config: Config) -> None:
         self._config = config
-        self._codebook = config.surface.codebook()
+        self._phase_states = config.surface.phase_states()
         self._workers = Workers()
 
     def compile_kernels(self) -> None:
@@ -49,7 +47,7 @@ class Planner:
         """Solve for the groups' channels, shape (2, 1 + G). Raises ConvexSolveFailed."""
         csi = channels[None].copy()
         log_scale = normalise_all(csi, math.log(self._config.system.noise_w))
-        states = States(csi, log_scale, self._codebook, self._workers)
+        states = States(csi, log_scale, self._phase_states, self._workers)
         return designer(states, self._config)(states.goal(self._config))
 
     def best_of(self, patterns: Patterns, gains: Real, terms: PlainTerms | None) -> Choice:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from irsctl.config.explain import quote
 from irsctl.errors import BadInput
 from irsctl.studies.figure import Figure, Panel, Point, Series
 from irsctl.studies.measurements import (
@@ -19,6 +18,7 @@ from irsctl.studies.measurements import (
 from irsctl.studies.runner import Runner
 from irsctl.studies.setting import Setting
 from irsctl.studies.tasks import Task
+from irsctl.text import quote
 
 Build = Callable[[Setting, Runner], Figure]
 Changes = dict[str, dict[str, Any]]
@@ -126,7 +126,7 @@ def min_rate(setting: Setting, runner: Runner) -> Figure:
 def one_time(setting: Setting, _: Runner) -> Figure:
     powers, config = _powers(setting), setting.config
     whole = _sweep(setting, _POWER, powers, _ONE_TIME + _NO_SURFACE, _ONE_TIME[0])
-    choices = len(config.surface.codebook().reflection)
+    choices = len(config.surface.phase_states().reflection)
     elements = min(int(math.log(_BRUTE_FORCE_PATTERNS + 0.5, choices)), config.surface.group_count)
     states = setting.srocr_states * config.system.block_states
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irsctl.model.arrays import Real
+from irsctl.model.channel import Real
 from irsctl.studies.figure import Panel, Series
 from irsctl.studies.measurements import Estimate, Measurement
 

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager
 
-from irsctl.config.explain import quote
 from irsctl.errors import BadInput
+from irsctl.text import quote
 
 _CONNECT_TIMEOUT_S = 10
 

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from irsctl.config import Config, load_config
-from irsctl.model.arrays import Real
+from irsctl.model.channel import Real
 from irsctl.studies.tasks import Task
 
 _BATCHES = 100

@@ -6,15 +6,13 @@ import numpy as np
 
 from irsctl.config import Config
 from irsctl.control.searches import PatternSearch, check_size, make_search
-from irsctl.model.arrays import USERS, Real
-from irsctl.offline.allocation import blend
+from irsctl.model.channel import USERS, Real
 from irsctl.offline.design import Design, source_of
-from irsctl.offline.dual import Dual
+from irsctl.offline.dual import Dual, blend
 from irsctl.offline.problem import Goal, States
 from irsctl.offline.selection import interleave
 from irsctl.offline.solving import designer
-from irsctl.optimize.powers import PlainTerms
-from irsctl.optimize.tables import POWERS, RATES, VALUE, allocation_table
+from irsctl.solvers.powers import POWERS, RATES, VALUE, PlainTerms, allocation_table
 from irsctl.studies.measurements import config_of
 from sim_backend.fading import FadingChannel
 

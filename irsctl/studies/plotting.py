@@ -10,7 +10,7 @@ from matplotlib.figure import Figure as Picture
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
-from irsctl.model.arrays import Real
+from irsctl.model.channel import Real
 from irsctl.studies.curves import Curve, curves_of
 from irsctl.studies.figure import Figure, Panel, Series
 from irsctl.studies.measurements import Estimate, Measurement

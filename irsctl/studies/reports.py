@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from irsctl.errors import BadInput
-from irsctl.files.writing import check_output, write_whole
+from irsctl.storage.writing import check_output, write_whole
 from irsctl.studies.curves import curves_of
 from irsctl.studies.figure import Figure
 from irsctl.studies.measurements import Estimate, Measurement, Optimum, config_of

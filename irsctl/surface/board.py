@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irsctl.config.explain import printable
-from irsctl.config.panel_table import Panel
-from irsctl.model.arrays import Patterns
+from irsctl.config.surface import Panel
+from irsctl.model.channel import Patterns
 from irsctl.model.layout import Indices
 from irsctl.surface.driver import Driver, LinkError
 from irsctl.surface.link import BoardLink
 from irsctl.surface.waiting import SLICE_S, use_spare_time, while_waiting
 from irsctl.surface.worker import Worker
+from irsctl.text import printable
 
 RECONNECT_S = 0.1
 # A try may take a few exchanges: a greeting, two patterns and a read-back.

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from irsctl.model.arrays import Patterns
+from irsctl.model.channel import Patterns
 
 
 class LinkError(Exception):

@@ -2,13 +2,13 @@
 
 import time
 
-from irsctl.config.explain import quote
 from irsctl.errors import ConfigError
 from irsctl.surface.board import RECONNECT_S, Board
 from irsctl.surface.driver import CannotOpen, NoReply, WrongBoard
 from irsctl.surface.serial_driver import SerialDriver
 from irsctl.surface.surface import Surface
 from irsctl.surface.waiting import pause_until
+from irsctl.text import quote
 
 # Opening a port restarts some boards, whose boot loaders then take about two seconds.
 BOOT_WITHIN_S = 3.0

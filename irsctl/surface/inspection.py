@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from irsctl.config.surface_loading import load_surface_config
-from irsctl.config.surface_table import SurfaceTable
+from irsctl.config.loading import load_surface_config
+from irsctl.config.surface import SurfaceTable
 from irsctl.errors import ConfigError
-from irsctl.model.arrays import Patterns
+from irsctl.model.channel import Patterns
 from irsctl.surface.board import Board
 from irsctl.surface.driver import LinkError
 from irsctl.surface.greeting import BOOT_WITHIN_S, greet

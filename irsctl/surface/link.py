@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from irsctl.model.arrays import Patterns
+from irsctl.model.channel import Patterns
 from irsctl.surface.driver import CannotOpen, Driver, LinkError, NoReply, Rebooted, WrongBoard
 
 IDLE_CHECK_S = 0.25

@@ -11,7 +11,7 @@ from firmware_protocol.frames import (
 )
 from firmware_protocol.messages import SLOTS, VERSION, Identity, Kind, Refusal, is_from_board
 from firmware_protocol.packing import pack_states, packed_size, unpack_states
-from irsctl.model.arrays import Patterns
+from irsctl.model.channel import Patterns
 from irsctl.surface.driver import DriverSettings, LinkError, Rebooted, WrongBoard
 from irsctl.surface.serial_driver import SerialDriver
 

@@ -7,8 +7,7 @@ import numpy as np
 
 from irsctl.config.boards import driver_choices
 from irsctl.config.explain import bad_value
-from irsctl.config.panel_table import Panel
-from irsctl.config.surface_table import SurfaceTable
+from irsctl.config.surface import Panel, SurfaceTable
 from irsctl.errors import ConfigError
 from irsctl.surface.board import Board, Wiring
 from irsctl.surface.driver import Driver, DriverSettings

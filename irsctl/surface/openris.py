@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from irsctl.model.arrays import Patterns
+from irsctl.model.channel import Patterns
 from irsctl.surface.driver import CannotOpen, Driver, DriverSettings, LinkError
 from irsctl.surface.waiting import wait_for
 

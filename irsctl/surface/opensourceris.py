@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from firmware_protocol.packing import pack_states, unpack_states
-from irsctl.model.arrays import Patterns
+from irsctl.model.channel import Patterns
 from irsctl.surface.driver import DriverSettings, NoReply, Rebooted, WrongBoard
 from irsctl.surface.owed_replies import OwedReplies
 from irsctl.surface.serial_driver import SerialDriver

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from irsctl.config.boards import installed_drivers
-from irsctl.config.explain import printable, quote
 from irsctl.errors import ConfigError
-from irsctl.model.arrays import Patterns
+from irsctl.model.channel import Patterns
 from irsctl.surface.driver import Driver, DriverSettings, LinkError
+from irsctl.text import printable, quote
 
 
 def load_plugin(name: str, settings: DriverSettings) -> Driver:

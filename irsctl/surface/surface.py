@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from irsctl.model.arrays import Patterns
+from irsctl.model.channel import Patterns
 from irsctl.surface.board import Board
 from irsctl.surface.serial_driver import SerialDriver
 

@@ -4,18 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from irsctl.config.socket_tables import Release
+from irsctl.config.sockets import Release
 from irsctl.errors import BadMessage
 from irsctl.feed.csi_format import (
     SEQ_MODULUS,
     CsiMessage,
+    Decoder,
     check_counter,
     check_finite,
     check_frame_size,
 )
-from irsctl.feed.decoder import Decoder
 from irsctl.feed.gnuradio.pmt import C32, C64, PAIR, Chain, Pmt, PmtReader, Uniform
-from irsctl.model.arrays import USERS, Csi
+from irsctl.model.channel import USERS, Csi
 
 _FIRST_WITH_REAL_FIRST = (3, 10, 5)
 

@@ -7,7 +7,7 @@ import struct
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from irsctl.config.socket_tables import Release
+from irsctl.config.sockets import Release
 from irsctl.errors import BadMessage
 
 MAX_DEPTH = 32

@@ -7,19 +7,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from irsctl.config.socket_tables import Release
+from irsctl.config.sockets import Release
 from irsctl.errors import BadMessage
 from irsctl.feed.csi_format import (
     MAGIC,
     SEQ_MODULUS,
     VERSION,
     CsiMessage,
+    Decoder,
     check_finite,
     check_frame_size,
 )
-from irsctl.feed.decoder import Decoder
 from irsctl.feed.gnuradio.tag_header import has_tag_header, split_tag_header
-from irsctl.model.arrays import USERS
+from irsctl.model.channel import USERS
 
 _SAMPLE = np.dtype("<c8")
 _NATIVE_START = MAGIC + bytes((VERSION, USERS))

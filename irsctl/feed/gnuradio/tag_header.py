@@ -5,7 +5,7 @@ The layout is that of gr-zeromq/lib/tag_headers.cc in GNU Radio.
 
 import struct
 
-from irsctl.config.socket_tables import Release
+from irsctl.config.sockets import Release
 from irsctl.errors import BadMessage
 from irsctl.feed.gnuradio.pmt import PmtReader
 

@@ -1,0 +1,1 @@
+"""From measurements to channels: probes, fits, and the rounds that use them."""

@@ -1,0 +1,206 @@
+"""A receiver's channel from readings: complex ones by least squares, powers by phase retrieval."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, ParamSpec, TypeVar
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (it has a BLAS of its own, which must be loaded to be found)
+from scipy.optimize import minimize, minimize_scalar
+from threadpoolctl import ThreadpoolController
+
+from irsctl.model.channel import Complex, Real
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+_POOLS = ThreadpoolController()
+
+
+def on_one_thread(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    @functools.wraps(function)
+    def limited(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        with _POOLS.limit(limits=1, user_api="blas"):
+            return function(*arguments, **keywords)
+
+    return limited
+
+
+# Powers further below the largest than this count as equal, so that a null has a finite level.
+_RANGE = 1e-12
+
+
+def decibels(power: Real, largest: float) -> Real:
+    return np.asarray(10 * np.log10(np.maximum(power, max(_RANGE * largest, 1e-300))))
+
+
+def rms_error_db(predicted: Real, measured: Real) -> float:
+    largest = float(max(predicted.max(), measured.max()))
+    error = decibels(predicted, largest) - decibels(measured, largest)
+    return float(np.sqrt(np.mean(error**2)))
+
+
+_GRID_PER_PROBE = 16
+# With so few spare readings, a drift can always be found that explains some of the noise.
+_CLEAR_DRIFT = 5.0
+
+
+class CoherentFit(NamedTuple):
+    channel: Complex  # (1 + G,), with the phase of probe 0
+    drift: float  # radians per probe
+
+    def predict(self, reflections: Complex, order: Real) -> Complex:
+        return np.asarray(combined(self.channel, reflections) * np.exp(1j * self.drift * order))
+
+
+def combined(channel: Complex, reflections: Complex) -> Complex:
+    """Return e, shape (P,), for a channel (1 + G,) and u of shape (P, G)."""
+    return np.asarray(channel[0] + reflections @ channel[1:])
+
+
+@on_one_thread
+def fit_coherently(reflections: Complex, readings: Complex) -> CoherentFit:
+    """Fit readings, shape (P,), in the order that they were taken, under u of shape (P, G)."""
+    design = np.column_stack((np.ones(len(readings)), reflections))
+    order = np.arange(len(readings))
+    # Each row is a sum of readings that is zero on any channel, unless the phase has turned.
+    spare = np.linalg.qr(design, mode="complete")[0][:, design.shape[1] :].conj().T * readings
+
+    def misfit(drift: float) -> float:
+        return float(np.linalg.norm(spare @ np.exp(-1j * drift * order)) ** 2)
+
+    points = _GRID_PER_PROBE * len(readings)
+    step = 2 * np.pi / points
+    on_grid = (np.abs(np.fft.fft(spare, points)) ** 2).sum(axis=0)
+    dips = np.flatnonzero((on_grid <= np.roll(on_grid, 1)) & (on_grid <= np.roll(on_grid, -1)))
+    best = min(
+        (
+            minimize_scalar(misfit, bounds=(at - step, at + step), options={"xatol": 1e-10})
+            for at in step * dips[np.argsort(on_grid[dips])[:8]]
+        ),
+        key=lambda found: found.fun,
+    )
+    drift = float(best.x) if _CLEAR_DRIFT * best.fun < misfit(0.0) else 0.0
+    steady = readings * np.exp(-1j * drift * order)
+    return CoherentFit(np.linalg.lstsq(design, steady)[0].astype(np.complex128), drift)
+
+
+_STARTS = 8
+_LIFTED_COLUMNS = 3
+_SQUEEZES = (0.0, 0.01, 0.1)
+# Errors count in dB down to this share of the median power. Below it, noise takes over.
+_FLOOR = 0.01
+_FIRST_NOISE, _LEAST_NOISE = 0.025, 0.002  # in the log of the power; 0.025 is about 0.1 dB
+_SAME_FIT = 1.05
+
+# From the powers that a model gives, shape (P,), to a loss and its slope in them.
+_Loss = Callable[[Real], tuple[float, Real]]
+
+
+class Fit(NamedTuple):
+    channel: Complex  # (1 + G,)
+    loss: float
+
+
+@on_one_thread
+def retrieve(reflections: Complex, power: Real, *, every_start: bool = False) -> list[Fit]:
+    """Return the fits from several starts, the best first; by default until two agree.
+
+    Powers fix a channel only up to a common phase and, with two states, a mirror image. Neither
+    changes the power of any pattern.
+
+    Args:
+        reflections: u for each probe and group, shape (P, G).
+        power: |e|^2 for each probe, shape (P,).
+    """
+    groups, scale = reflections.shape[1], float(power.mean())
+    if scale == 0:
+        return [Fit(np.zeros(1 + groups, np.complex128), 0.0)]
+    # Centred and scaled, so that the probes' mean is the first unknown and all are of order 1.
+    centre = reflections.mean(axis=0)
+    spread = np.sqrt((np.abs(reflections - centre) ** 2).mean()) or 1.0
+    design = np.column_stack((np.ones(len(power)), (reflections - centre) / spread))
+    problem = _Problem(design, power / scale)
+    rng = np.random.default_rng(0)
+    found = [problem.polish(problem.lifted_start(rng)), problem.polish(problem.steady_start())]
+    problem.learn_noise(min(found, key=lambda fit: fit.loss).channel)
+    found = [problem.polish(fit.channel) for fit in found]
+    while len(found) < _STARTS:
+        best, second = sorted(fit.loss for fit in found)[:2]
+        if second <= _SAME_FIT * best and not every_start:
+            break
+        found.append(problem.polish(problem.lifted_start(rng)))
+
+    def in_units(fit: Fit) -> Fit:
+        cascaded = fit.channel[1:] / spread
+        return Fit(np.append(fit.channel[0] - cascaded @ centre, cascaded) * scale**0.5, fit.loss)
+
+    return sorted(map(in_units, found), key=lambda fit: fit.loss)
+
+
+class _Problem:
+    """Powers of mean 1, and a design whose first column is 1 and whose others have mean 0."""
+
+    def __init__(self, design: Complex, power: Real) -> None:
+        self._design, self._adjoint = design, design.conj().T.copy()
+        self._power, self._amplitude = power, np.sqrt(power)
+        self._floor = _FLOOR * max(float(np.median(power)), 1e-6)
+        self._noise = _FIRST_NOISE
+        # If a share S of the power comes by paths that the probes vary, the variance is 2S - S^2.
+        self._varying = max(1 - np.sqrt(max(1 - power.var(), 0)), 1e-12)
+
+    def steady_start(self) -> Complex:
+        """Return the fit to first order, which suits a strong direct path."""
+        cascaded = (self._adjoint[1:] @ (self._power - 1)) / len(self._power) / 2
+        # Turned a little, as two states make the real axis a ridge that no slope leads off.
+        return np.append(1, cascaded * np.exp(0.3j * np.cos(np.arange(len(cascaded)))))
+
+    def lifted_start(self, rng: np.random.Generator) -> Complex:
+        """Fit several channels at once, which has fewer false minima, then squeeze them to one."""
+        probes, size = self._design.shape
+        lifted: Complex = rng.normal(size=(size, 2 * _LIFTED_COLUMNS)).view(np.complex128)
+        lifted *= np.sqrt(self._varying / (2 * lifted.size))
+        lifted[0, 0] += np.sqrt(1 - self._varying)
+        for squeeze in _SQUEEZES:
+            cost = self._prior() / 4 + squeeze * probes * (np.arange(_LIFTED_COLUMNS) > 0)
+            lifted = self._descend(lifted, self._amplitude_loss, cost, 150)[0]
+            lifted = lifted @ np.linalg.svd(lifted, full_matrices=False)[2].conj().T
+        return self._descend(lifted[:, :1], self._amplitude_loss, self._prior() / 4, 150)[0][:, 0]
+
+    def polish(self, start: Complex) -> Fit:
+        unknowns, loss = self._descend(start[:, None], self._log_loss, self._prior(), 1000)
+        return Fit(unknowns[:, 0], loss)
+
+    def learn_noise(self, unknowns: Complex) -> None:
+        probes, size = self._design.shape
+        squares = self._log_loss(np.abs(self._design @ unknowns) ** 2)[0]
+        self._noise = max(np.sqrt(squares / max(probes - 2 * size, probes / 4)), _LEAST_NOISE)
+
+    def _prior(self) -> Real:
+        """Return each unknown's cost per unit of power, which keeps noise from inflating it."""
+        size = self._design.shape[1]
+        return np.append(0, np.full(size - 1, self._noise**2 * size / self._varying))[:, None]
+
+    def _amplitude_loss(self, power: Real) -> tuple[float, Real]:
+        amplitude = np.sqrt(power + 1e-12)
+        error = amplitude - self._amplitude
+        return float(error @ error), error / amplitude
+
+    def _log_loss(self, power: Real) -> tuple[float, Real]:
+        error = np.log((power + self._floor) / (self._power + self._floor))
+        return float(error @ error), 2 * error / (power + self._floor)
+
+    def _descend(
+        self, start: Complex, loss: _Loss, cost: Real, steps: int
+    ) -> tuple[Complex, float]:
+        def objective(flat: Real) -> tuple[float, Real]:
+            unknowns = flat.view(np.complex128).reshape(start.shape)
+            combined = self._design @ unknowns
+            value, slope = loss((combined.real**2 + combined.imag**2).sum(axis=1))
+            charged = cost * unknowns
+            gradient = 2 * (self._adjoint @ (slope[:, None] * combined) + charged)
+            return value + np.vdot(unknowns, charged).real, gradient.ravel().view(np.float64)
+
+        flat = np.ascontiguousarray(start).ravel().view(np.float64)
+        options = {"maxiter": steps, "ftol": 1e-7, "gtol": 1e-7}
+        result = minimize(objective, flat, jac=True, method="L-BFGS-B", options=options)
+        return result.x.view(np.complex128).reshape(start.shape), float(result.fun)

@@ -1,0 +1,137 @@
+"""The decisions socket: its messages, as in docs/messages.md, its writer and its readers."""
+
+import threading
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import orjson
+import zmq
+import zmq.backend
+
+from irsctl.feed import sockets
+from irsctl.feed.connection import BROKEN_HANDSHAKE, Monitor
+from irsctl.feed.gate import Gate
+from irsctl.feed.keys import ClientKeys
+from irsctl.model.plan import Decision
+
+
+def encode_decision(decision: Decision, *, index: int, csi_time_ns: int, time_ns: int) -> bytes:
+    return orjson.dumps(
+        {
+            "type": "decision",
+            "seq": decision.seq,
+            "scheme": decision.scheme,
+            "patterns": decision.patterns,
+            "power_w": decision.power_w,
+            "share": decision.share,
+            "sic_user": decision.sic_user,
+            "rate": decision.rate,
+            "surface": decision.surface,
+            "solver_failed": decision.solver_failed,
+            "index": index,
+            "csi_time_ns": csi_time_ns,
+            "time_ns": time_ns,
+        },
+        option=orjson.OPT_SERIALIZE_NUMPY,
+    )
+
+
+def decision_from(message: Mapping[str, Any]) -> Decision:
+    return Decision(
+        seq=message["seq"],
+        scheme=message["scheme"],
+        patterns=np.array(message["patterns"], np.uint8),
+        power_w=tuple(message["power_w"]),
+        share=tuple(message["share"]),
+        sic_user=message["sic_user"],
+        rate=tuple(message["rate"]),
+        surface=message["surface"],
+        solver_failed=message["solver_failed"],
+    )
+
+
+_BYTES_PER_READER = 32 << 20
+_send = zmq.backend.Socket.send  # without the Python wrapper, which only adds options
+
+
+class Publisher:
+    """A PUB socket that the loop and the status timer may both use.
+
+    libzmq lets a socket pass between threads behind a memory barrier, which the lock provides.
+    """
+
+    def __init__(
+        self, context: sockets.Context, address: str, elements: int, gate: Gate | None = None
+    ) -> None:
+        self._lock = threading.Lock()
+        self._socket = context.socket(zmq.PUB)
+        # Room for a slow reader to catch up on a long block, but not for a stalled one to grow.
+        longest_message = 500 + 8 * elements
+        self._socket.setsockopt(zmq.SNDHWM, _BYTES_PER_READER // longest_message)
+        self._gate, self._monitor = gate, None
+        if gate is not None:
+            gate.guard(self._socket, "decisions")
+            self._monitor = Monitor(self._socket, BROKEN_HANDSHAKE)
+        try:
+            sockets.bind(self._socket, address, "decisions.bind")
+        except BaseException:
+            self.close()
+            raise
+
+    def publish(self, message: bytes) -> None:
+        with self._lock:
+            _send(self._socket, message)
+
+    def count_refusals(self) -> None:
+        """Tell the gate of failed handshakes. Call it regularly, and from one thread only."""
+        if self._gate is not None and self._monitor is not None:
+            for _ in self._monitor.read():
+                self._gate.note_failed_handshake("decisions")
+
+    def close(self) -> None:
+        with self._lock:
+            if self._monitor is not None:
+                self._monitor.close()
+            self._socket.close()
+
+
+# Every status message starts so, and no other message does.
+STATUS_PREFIX = b'{"type":"status"'
+_EVENTS = (
+    BROKEN_HANDSHAKE
+    | zmq.EVENT_HANDSHAKE_FAILED_AUTH
+    | zmq.EVENT_HANDSHAKE_SUCCEEDED
+    | zmq.EVENT_CLOSED  # a try to connect has failed
+)
+
+
+class Subscription:
+    def __init__(
+        self, context: sockets.Context, address: str, keys: ClientKeys | None, prefix: bytes = b""
+    ) -> None:
+        self.socket = sockets.new_reader(context, keys, prefix)
+        self._has_keys = keys is not None
+        self._last_event = 0
+        self.monitor = Monitor(self.socket, _EVENTS)
+        try:
+            sockets.connect(self.socket, address, "decisions.bind")
+        except BaseException:
+            self.close()
+            raise
+
+    def why_silent(self) -> str:
+        *_, self._last_event = self._last_event, *self.monitor.read()
+        if self._last_event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+            return "the daemon refused this client's key; add it to security.allowed_clients"
+        if self._last_event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+            return "it took the connection, so the daemon may be starting, stopped or hung"
+        if not self._last_event & BROKEN_HANDSHAKE:
+            return "is `irsctl run` running?"
+        if self._has_keys:
+            return "the handshake failed; check that the daemon uses CURVE, and its public key"
+        return "the handshake failed; if the daemon uses CURVE, this client needs keys"
+
+    def close(self) -> None:
+        self.monitor.close()
+        self.socket.close()

@@ -1,0 +1,119 @@
+"""Probe messages and the testbed's answers, as docs/sounding.md defines them, and their inbox."""
+
+import time
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import orjson
+from numpy.typing import ArrayLike
+
+from irsctl.config.sockets import CsiTable
+from irsctl.errors import BadMessage
+from irsctl.feed import sockets
+from irsctl.feed.csi_format import MAGIC, check_counter, check_frame_size, json_object, numbers_of
+from irsctl.feed.feed_socket import LONGEST_COLLECT_S, FeedSocket
+from irsctl.feed.gate import Gate
+from irsctl.model.channel import USERS, Complex, Patterns
+
+# The key that holds the reading, for each `csi.source`.
+READING_KEYS = {"sounding-channel": "channel", "sounding-power": "power_dbm"}
+# Far beyond any real reading, yet its square over the noise is still a float.
+_LARGEST_DBM, _LARGEST_GAIN = 1000, 1e50
+
+
+class Answer(NamedTuple):
+    probe: int
+    reading: Complex  # (2,): e, or |e| if a power was measured; linear amplitude gains
+
+
+def encode_probe(probe: int, pattern: Patterns, time_ns: int) -> bytes:
+    message = {"type": "probe", "probe": probe, "pattern": pattern, "time_ns": time_ns}
+    return orjson.dumps(message, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+def encode_answer(probe: int, readings: Mapping[str, ArrayLike | None], source: str) -> bytes:
+    """Raises ValueError unless `readings` holds just what `source` needs."""
+    key = READING_KEYS.get(source)
+    if key is None:
+        raise ValueError(f'csi.source is "{source}", under which there are no probes')
+    if [name for name, value in readings.items() if value is not None] != [key]:
+        raise ValueError(f'csi.source is "{source}", so give {key} and nothing else')
+    values = np.asarray(readings[key])
+    if values.shape != (USERS,) or not np.isfinite(values).all():
+        raise ValueError(f"{key} must be {USERS} finite values, one per user")
+    if key == "channel":
+        values = np.column_stack((values.real, values.imag))
+    elif np.iscomplexobj(values):
+        raise ValueError("power_dbm must be real")
+    return orjson.dumps({"probe": probe, key: values.astype(np.float64).tolist()})
+
+
+def decode_answer(frame: bytes, source: str, probe_power_dbm: float) -> Answer:
+    """Raises BadMessage with the cause."""
+    check_frame_size(frame)
+    key = READING_KEYS[source]
+    document = {} if frame.startswith(MAGIC) else json_object(frame, "a JSON object")
+    if key not in document:
+        raise BadMessage(f'no "{key}", which an answer needs under csi.source = "{source}"')
+    probe = document.get("probe")
+    if isinstance(probe, float) and probe.is_integer():  # MATLAB has only doubles
+        probe = int(probe)
+    probe = check_counter(probe, "probe")
+    if key == "channel":
+        pairs = numbers_of(document[key], key, (USERS, 2), f"{USERS} [re, im] pairs")
+        if np.abs(pairs).max() > _LARGEST_GAIN:
+            raise BadMessage(f"channel is beyond {_LARGEST_GAIN:g}")
+        return Answer(probe, pairs.view(np.complex128))
+    power_dbm = numbers_of(document[key], key, (USERS,), f"{USERS} numbers")
+    if power_dbm.max() > _LARGEST_DBM:
+        raise BadMessage(f"power_dbm is above {_LARGEST_DBM}")
+    return Answer(probe, (10 ** ((power_dbm - probe_power_dbm) / 20)).astype(np.complex128))
+
+
+class AnswerInbox(FeedSocket):
+    """
+    Attributes:
+        ignored: answers that were late, repeated or for a probe that was never announced.
+    """
+
+    def __init__(self, context: sockets.Context, table: CsiTable, gate: Gate | None = None) -> None:
+        super().__init__(context, table, gate)
+        self.ignored = 0
+        self._awaited: int | None = None
+        self._reading: Complex | None = None
+
+    def expect(self, probe: int) -> None:
+        """Await an answer to this probe, and to no other. Call it before announcing the probe."""
+        self._awaited = None
+        self.collect()
+        self._awaited, self._reading = probe, None
+
+    def take(self, timeout_ms: int) -> Complex | None:
+        """Return the awaited reading, as in `Answer`, or None if there is none in time."""
+        if self._reading is None:
+            if frames := self._await_frames(timeout_ms):
+                self._receive(frames)
+            self.collect()
+        reading, self._reading = self._reading, None
+        return reading
+
+    def collect(self) -> None:
+        give_up_s = time.monotonic() + LONGEST_COLLECT_S
+        while self._is_readable() and time.monotonic() < give_up_s:
+            self._receive(self._read_frames())
+        self._follow_connections()
+
+    def _receive(self, frames: list[bytes]) -> None:
+        table = self._table
+        try:
+            if len(frames) > 1:
+                raise BadMessage(f"{len(frames)} frames; expected one, with no topic frame")
+            answer = decode_answer(frames[0], table.source, table.probe_power_dbm)
+        except BadMessage as error:
+            self._reject(str(error))
+            return
+        if answer.probe == self._awaited:
+            self._awaited, self._reading = None, answer.reading
+        else:
+            self.ignored += 1

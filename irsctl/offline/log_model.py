@@ -1,0 +1,70 @@
+"""From a log of patterns per element to each receiver's channel per element."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from irsctl.config.loading import FitConfig
+from irsctl.config.schema import MAX_SOUNDED_GROUPS
+from irsctl.errors import BadInput
+from irsctl.estimation.log_fit import ReceiverFit, fit_receiver
+from irsctl.model.channel import Complex, Patterns, Real
+from irsctl.model.layout import STUCK, Grouping
+
+MAX_PROBES_TIMES_GROUPS = 1 << 23
+
+
+class ReceiverModel(NamedTuple):
+    channel: Complex  # (1 + N,), linear amplitude gains
+    best: Patterns  # (N,)
+    fit: ReceiverFit
+    notes: list[str]
+
+
+def model_receiver(patterns: Patterns, power_dbm: Real, config: FitConfig) -> ReceiverModel:
+    """Fit powers, shape (P,) with NaN for no reading, under patterns (P, N). Raises BadInput."""
+    surface, heard = config.surface, ~np.isnan(power_dbm)
+    if not heard.any():
+        raise BadInput("it has no readings")
+    patterns = patterns[heard]
+    for element, state in surface.stuck_states().items():
+        patterns[:, element] = state
+    # The log, not the configuration, says which elements can be told apart.
+    _, firsts, group_of = np.unique(patterns, axis=1, return_index=True, return_inverse=True)
+    switches = (patterns[:, firsts] != patterns[0, firsts]).any(axis=0)
+    if not switches.any():
+        raise BadInput("all its patterns are the same")
+    group_of = np.where(switches, switches.cumsum() - 1, STUCK)[group_of]
+    phase_states = surface.phase_states()
+    grouping = Grouping(group_of, patterns[0], phase_states.reflection)
+    _check_size(len(patterns), grouping.count)
+    level_db = power_dbm[heard] - config.csi.probe_power_dbm
+    fit = fit_receiver(patterns[:, firsts[switches]], level_db, phase_states)
+    notes = _notes(config, grouping.count, int((group_of == STUCK).sum()))
+    if level_db.max() > 0:
+        notes.append("more power was received than sent; check the unit and csi.probe_power_dbm")
+    return ReceiverModel(grouping.spread(fit.channel), grouping.expand(fit.best), fit, notes)
+
+
+def _check_size(probes: int, groups: int) -> None:
+    if groups > MAX_SOUNDED_GROUPS:
+        raise BadInput(f"{groups} groups switch separately; the limit is {MAX_SOUNDED_GROUPS}")
+    if probes > (most := MAX_PROBES_TIMES_GROUPS // groups):
+        raise BadInput(f"{probes} probes; the limit with {groups} groups is {most}")
+
+
+def _notes(config: FitConfig, groups: int, still: int) -> list[str]:
+    surface, notes = config.surface, []
+    if undeclared := still - len(surface.stuck_states()):
+        notes.append(
+            f"the log never switches {undeclared} of the elements, and the model holds only while "
+            "that is so; list them in surface.stuck before you solve with it"
+        )
+    if groups + undeclared < surface.group_count:
+        notes.append(
+            f"the log switches elements together, in {groups} groups, so the model holds only for "
+            "patterns that do too; set surface.group to match before you solve with it"
+        )
+    if groups > surface.group_count:
+        notes.append("the log does not keep to surface.group, so neither do the best patterns")
+    return notes

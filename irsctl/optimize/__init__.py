@@ -1,1 +1,0 @@
-"""The fast path: powers, patterns and multipliers."""

@@ -1,1 +1,0 @@
-"""Recordings of a run: writing them, reading them, and deciding their states again."""

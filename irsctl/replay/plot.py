@@ -1,0 +1,102 @@
+"""A picture of a run of any length: rates, power and the link."""
+
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, StrMethodFormatter
+
+from irsctl.config import Config
+from irsctl.errors import BadInput
+from irsctl.model.plan import Decision
+from irsctl.replay.replay import Replayed
+from irsctl.storage.writing import picture_format, write_whole
+
+_BINS = 200
+_COLOURS = "#0072B2", "#D55E00"
+# A run's columns: two rates, their two minimums, the power, its limit, and the unconfirmed share.
+_MINIMUM, _POWER, _LIMIT, _UNCONFIRMED, _COLUMNS = 2, 4, 5, 6, 7
+
+
+class RunPlot:
+    """Sums decisions into bins, which double in width whenever they are all full.
+
+    It shows the recorded run, and with `compares` the replayed one beside it.
+    """
+
+    def __init__(self, *, compares: bool) -> None:
+        self._sums = np.zeros((_BINS, 1 + compares, _COLUMNS))
+        self._width, self._count, self._first_index = 1, 0, 0
+        self._first_ns = self._last_ns = 0
+        self._titles: list[str] = []
+
+    def add(self, replayed: Replayed) -> None:
+        step, sums = replayed.step, self._sums
+        runs = [(step.decided.decision, step.config)]
+        if sums.shape[1] == 2 and replayed.decision:
+            runs.append((replayed.decision, replayed.config))
+        if self._count == 0:
+            self._first_index, self._first_ns = step.decided.number, step.decided.time_ns
+            self._titles = [
+                f"{name}: {config.system.scheme.upper()}, {config.system.adjustment}"
+                for name, (_, config) in zip(("Recorded", "What if"), runs, strict=False)
+            ]
+        if self._count == self._width * _BINS:
+            sums[: _BINS // 2] = sums[::2] + sums[1::2]
+            sums[_BINS // 2 :] = 0
+            self._width *= 2
+        sums[self._count // self._width] += [_row(*run) for run in runs]
+        self._count, self._last_ns = self._count + 1, step.decided.time_ns
+
+    def save(self, path: Path) -> None:
+        if self._count == 0:
+            raise BadInput("no decisions, so there is nothing to plot")
+        with write_whole(path) as file:
+            self._draw().savefig(file, format=picture_format(path), dpi=120)
+
+    def _draw(self) -> Figure:
+        edges = np.append(np.arange(0, self._count, self._width), self._count)
+        means = self._sums[: len(edges) - 1] / np.diff(edges)[:, None, None]
+        x = edges.astype(float) + self._first_index
+        figure = Figure(figsize=(6 + 4 * len(self._titles), 7.5), layout="constrained")
+        grid = figure.subplots(
+            3, len(self._titles), sharex=True, sharey="row", squeeze=False, height_ratios=(3, 2, 1)
+        )
+        for run, (rates, power, link) in enumerate(grid.T):
+            series = means[:, run].T
+            line = {"baseline": None, "linewidth": 1.2}
+            for user, colour in enumerate(_COLOURS):
+                rates.stairs(series[user], x, color=colour, label=f"User {user}", **line)
+                if (minimum := series[_MINIMUM + user]).any():
+                    dashes = {"ls": (4 * user, (4, 4))}  # in turns, as the minimums often coincide
+                    rates.stairs(minimum, x, color=colour, label="its minimum", **line, **dashes)
+            power.stairs(series[_POWER], x, color="#009E73", label="Spent", **line)
+            power.stairs(series[_LIMIT], x, color="black", label="Average limit", ls="--", **line)
+            link.stairs(100 * series[_UNCONFIRMED], x, color="#CC79A7", fill=True)
+            rates.set_title(self._titles[run])
+            link.set(xlabel="Decision index", ylim=(0, 100), xlim=(x[0], x[-1]))
+            link.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+            link.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+        labels = "Rate (bit/s/Hz)", "Power (W)", "Unconfirmed (%)"
+        for row, label in zip(grid, labels, strict=True):
+            row[0].set_ylabel(label)
+            row[0].set_ylim(bottom=0)
+            for axes in row:
+                axes.grid(alpha=0.3)
+        for axes in grid[:2, -1]:
+            axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+        bins = f"; each step is the mean of {self._width:,}" if self._width > 1 else ""
+        span = f"{_clock(self._first_ns)} to {_clock(self._last_ns)} UTC"
+        figure.suptitle(f"{self._count:,} decisions, {span}{bins}")
+        return figure
+
+
+def _row(decision: Decision, config: Config) -> tuple[float, ...]:
+    system, unconfirmed = config.system, decision.surface != "confirmed"
+    power_w = sum(decision.power_w)
+    return *decision.rate, *system.min_rates, power_w, system.average_power_w, unconfirmed
+
+
+def _clock(time_ns: int) -> str:
+    return f"{datetime.fromtimestamp(time_ns / 1e9, UTC):%Y-%m-%d %H:%M:%S}"

@@ -1,0 +1,100 @@
+"""What a replay says about itself, in words."""
+
+from dataclasses import dataclass, field
+
+import orjson
+
+from irsctl.model.plan import Decision
+from irsctl.replay.replay import Replayed, WhatIf
+from irsctl.storage.recorder import environment
+from irsctl.storage.recording import Recording
+from irsctl.storage.snapshot import this_release
+from irsctl.text import counted, quote
+
+_DIFFERENCES_SHOWN = 10
+
+
+@dataclass
+class _Means:
+    count: int = 0
+    power_w: float = 0.0
+    rate: list[float] = field(default_factory=lambda: [0.0, 0.0])
+
+    def add(self, decision: Decision) -> None:
+        self.count += 1
+        self.power_w += sum(decision.power_w)
+        self.rate[0] += decision.rate[0]
+        self.rate[1] += decision.rate[1]
+
+    def __str__(self) -> str:
+        first, second = (rate / self.count for rate in self.rate)
+        rates = f"sum rate {first + second:#.5g} bit/s/Hz ({first:#.5g} + {second:#.5g})"
+        return f"{rates}, mean power {self.power_w / self.count:#.5g} W"
+
+
+class Report:
+    def __init__(self, recording: Recording, what_if: WhatIf | None) -> None:
+        self._recording, self._what_if = recording, what_if
+        self._recorded, self._other = _Means(), _Means()
+        self._unconfirmed = self._reloads = self.differing = 0
+        self._after_a_reload = False  # which may have come before the first decision added
+        self._differences: list[str] = []
+
+    def add(self, replayed: Replayed) -> None:
+        decided = replayed.step.decided
+        self._recorded.add(decided.decision)
+        self._unconfirmed += decided.decision.surface != "confirmed"
+        self._reloads += len(replayed.step.reloads)
+        self._after_a_reload |= replayed.step.config is not self._recording.config
+        if self._what_if and replayed.decision:
+            self._other.add(replayed.decision)
+        if replayed.difference is not None:
+            self.differing += 1
+            if self.differing <= _DIFFERENCES_SHOWN:
+                self._differences.append(f"decision {decided.number}: {replayed.difference}")
+
+    @property
+    def is_empty(self) -> bool:
+        return self._recorded.count == 0
+
+    def lines(self) -> list[str]:
+        count = self._recorded.count
+        if count == 0:
+            return ["no decisions"]
+        faults = f"{self._unconfirmed} unconfirmed, {counted(self._reloads, 'change')} of targets"
+        if missed := self._recording.missed_switches:
+            faults += f", {missed} switches to a second slot not acknowledged"
+        lines = [f"{counted(count, 'decision')}, {faults}", f"recorded: {self._recorded}"]
+        if self._what_if:
+            return [*lines, f"what if:  {self._other}", *self._assumptions(self._what_if)]
+        if not self.differing:
+            return [*lines, "every decision was recomputed exactly"]
+        verdict = f"{self.differing} of {count} decisions differ from the recording"
+        return [*lines, *self._differences, verdict, self._explanation()]
+
+    def _assumptions(self, what_if: WhatIf) -> list[str]:
+        recording, notes = self._recording, []
+        if recording.config.csi.sounds:
+            notes.append("the what-if rates rest on each round's model; no probe checked them")
+        elif recording.start.states and not what_if.resumes:
+            notes.append("the what-if learns its multipliers afresh; the recorded run did not")
+        if self._after_a_reload and not what_if.follows_reloads:
+            notes.append("the what-if keeps its own targets where the recorded run changed them")
+        if self._unconfirmed and len(recording.config.surface.placed_panels()) > 1:
+            notes.append(
+                "at unconfirmed states the what-if stops all panels, while the recorded run may "
+                "have lost only one; compare stretches without faults, with --first and --last"
+            )
+        if what_if.config.system.time_budget_us or recording.config.system.time_budget_us:
+            notes.append("the what-if has no time budget; its searches run to their end")
+        return notes
+
+    def _explanation(self) -> str:
+        noted = orjson.loads(self._recording.header).get("environment")
+        then = (noted if isinstance(noted, dict) else {}) | {"irsctl": self._recording.release}
+        changes = [
+            f"{name} was {quote(then.get(name))} and is {quote(value)}"
+            for name, value in ({"irsctl": this_release()} | environment()).items()
+            if then.get(name) != value
+        ]
+        return "; ".join(changes) or f"it was recorded on a like system, by irsctl {this_release()}"

@@ -1,1 +1,0 @@
-"""The state file, which carries the multipliers and totals across restarts."""

@@ -1,0 +1,187 @@
+"""A recording's bytes, as in docs/recording.md: frames that tell a torn tail from damage, and
+what each kind of record holds. Decoders raise ValueError or struct.error.
+"""
+
+import struct
+import zlib
+from collections.abc import Iterator
+from enum import IntEnum
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+
+from irsctl.errors import BadInput
+from irsctl.feed.csi_format import CsiMessage
+from irsctl.model.channel import USERS, Complex, Patterns, require_finite
+from irsctl.model.plan import Decision, Scheme
+
+MAGIC = b"IRSCREC\n"
+VERSION = 1
+PREAMBLE = MAGIC + struct.pack("<I", VERSION)
+MAX_PAYLOAD_BYTES = 129 << 20  # the largest CSI message, even as complex128
+
+_HEAD = struct.Struct("<BII")  # kind, length, checksum of all payloads so far
+_CHECK = struct.Struct("<I")  # checksum of the head, so that a damaged length is never believed
+_FRAME_BYTES = _HEAD.size + _CHECK.size
+
+
+class Framer:
+    """The payloads' checksum runs on from record to record, so a lost record shows too."""
+
+    def __init__(self) -> None:
+        self._checksum = 0
+
+    def frame(self, kind: int, payload: bytes) -> bytes:
+        self._checksum = zlib.crc32(payload, self._checksum)
+        head = _HEAD.pack(kind, len(payload), self._checksum)
+        return head + _CHECK.pack(zlib.crc32(head)) + payload
+
+
+class FrameReader:
+    """Iterates over the kinds and payloads of whole records. Raises BadInput at damage.
+
+    Attributes:
+        offset: where the last whole record ends.
+    """
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file, self.offset = file, len(PREAMBLE)
+        start = file.read(len(PREAMBLE))
+        if len(start) < len(PREAMBLE) and PREAMBLE.startswith(start):
+            raise BadInput("it is empty, or ends before its first record")
+        if len(start) < len(PREAMBLE) or not start.startswith(MAGIC):
+            raise BadInput("not a recording; expected a file from `irsctl run --record`")
+        if start != PREAMBLE:
+            version = int.from_bytes(start[len(MAGIC) :], "little")
+            raise BadInput(f"its version is {version}; this irsctl reads {VERSION}")
+
+    def __iter__(self) -> Iterator[tuple[int, bytes]]:
+        read, running = self._file.read, 0
+        while len(frame := read(_FRAME_BYTES)) == _FRAME_BYTES:
+            kind, length, checksum = _HEAD.unpack_from(frame)
+            sound = _CHECK.unpack_from(frame, _HEAD.size)[0] == zlib.crc32(frame[: _HEAD.size])
+            if not sound or length > MAX_PAYLOAD_BYTES:
+                return self._require_blank_tail(frame)
+            if len(payload := read(length)) < length:
+                return None
+            if (running := zlib.crc32(payload, running)) != checksum:
+                return self._require_blank_tail(payload)
+            self.offset += _FRAME_BYTES + length
+            yield kind, payload
+
+    def has_more(self) -> bool:
+        return bool(self._file.read(1))
+
+    def _require_blank_tail(self, last_read: bytes) -> None:
+        """After a power cut, a file system may give zeros for what it had yet to write."""
+        rest = self._file.read(1 << 20)
+        blank = bool(rest) and last_read.endswith(b"\0")
+        while blank and rest:
+            blank, rest = not rest.strip(b"\0"), self._file.read(1 << 20)
+        if not blank:
+            raise BadInput(f"damaged: the record at byte {self.offset} fails its checksum")
+
+
+class Kind(IntEnum):
+    START = 1
+    STATES = 2
+    DECISION = 3
+    TARGETS = 4
+    ROUND = 5
+    PROBE = 6
+    MISSED_SWITCH = 7
+    END = 8
+
+
+class States(NamedTuple):
+    """A CSI message, or the model that a round of sounding arrived at."""
+
+    message: CsiMessage
+    received_s: float  # since the recording began
+
+
+class Decided(NamedTuple):
+    decision: Decision
+    number: int  # its `index`
+    time_ns: int
+    search_steps: int
+
+
+class Probe(NamedTuple):
+    pattern: Patterns
+    reading: Complex
+
+
+_STATES = struct.Struct("<QQdB")  # seq, time_ns, received_s, bytes per value
+# index, seq, time_ns, search_steps, confirmed, solver_failed, sic_user; power_w, share, rate
+_DECISION = struct.Struct("<QQQI??b6d")
+_VALUE_TYPES = {8: "<c8", 16: "<c16"}
+_READING_BYTES = USERS * 16
+
+
+def encode_states(message: CsiMessage, received_s: float) -> bytes:
+    size = message.states.itemsize
+    values = message.states.astype(_VALUE_TYPES[size], copy=False)
+    return _STATES.pack(message.seq, message.time_ns, received_s, size) + values.tobytes()
+
+
+def decode_states(payload: bytes, elements: int) -> States:
+    seq, time_ns, received_s, size = _STATES.unpack_from(payload)
+    if size not in _VALUE_TYPES or len(payload) == _STATES.size or not abs(received_s) < 1e10:
+        raise ValueError("its header is impossible")
+    states = np.frombuffer(payload[_STATES.size :], _VALUE_TYPES[size])
+    states = states.reshape(-1, USERS, 1 + elements)
+    require_finite(states)
+    return States(CsiMessage(seq, time_ns, states), received_s)
+
+
+def encode_decided(decision: Decision, index: int, time_ns: int, search_steps: int) -> bytes:
+    fields = _DECISION.pack(
+        index,
+        decision.seq,
+        time_ns,
+        search_steps,
+        decision.surface == "confirmed",
+        decision.solver_failed,
+        -1 if decision.sic_user is None else decision.sic_user,
+        *decision.power_w,
+        *decision.share,
+        *decision.rate,
+    )
+    return fields + decision.patterns.tobytes()
+
+
+def decode_decided(payload: bytes, scheme: Scheme, shape: tuple[int, int], states: int) -> Decided:
+    """`shape` is that of the patterns, whose elements each take one of so many `states`."""
+    fields = _DECISION.unpack_from(payload)
+    index, seq, time_ns, search_steps, confirmed, solver_failed, sic_user = fields[:7]
+    decision = Decision(
+        seq=seq,
+        scheme=scheme,
+        patterns=_patterns(payload[_DECISION.size :], shape, states),
+        power_w=fields[7:9],
+        share=fields[9:11],
+        sic_user=None if sic_user < 0 else sic_user,
+        rate=fields[11:13],
+        surface="confirmed" if confirmed else "unknown",
+        solver_failed=solver_failed,
+    )
+    return Decided(decision, index, time_ns, search_steps)
+
+
+def encode_probe(pattern: Patterns, reading: Complex) -> bytes:
+    return reading.astype("<c16").tobytes() + pattern.tobytes()
+
+
+def decode_probe(payload: bytes, elements: int, states: int) -> Probe:
+    reading = np.frombuffer(payload, "<c16", USERS).astype(np.complex128)
+    if not np.isfinite(reading).all():
+        raise ValueError("a reading is not finite")
+    return Probe(_patterns(payload[_READING_BYTES:], (elements,), states), reading)
+
+
+def _patterns(data: bytes, shape: tuple[int, ...], states: int) -> Patterns:
+    # The kernels would read past the end of the table of states.
+    if max(data) >= states:
+        raise ValueError("a pattern holds a state that the surface lacks")
+    return np.frombuffer(data, np.uint8).reshape(shape)
