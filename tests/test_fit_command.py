@@ -93,7 +93,8 @@ def test_elements_that_the_log_cannot_tell_apart_are_kept_together(fit):
     [
         (RANDOM[:10], (), "10 different patterns cannot determine"),
         (RANDOM[[0] * 30], (), "all its patterns are the same"),
-        (RANDOM, ("--plot", "fit.txt"), r"ends in \.png"),
+        (RANDOM, ("--plot", "fit.txt"), r"ends in \.png, \.pdf or \.svg"),
+        (RANDOM, ("--out", "fit.mat"), r"ends in \.npz"),
     ],
 )
 def test_what_cannot_be_fitted_is_refused_and_nothing_written(

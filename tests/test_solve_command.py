@@ -33,13 +33,13 @@ def run(command, **options):
 
 
 def test_writes_the_result_and_prints_a_summary(command, tmp_path):
-    result = run(command("result", scheme="tdma", min_rate=2))
+    result = run(command("result.NPZ", scheme="tdma", min_rate=2))
     expected = solve(H, CASCADED, make_config(system={"scheme": "tdma", "min_rate": 2}))
     assert result.returncode == 0
     assert f"Sum rate     {expected.rate.sum(axis=1).mean():.4f} bit/s/Hz" in result.stdout
     assert f"lambda {expected.power_price:.3g}" in result.stdout
     assert "iteration 1" in result.stderr
-    with np.load(tmp_path / "result") as file:
+    with np.load(tmp_path / "result.NPZ") as file:
         assert file["version"] == 1
         for name, value in vars(expected).items():
             assert np.array_equal(file[name], value)
@@ -65,6 +65,7 @@ def with_value(array, place, value):
         ),
         ({"out": "states.npz"}, 2, "it is an input"),
         ({"out": "nowhere/result.npz"}, 2, "No such file or directory"),
+        ({"out": "result.csv"}, 2, "cannot write result.csv: expected a name that ends in .npz"),
         ({"out": "."}, 2, "not a regular file"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

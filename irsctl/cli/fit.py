@@ -41,7 +41,7 @@ def fit(
 
     from irsctl.config.loading import load_fit_config
     from irsctl.files.logs import read_log
-    from irsctl.storage.writing import check_output, picture_format, write_whole
+    from irsctl.storage.writing import PICTURES, check_output, file_kind, write_whole
 
     settings = load_fit_config(config)
     surface, inputs = settings.surface, [*files, config, *filter(None, [codebook])]
@@ -49,7 +49,8 @@ def fit(
         check_output(output, *inputs)
     if plot and plot.resolve() == out.resolve():
         raise BadInput("--plot and --out name the same file")
-    kind = plot and picture_format(plot)
+    file_kind(out, "npz")
+    kind = plot and file_kind(plot, *PICTURES)
     columns = tuple(patterns or ()), tuple(power or ())
     options = LogOptions(
         *columns, power_unit, receiver, codebook, first_index, probe_axis, surface.layout()

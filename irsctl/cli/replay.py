@@ -50,7 +50,7 @@ def replay(
     from irsctl.cli.progress import progress_bar
     from irsctl.config import load_config
     from irsctl.storage.recording import Recording, open_recording
-    from irsctl.storage.writing import check_output, picture_format
+    from irsctl.storage.writing import PICTURES, check_output, file_kind
 
     if sum(map(bool, (plot, export, publish, info))) > 1:
         raise BadInput("give only one of --plot, --export, --publish and --info")
@@ -64,7 +64,7 @@ def replay(
         _check_not_a_recording(output)
         check_output(output, file, config or file)
     if plot:
-        picture_format(plot)
+        file_kind(plot, *PICTURES)
     settings = None if config is None else load_config(config)
     exact = True
     try:

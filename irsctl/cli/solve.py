@@ -33,12 +33,13 @@ def solve(
     from irsctl.config import load_config
     from irsctl.control.searches import check_size
     from irsctl.files.states import read_states
-    from irsctl.storage.writing import check_output, write_whole
+    from irsctl.storage.writing import check_output, file_kind, write_whole
 
     options = channel_options(name, axes, users)
     settings = load_config(config)
     check_size(settings)
     check_output(out, file, config)
+    file_kind(out, "npz")
     csi, reading, warnings = read_states(file, settings.surface.element_count, options)
     if reading:
         print(f"irsctl: read {reading}", file=sys.stderr)

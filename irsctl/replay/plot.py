@@ -11,7 +11,7 @@ from irsctl.config import Config
 from irsctl.errors import BadInput
 from irsctl.model.plan import Decision
 from irsctl.replay.replay import Replayed
-from irsctl.storage.writing import picture_format, write_whole
+from irsctl.storage.writing import PICTURES, file_kind, write_whole
 
 _BINS = 200
 _COLOURS = "#0072B2", "#D55E00"
@@ -53,7 +53,7 @@ class RunPlot:
         if self._count == 0:
             raise BadInput("no decisions, so there is nothing to plot")
         with write_whole(path) as file:
-            self._draw().savefig(file, format=picture_format(path), dpi=120)
+            self._draw().savefig(file, format=file_kind(path, *PICTURES), dpi=120)
 
     def _draw(self) -> Figure:
         edges = np.append(np.arange(0, self._count, self._width), self._count)

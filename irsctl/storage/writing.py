@@ -12,6 +12,8 @@ from typing import BinaryIO
 
 from irsctl.errors import BadInput
 
+PICTURES = ("png", "pdf", "svg")
+
 
 def check_output(path: Path, *inputs: Path) -> None:
     """Raise BadInput now, rather than after the work, if `path` cannot or must not be written."""
@@ -26,10 +28,14 @@ def check_output(path: Path, *inputs: Path) -> None:
         raise BadInput(f"cannot write {path}: {error.strerror}") from None
 
 
-def picture_format(path: Path) -> str:
+def file_kind(path: Path, *endings: str) -> str:
+    """Return which of `endings`, such as "npz", the name has in any case. Raises BadInput."""
     kind = path.suffix.removeprefix(".").lower()
-    if kind not in ("png", "pdf", "svg"):
-        raise BadInput(f"cannot draw {path}: expected a name that ends in .png, .pdf or .svg")
+    if kind not in endings:
+        *others, last = (f".{ending}" for ending in endings)
+        choices = f"{', '.join(others)} or {last}" if others else last
+        verb = "draw" if endings == PICTURES else "write"
+        raise BadInput(f"cannot {verb} {path}: expected a name that ends in {choices}")
     return kind
 
 
