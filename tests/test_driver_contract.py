@@ -1,5 +1,6 @@
 """What every driver must do, through a real pty or socket, against a strict board."""
 
+import threading
 from types import SimpleNamespace
 
 import pytest
@@ -168,9 +169,10 @@ def test_after_a_reboot_an_unchanged_pattern_is_restored(rig, monkeypatch, annou
 
 
 def test_a_replugged_board_is_confirmed_again(rig):
+    assert rig.surface.confirmed
     rig.board.do("unplug")
     assert not rig.surface.show(rig.b)
-    assert not rig.surface.boards[0].link.confirmed
+    assert not rig.surface.confirmed
     rig.board.do("plug")
     await_recovery(rig.surface)
     assert rig.board.pattern == rig.a.tolist()
@@ -192,3 +194,11 @@ def test_no_false_confirmation_in_a_seeded_run_of_faults(start_board):
     assert outcomes["false"] == 0
     assert outcomes["confirmed"] > 50
     assert counts.retries > 5
+
+
+def test_a_spare_job_runs_once_and_on_the_owners_thread(rig):
+    threads = []
+    rig.surface.waiter.spare_job = lambda: threads.append(threading.current_thread())
+    assert rig.surface.show(rig.b)
+    assert rig.surface.show(rig.c)
+    assert threads == [threading.current_thread()]

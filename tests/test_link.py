@@ -12,6 +12,7 @@ from firmware_protocol.messages import Kind
 from irsctl.surface import link as link_module
 from irsctl.surface.driver import CannotOpen, NoReply
 from irsctl.surface.serial_port import SerialPort
+from irsctl.surface.waiting import Waiter
 from tests.live_board import opened
 from tests.scripted_board import ScriptedBoard
 
@@ -142,4 +143,4 @@ def test_writing_to_a_stalled_peer_ends(resources):
     port = resources.enter_context(closing(SerialPort(os.ttyname(slave), 9600)))
     port.open()
     with pytest.raises(NoReply, match="takes no more bytes"):
-        port.write(bytes(1 << 20), time.monotonic() + 0.1)
+        port.write(bytes(1 << 20), time.monotonic() + 0.1, Waiter())

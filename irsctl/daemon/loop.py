@@ -10,7 +10,6 @@ from irsctl.feed.csi_format import SEQ_MODULUS, CsiMessage
 from irsctl.feed.decisions import Publisher
 from irsctl.feed.inbox import Arrival, CsiInbox
 from irsctl.surface.surface import Surface
-from irsctl.surface.waiting import at_the_next_wait, pause_until, while_waiting
 
 # Solving ahead must not hold up the acknowledgement, so it needs a link that leaves time to spare.
 _LEAST_WAIT_S = 200e-6
@@ -37,7 +36,7 @@ class Loop(Serving):
             self.recorder.states(arrival.message, arrival.received_s)
         for offset in range(len(arrival.message.states)):
             if offset:
-                while_waiting.get()()
+                self.surface.waiter.meanwhile()
             if self._reloads:
                 self._take_reload()
             self._serve(arrival, offset)
@@ -89,10 +88,10 @@ class Loop(Serving):
         published_s = self._publish(decision, index, message.time_ns, moments, plan.search_steps)
         self._link_is_slow = shown_s - solved_s > 2 * self._solving_s + _LEAST_WAIT_S
         if confirmed and has_two_slots(decision.patterns, decision.share):
-            pause_until(published_s + decision.share[0] * self._frame_s)
+            self.surface.waiter.pause_until(published_s + decision.share[0] * self._frame_s)
             if not self.surface.show(plan.patterns[1]) and self.recorder:
                 self.recorder.missed_switch()
-            pause_until(published_s + self._frame_s)
+            self.surface.waiter.pause_until(published_s + self._frame_s)
 
     def _push_and_solve_ahead(self, plan: Plan, message: CsiMessage, following: int) -> bool:
         def solve_ahead() -> None:
@@ -105,5 +104,8 @@ class Loop(Serving):
                 return
             self._solving_s = time.monotonic() - start_s
 
-        with at_the_next_wait(solve_ahead):
+        self.surface.waiter.spare_job = solve_ahead
+        try:
             return self._push(plan.patterns, plan.outcome.share)
+        finally:
+            self.surface.waiter.spare_job = None

@@ -9,7 +9,6 @@ from irsctl.feed.decisions import Publisher
 from irsctl.feed.probes import AnswerInbox, encode_probe
 from irsctl.model.channel import Complex, Patterns
 from irsctl.surface.surface import Surface
-from irsctl.surface.waiting import pause_until, while_waiting
 
 
 class Prober:
@@ -42,7 +41,7 @@ class Prober:
         while True:
             while not self._surface.show(pattern):
                 self._meanwhile()
-                pause_until(time.monotonic() + IDLE_MS / 1e3)
+                self._surface.waiter.pause_until(time.monotonic() + IDLE_MS / 1e3)
             updates = self._surface.updates
             self._number += 1
             self._inbox.expect(self._number)
@@ -59,7 +58,7 @@ class Prober:
             self._publisher.publish(encode_probe(self._number, pattern, time.time_ns()))
             due_s = time.monotonic() + self._timeout_s
             while (left_s := due_s - time.monotonic()) > 0:
-                while_waiting.get()()
+                self._surface.waiter.meanwhile()
                 self._meanwhile()
                 reading = self._inbox.take(min(round(left_s * 1e3) + 1, IDLE_MS))
                 if reading is not None:

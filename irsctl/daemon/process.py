@@ -24,7 +24,7 @@ from irsctl.logs import log
 from irsctl.stopping import ReloadRequest, StopRequest
 from irsctl.surface.greeting import greet
 from irsctl.surface.opening import open_surface
-from irsctl.surface.waiting import Interrupted, while_waiting
+from irsctl.surface.waiting import Interrupted, Waiter
 
 _STATUS_INTERVAL_S = 0.5
 _TICK_S = 0.1
@@ -58,7 +58,9 @@ class _Daemon:
         self._failure: Exception | None = None
         self._endpoints = Endpoints(config, resources)
         self._inbox, self._publisher = self._endpoints.inbox, self._endpoints.publisher
-        self._surface = resources.enter_context(open_surface(config.surface, config.sim))
+        self._surface = resources.enter_context(
+            open_surface(config.surface, config.sim, Waiter(self._while_waiting))
+        )
 
     def run(self, source: Path, reload: ReloadRequest) -> None:
         worker = threading.Thread(target=self._work, name="loop", daemon=True)
@@ -99,7 +101,6 @@ class _Daemon:
                 self._endpoints.announce(reporter.report() | own)
 
     def _work(self) -> None:
-        while_waiting.set(self._while_waiting)
         try:
             loop = self._start_loop()
             while not self._stop.requested:

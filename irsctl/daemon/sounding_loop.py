@@ -17,7 +17,6 @@ from irsctl.model.channel import USERS, Complex, Patterns, Real
 from irsctl.model.plan import Decision
 from irsctl.sounding.control import SoundingControl
 from irsctl.surface.surface import Surface
-from irsctl.surface.waiting import pause_until, while_waiting
 
 
 class SoundingLoop(Serving):
@@ -132,7 +131,7 @@ class SoundingLoop(Serving):
         """Keep the decision's pattern on the surface, or its two TDMA slots in turn."""
         patterns, share = decision.patterns, decision.share
         while (now_s := time.monotonic()) < end_s and not self._outdated:
-            while_waiting.get()()
+            self.surface.waiter.meanwhile()
             self._take_reload()
             slot, next_s = int(share[0] == 0), now_s + IDLE_MS / 1e3
             if has_two_slots(patterns, share):
@@ -140,7 +139,7 @@ class SoundingLoop(Serving):
                 slot = int(into_frame >= share[0])
                 next_s = now_s + ((share[0], 1)[slot] - into_frame) * self._frame_s
             self.surface.show(patterns[min(slot, len(patterns) - 1)])
-            pause_until(min(next_s, end_s))
+            self.surface.waiter.pause_until(min(next_s, end_s))
 
     def _has_fallen(self, decision: Decision, gains: Real) -> bool:
         served = np.array(decision.power_w) > 0

@@ -9,9 +9,9 @@ import numpy as np
 from irsctl.config.surface import Panel
 from irsctl.model.channel import Patterns
 from irsctl.model.layout import Indices
-from irsctl.surface.driver import Driver, LinkError
+from irsctl.surface.driver import BuiltInDriver, LinkError
 from irsctl.surface.link import BoardLink
-from irsctl.surface.waiting import SLICE_S, use_spare_time, while_waiting
+from irsctl.surface.waiting import SLICE_S, Waiter
 from irsctl.surface.worker import Worker
 from irsctl.text import printable
 
@@ -44,7 +44,10 @@ class Wiring(NamedTuple):
 class Board:
     """Only one thread at a time drives `link`: the worker, or its owner while that is idle."""
 
-    def __init__(self, wiring: Wiring, driver: Driver, resting: Patterns, retries: int) -> None:
+    def __init__(
+        self, wiring: Wiring, driver: BuiltInDriver, resting: Patterns, retries: int, waiter: Waiter
+    ) -> None:
+        self._waiter = driver.waiter = waiter
         self.wiring = wiring
         in_order = np.array_equal(wiring.elements, np.arange(len(resting)))
         self.own_elements = slice(None) if in_order else wiring.elements  # a slice copies nothing
@@ -78,18 +81,25 @@ class Board:
         return self.link.fault is None
 
     def start(self, job: Callable[[], object]) -> None:
+        def on_the_worker() -> None:
+            self.link.driver.waiter = self.worker.waiter
+            try:
+                job()
+            finally:
+                self.link.driver.waiter = self._waiter
+
         self._overdue_s = time.monotonic() + self._longest_job_s
-        self.worker.start(job)
+        self.worker.start(on_the_worker)
 
     def finish(self) -> bool:
         """Wait for the job, but not for ever; return whether it ended with the link up."""
-        use_spare_time()
+        self._waiter.use_spare_time()
         while not self.worker.is_idle(SLICE_S):
             if time.monotonic() > self._overdue_s:
                 cause = f"the driver has not returned for {self._longest_job_s:.1f} s"
                 self.link.go_down(LinkError(cause))
                 return False
-            while_waiting.get()()
+            self._waiter.meanwhile()
         return self.link.fault is None
 
     def _reconnect(self) -> None:

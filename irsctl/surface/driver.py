@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from irsctl.model.channel import Patterns
+from irsctl.surface.waiting import Waiter
 
 
 class LinkError(Exception):
@@ -100,3 +101,22 @@ class Driver(ABC):
     def describe(self) -> dict[str, str]:
         """Return what the board says about itself, for people to read."""
         return {}
+
+
+class BuiltInDriver(Driver):
+    """What irsctl asks of its own drivers besides. Those of other packages are wrapped in one.
+
+    Attributes:
+        waiter: that of the thread which is taking the steps.
+        never_hangs: whether every wait goes through `waiter`, so that it needs no thread.
+    """
+
+    never_hangs = False
+
+    def __init__(self, settings: DriverSettings) -> None:
+        super().__init__(settings)
+        self.waiter = Waiter()
+
+    def find_baud(self) -> int | None:
+        """Return another usual rate, if the board answers there and not at the configured one."""
+        return None

@@ -5,9 +5,7 @@ import time
 from irsctl.errors import ConfigError
 from irsctl.surface.board import RECONNECT_S, Board
 from irsctl.surface.driver import CannotOpen, NoReply, WrongBoard
-from irsctl.surface.serial_driver import SerialDriver
 from irsctl.surface.surface import Surface
-from irsctl.surface.waiting import pause_until
 from irsctl.text import quote
 
 # Opening a port restarts some boards, whose boot loaders then take about two seconds.
@@ -22,7 +20,7 @@ def greet(surface: Surface) -> None:
     give_up_s = time.monotonic() + BOOT_WITHIN_S
     silent = _try_greeting(list(surface.boards))
     while silent and time.monotonic() < give_up_s:
-        pause_until(time.monotonic() + RECONNECT_S)
+        surface.waiter.pause_until(time.monotonic() + RECONNECT_S)
         silent = _try_greeting(silent)
     for board in silent:
         _check_baud(board)
@@ -46,7 +44,7 @@ def _try_greeting(boards: list[Board]) -> list[Board]:
 def _check_baud(board: Board) -> None:
     driver = board.link.driver
     unheard = isinstance(board.link.fault, NoReply) and board.worker.is_idle()
-    if unheard and isinstance(driver, SerialDriver) and (baud := driver.find_baud()):
+    if unheard and (baud := driver.find_baud()):
         cause = f"the board answers at {baud} baud, not at {driver.settings.baud}"
         raise ConfigError(_unusable(board, f"{cause}; set surface.baud = {baud}"))
 

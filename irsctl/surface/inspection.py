@@ -20,7 +20,7 @@ from irsctl.surface.greeting import BOOT_WITHIN_S, greet
 from irsctl.surface.native import WrongSize
 from irsctl.surface.opening import open_surface
 from irsctl.surface.surface import Surface
-from irsctl.surface.waiting import SLICE_S, pause_until
+from irsctl.surface.waiting import SLICE_S
 
 
 @contextmanager
@@ -138,5 +138,5 @@ def _comes_back(surface: Surface) -> bool:
     while len(surface.boards_up()) < len(surface.boards):
         if time.monotonic() > give_up_s:
             return False
-        pause_until(time.monotonic() + SLICE_S)
+        surface.waiter.pause_until(time.monotonic() + SLICE_S)
     return True

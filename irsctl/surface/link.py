@@ -5,7 +5,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from irsctl.model.channel import Patterns
-from irsctl.surface.driver import CannotOpen, Driver, LinkError, NoReply, Rebooted, WrongBoard
+from irsctl.surface.driver import (
+    BuiltInDriver,
+    CannotOpen,
+    LinkError,
+    NoReply,
+    Rebooted,
+    WrongBoard,
+)
 
 IDLE_CHECK_S = 0.25
 
@@ -30,7 +37,7 @@ class BoardLink:
         last_fault: the same, but kept when it is up again.
     """
 
-    def __init__(self, driver: Driver, resting: Patterns, retries: int) -> None:
+    def __init__(self, driver: BuiltInDriver, resting: Patterns, retries: int) -> None:
         self.driver, self.acknowledged = driver, resting
         self.confirmed = False
         self.fault: LinkError | None = None

@@ -71,7 +71,7 @@ class NativeDriver(SerialDriver):
         return True
 
     def listen(self) -> None:
-        self._hear(self._port.read(deadline=0.0))
+        self._hear(self._port.read(0.0, self.waiter))
 
     def check(self, pattern: Patterns) -> None:
         self._exchange(Kind.PING)
@@ -106,7 +106,7 @@ class NativeDriver(SerialDriver):
         deadline = self._send(encode(kind, self._seq, payload), max_frame_bytes(size))
         # The usual answer is worked out while the board is busy, and need not be decoded.
         usual = encode(_ACK, self._seq) if answer is _ACK else None
-        data = self._port.read_answer(deadline)
+        data = self._port.read_answer(deadline, self.waiter)
         if data == usual and self._decoder.is_between_frames:
             return b""
         reply = self._await_reply(data, deadline)
@@ -129,7 +129,7 @@ class NativeDriver(SerialDriver):
             if overdue:
                 raise self._unanswered()
             overdue = time.monotonic() > deadline  # before reading, lest our own delay count
-            data = self._port.read(deadline)
+            data = self._port.read(deadline, self.waiter)
 
     def _hear(self, data: bytes) -> list[Frame]:
         frames = self._decoder.feed(data)

@@ -10,13 +10,14 @@ from irsctl.config.explain import bad_value
 from irsctl.config.surface import Panel, SurfaceTable
 from irsctl.errors import ConfigError
 from irsctl.surface.board import Board, Wiring
-from irsctl.surface.driver import Driver, DriverSettings
+from irsctl.surface.driver import BuiltInDriver, DriverSettings
 from irsctl.surface.native import NativeDriver
 from irsctl.surface.openris import OpenRisDriver
 from irsctl.surface.opensourceris import OpenSourceRisDriver
 from irsctl.surface.plugins import load_plugin
 from irsctl.surface.simulated import SimulatedDriver
 from irsctl.surface.surface import Surface
+from irsctl.surface.waiting import Waiter
 from sim_backend.board_spec import BoardSpec
 from sim_backend.settings import SimSettings
 
@@ -28,17 +29,20 @@ _ADDRESS_KEYS = {
 
 
 @contextmanager
-def open_surface(table: SurfaceTable, sim: SimSettings) -> Iterator[Surface]:
-    """Yield the surface, with none of its boards greeted yet."""
+def open_surface(
+    table: SurfaceTable, sim: SimSettings, waiter: Waiter | None = None
+) -> Iterator[Surface]:
+    """Yield the surface, with none of its boards greeted yet. `waiter` is its user's."""
+    waiter = waiter or Waiter()
     boards: list[Board] = []
     resting = table.resting_pattern()
     try:
         for index, wiring in enumerate(wirings(table)):
             driver = _make_driver(table, wiring, board_spec(table, sim, wiring, index))
-            boards.append(Board(wiring, driver, resting, table.retries))
-        yield Surface(boards)
+            boards.append(Board(wiring, driver, resting, table.retries, waiter))
+        yield Surface(boards, waiter)
     finally:
-        Surface(boards).close()
+        Surface(boards, waiter).close()
 
 
 def wirings(table: SurfaceTable) -> list[Wiring]:
@@ -84,7 +88,7 @@ def _baud(table: SurfaceTable) -> int:
     return table.baud or table.facts.baud
 
 
-def _make_driver(table: SurfaceTable, wiring: Wiring, simulated: BoardSpec) -> Driver:
+def _make_driver(table: SurfaceTable, wiring: Wiring, simulated: BoardSpec) -> BuiltInDriver:
     panel = wiring.panels[0]
     settings = DriverSettings(
         elements=len(wiring.elements),

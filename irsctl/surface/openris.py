@@ -9,8 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from irsctl.model.channel import Patterns
-from irsctl.surface.driver import CannotOpen, Driver, DriverSettings, LinkError
-from irsctl.surface.waiting import wait_for
+from irsctl.surface.driver import BuiltInDriver, CannotOpen, DriverSettings, LinkError
 
 _SIDE = 16
 _TILE_ELEMENTS = _SIDE * _SIDE
@@ -34,7 +33,7 @@ def encode_tile(tile: int, pattern: Patterns, polarisation: str) -> bytes:
     return b"%02d" % tile + text.tobytes()[:-1]
 
 
-class OpenRisDriver(Driver):
+class OpenRisDriver(BuiltInDriver):
     """A pattern is those of `tiles`, one after another.
 
     Every failure ends the connection, so a late acknowledgement has nowhere to arrive, and the
@@ -112,7 +111,7 @@ class OpenRisDriver(Driver):
             )
 
     def _receive(self, deadline: float) -> bytes:
-        if not wait_for(self._connection().fileno(), select.POLLIN, deadline):
+        if not self.waiter.wait_for(self._connection().fileno(), select.POLLIN, deadline):
             return b""
         try:
             data = self._connection().recv(4096)

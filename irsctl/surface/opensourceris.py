@@ -155,7 +155,7 @@ class OpenSourceRisDriver(SerialDriver):
 
     def _hear(self, deadline: float) -> dict[_Command, bytes]:
         """Take in the next bytes, and return the replies among them that were owed."""
-        *lines, partial = (self._partial + self._port.read(deadline)).split(b"\n")
+        *lines, partial = (self._partial + self._port.read(deadline, self.waiter)).split(b"\n")
         self._partial = partial[-_LONGEST_LINE:]
         replies, rebooted = {}, False
         for line in filter(None, lines):

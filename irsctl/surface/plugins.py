@@ -9,11 +9,11 @@ import numpy as np
 from irsctl.config.boards import installed_drivers
 from irsctl.errors import ConfigError
 from irsctl.model.channel import Patterns
-from irsctl.surface.driver import Driver, DriverSettings, LinkError
+from irsctl.surface.driver import BuiltInDriver, Driver, DriverSettings, LinkError
 from irsctl.text import printable, quote
 
 
-def load_plugin(name: str, settings: DriverSettings) -> Driver:
+def load_plugin(name: str, settings: DriverSettings) -> BuiltInDriver:
     unusable = f"surface.driver = {quote(name)} cannot be used"
     found = {entry.value: entry for entry in installed_drivers().select(name=name)}
     if len(found) != 1:
@@ -33,7 +33,7 @@ def _name(error: Exception) -> str:
     return f"{type(error).__name__}: {error}"
 
 
-class _Guarded(Driver):
+class _Guarded(BuiltInDriver):
     """Turns any exception into a LinkError, and hands out only copies of patterns."""
 
     def __init__(self, settings: DriverSettings, driver: Driver) -> None:

@@ -3,13 +3,21 @@
 import contextlib
 import time
 
-from irsctl.surface.driver import Driver, DriverSettings, LinkError, NoReply, Rebooted, WrongBoard
+from irsctl.surface.driver import (
+    BuiltInDriver,
+    DriverSettings,
+    LinkError,
+    NoReply,
+    Rebooted,
+    WrongBoard,
+)
 from irsctl.surface.serial_port import SerialPort
 
 _PROBE_TIMEOUT_S = 0.1
 
 
-class SerialDriver(Driver):
+class SerialDriver(BuiltInDriver):
+    never_hangs = True
     USUAL_BAUDS: tuple[int, ...] = ()
 
     def __init__(self, settings: DriverSettings) -> None:
@@ -22,7 +30,6 @@ class SerialDriver(Driver):
         self._port.close()
 
     def find_baud(self) -> int | None:
-        """Return another usual rate, if the board answers there and not at the configured one."""
         configured = self.settings.baud
         self._timeout_s = min(self._timeout_s, _PROBE_TIMEOUT_S)
         try:
@@ -48,7 +55,7 @@ class SerialDriver(Driver):
         wire_s = self._port.wire_s(len(command) + reply_bytes)
         deadline = time.monotonic() + wire_s + self._timeout_s
         self._received_before = self._port.received
-        self._port.write(command, deadline)
+        self._port.write(command, deadline, self.waiter)
         return deadline
 
     def _unanswered(self) -> NoReply:

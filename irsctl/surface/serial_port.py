@@ -12,7 +12,7 @@ import serial
 
 from firmware_protocol.frames import BITS_PER_WIRE_BYTE
 from irsctl.surface.driver import CannotOpen, LinkError, NoReply
-from irsctl.surface.waiting import wait_for, watch_around
+from irsctl.surface.waiting import Waiter
 
 _PORT_ERRORS = (OSError, termios.error)  # SerialException is an OSError; termios.error is not
 
@@ -58,7 +58,7 @@ class SerialPort:
     def wire_s(self, size: int) -> float:
         return size * BITS_PER_WIRE_BYTE / self.baud
 
-    def write(self, data: bytes, deadline: float) -> None:
+    def write(self, data: bytes, deadline: float, waiter: Waiter) -> None:
         while True:
             try:
                 data = data[os.write(self._descriptor(), data) :]
@@ -68,13 +68,13 @@ class SerialPort:
                 raise self._lost(error.strerror) from None
             if not data:
                 return
-            if not wait_for(self._descriptor(), select.POLLOUT, deadline):
+            if not waiter.wait_for(self._descriptor(), select.POLLOUT, deadline):
                 self._discard_output()
                 raise NoReply("the port takes no more bytes; the board has stalled, so restart it")
 
-    def read(self, deadline: float) -> bytes:
+    def read(self, deadline: float, waiter: Waiter) -> bytes:
         """Return the next bytes, or none if the deadline (monotonic seconds) passes first."""
-        if not wait_for(self._descriptor(), select.POLLIN, deadline):
+        if not waiter.wait_for(self._descriptor(), select.POLLIN, deadline):
             return b""
         try:
             data = os.read(self._descriptor(), 8192)
@@ -87,11 +87,11 @@ class SerialPort:
         self.received += len(data)
         return data
 
-    def read_answer(self, deadline: float) -> bytes:
+    def read_answer(self, deadline: float, waiter: Waiter) -> bytes:
         """Like `read`, straight after a command, but quicker if it comes in the usual time."""
         start_s = time.monotonic()
-        watch_around(self._descriptor(), min(start_s + self._usual_answer_s, deadline))
-        data = self.read(deadline)
+        waiter.watch_around(self._descriptor(), min(start_s + self._usual_answer_s, deadline))
+        data = self.read(deadline, waiter)
         # It follows the quicker answers, and recovers from one that was quicker than the rest.
         self._usual_answer_s = min(time.monotonic() - start_s, 1.1 * self._usual_answer_s + 20e-6)
         return data

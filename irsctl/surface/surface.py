@@ -8,7 +8,7 @@ import numpy as np
 
 from irsctl.model.channel import Patterns
 from irsctl.surface.board import Board
-from irsctl.surface.serial_driver import SerialDriver
+from irsctl.surface.waiting import Waiter
 
 _CLOSE_WITHIN_S = 0.5
 
@@ -16,11 +16,15 @@ _CLOSE_WITHIN_S = 0.5
 class Surface:
     """Use it from one thread; others may read its state. Patterns have shape (N,)."""
 
-    def __init__(self, boards: Sequence[Board]) -> None:
-        self.boards = boards
+    def __init__(self, boards: Sequence[Board], waiter: Waiter) -> None:
+        self.boards, self.waiter = boards, waiter
         self._elements = sum(len(board.wiring.elements) for board in boards)
-        # Our serial drivers never hang, so a lone one can do without a change of thread.
-        self._inline = len(boards) == 1 and isinstance(boards[0].link.driver, SerialDriver)
+        self._inline = len(boards) == 1 and boards[0].link.driver.never_hangs
+
+    @property
+    def confirmed(self) -> bool:
+        """Whether all boards are up and known to hold their last pattern. It asks none of them."""
+        return all(board.link.confirmed for board in self.boards)
 
     @property
     def acknowledged(self) -> Patterns:
@@ -69,7 +73,7 @@ class Surface:
         for board in self.boards_up():
             board.link.check_soon()
         self.maintain()
-        return self.updates == since_updates and all(b.link.confirmed for b in self.boards)
+        return self.updates == since_updates and self.confirmed
 
     def close(self) -> None:
         for board in self.boards:

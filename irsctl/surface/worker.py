@@ -4,7 +4,7 @@ import queue
 import threading
 from collections.abc import Callable
 
-from irsctl.surface.waiting import Interrupted, while_waiting
+from irsctl.surface.waiting import Interrupted, Waiter
 
 
 class Worker:
@@ -20,6 +20,7 @@ class Worker:
         self._idle.set()
         self._failure: Exception | None = None
         self._stopping = False
+        self.waiter = Waiter(self._unwind_if_stopping)
         threading.Thread(target=self._work, name=name, daemon=True).start()
 
     def start(self, job: Callable[[], object]) -> None:
@@ -39,7 +40,6 @@ class Worker:
         self._jobs.put(None)
 
     def _work(self) -> None:
-        while_waiting.set(self._unwind_if_stopping)
         while (job := self._jobs.get()) is not None:
             try:
                 job()
