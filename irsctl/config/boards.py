@@ -18,13 +18,17 @@ class BoardFacts(NamedTuple):
     bits: int | None = None
     baud: int = 921600
     timeout_ms: float = 100
+    pitch_mm: tuple[float, float] | None = None
+    gap_mm: tuple[float, float] = (0, 0)
 
 
 BUILT_IN = {
     "sim": BoardFacts(),
     "native": BoardFacts(),
-    "opensourceris": BoardFacts((16, 16), 1, baud=115200),
-    "openris": BoardFacts((16, 16), 1, timeout_ms=500),  # a Raspberry Pi over Wi-Fi
+    # The board measures 360 x 247 mm, of which its elements take 320 x 208.
+    "opensourceris": BoardFacts((16, 16), 1, baud=115200, pitch_mm=(20, 13), gap_mm=(40, 39)),
+    # A Raspberry Pi over Wi-Fi answers slowly.
+    "openris": BoardFacts((16, 16), 1, timeout_ms=500, pitch_mm=(30, 30)),
 }
 
 # GHz; then dB and degrees for bit 0, and for bit 1. Read from the curves in Fig. 3 of Heinrichs,

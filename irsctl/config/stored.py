@@ -15,7 +15,7 @@ _CONTEXT = {
 
 
 def deciding_tables(config: Config) -> dict[str, Any]:
-    """Return a configuration that decides as this one does, and names no driver, port or file.
+    """Return a configuration that decides as this one does, and names no port or file.
 
     Defaults and what is known of the board are spelt out, as a later release may have others.
     """
@@ -28,6 +28,11 @@ def deciding_tables(config: Config) -> dict[str, Any]:
     }
     if surface.measured_states:
         geometry["states"] = surface.measured_states
+    if surface.geometry() is not None:
+        pitch, gap = surface.spacing_mm
+        geometry |= {"carrier_ghz": surface.carrier_ghz, "pitch_mm": pitch, "gap_mm": gap}
+        if not surface.measured_states and surface.state_bits == 1:
+            geometry["driver"] = "native"  # with none, the carrier would pick measured states
     return {
         "system": config.system.model_dump(exclude_none=True)
         | {"min_rate": list(config.system.min_rates)},

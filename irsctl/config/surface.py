@@ -10,10 +10,12 @@ from pydantic import AfterValidator, Field, model_validator
 from irsctl.config import boards
 from irsctl.config.table import Conflict, Table
 from irsctl.model.channel import Patterns
+from irsctl.model.geometry import LIGHT_M_S, Geometry, element_positions
 from irsctl.model.layout import STUCK, Grouping, Layout, Placement, bounding_shape
 from irsctl.model.phase_states import PhaseStates, states_from_table, uniform_states
 
 MAX_ELEMENTS = 4096
+_PITCH_WAVELENGTHS = 0.02, 10  # beyond these, the pitch or the carrier is in another unit
 
 _HOST_NAME = "[A-Za-z0-9_.-]+"
 _IPV6 = f"([0-9a-fA-F]*:){{2,7}}[0-9a-fA-F.]*(%{_HOST_NAME})?"
@@ -90,6 +92,7 @@ def check_apart(panels: Sequence[Panel]) -> None:
 
 
 _Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
+_ACROSS_AND_DOWN = "[between columns, between rows] in mm"
 _StuckElement = Annotated[list[Index], Field(min_length=3, max_length=3)]
 
 
@@ -102,6 +105,12 @@ class SurfaceTable(Table):
         default=None, min_length=2, max_length=256, description="2 to 256 [dB, degrees] pairs"
     )
     carrier_ghz: float | None = Field(default=None, gt=0, description="a number above 0, in GHz")
+    pitch_mm: list[Annotated[float, Field(gt=0)]] | None = Field(
+        default=None, min_length=2, max_length=2, description=f"{_ACROSS_AND_DOWN}, each above 0"
+    )
+    gap_mm: list[Annotated[float, Field(ge=0, le=1e5)]] | None = Field(
+        default=None, min_length=2, max_length=2, description=f"{_ACROSS_AND_DOWN}, 0 to 100000"
+    )
     group: Shape = None
     stuck: list[_StuckElement] = Field(
         default=[], description="a list of [row, column, state], each counted from 0"
@@ -148,16 +157,26 @@ class SurfaceTable(Table):
     def state_bits(self) -> int:
         if self.states:
             return (len(self.states) - 1).bit_length()
-        return self.bits or self.facts.bits or int(self.carrier_ghz is not None)
+        return self.bits or self.facts.bits or int(self.carrier_picks_states)
 
     @property
     def state_count(self) -> int:
         return len(self.states) if self.states else 1 << self.state_bits
 
     @property
+    def carrier_picks_states(self) -> bool:
+        """Whether this is an OpenSourceRIS, or stands for one, and has no states of its own."""
+        if self.states is not None or self.carrier_ghz is None:
+            return False
+        if self.driver in (None, "sim"):
+            lowest, highest = boards.OPENSOURCERIS_BAND_GHZ
+            return self.bits is None or (self.bits == 1 and lowest <= self.carrier_ghz <= highest)
+        return self.driver == "opensourceris"
+
+    @property
     def measured_states(self) -> list[list[float]] | None:
         """[dB, degrees] per state; None for ideal, evenly spaced phases."""
-        if self.states is None and self.carrier_ghz is not None:
+        if self.carrier_ghz and self.carrier_picks_states:
             return boards.opensourceris_states(self.carrier_ghz)
         return self.states
 
@@ -187,6 +206,24 @@ class SurfaceTable(Table):
 
     def layout(self) -> Layout:
         return Layout([panel.placement for panel in self.placed_panels()])
+
+    @property
+    def spacing_mm(self) -> tuple[list[float], list[float]]:
+        """The pitch and the gap, with the board's defaults. An unknown pitch is empty."""
+        pitch = self.pitch_mm or self.facts.pitch_mm or ()
+        return list(map(float, pitch)), list(map(float, self.gap_mm or self.facts.gap_mm))
+
+    def geometry(self) -> Geometry | None:
+        """Return None unless the pitch and the carrier are known, and fit together."""
+        pitch, gap = self.spacing_mm
+        if not pitch or self.carrier_ghz is None:
+            return None
+        wavelength_mm = LIGHT_M_S / self.carrier_ghz / 1e6
+        least, most = _PITCH_WAVELENGTHS
+        if not least * wavelength_mm <= min(pitch) <= max(pitch) <= most * wavelength_mm:
+            return None
+        placements = [panel.placement for panel in self.placed_panels()]
+        return Geometry(element_positions(placements, pitch, gap) / 1e3, wavelength_mm / 1e3)
 
     def resting_pattern(self) -> Patterns:
         """Return what the elements hold when sent all zeros, shape (N,)."""
@@ -239,6 +276,7 @@ def check_surface(surface: SurfaceTable) -> None:
     _check_driver(surface)
     _check_size(surface)
     _check_states(surface)
+    _check_geometry(surface)
     _check_group(surface)
     _check_stuck(surface)
 
@@ -305,7 +343,7 @@ def _check_panels(surface: SurfaceTable, tables: list[PanelTable]) -> None:
 
 
 def _check_states(surface: SurfaceTable) -> None:
-    if surface.states is None and surface.carrier_ghz is not None:
+    if surface.carrier_ghz and surface.carrier_picks_states:
         _check_carrier(surface, surface.carrier_ghz)
     if surface.state_bits == 0:
         raise Conflict("bits", None, "a whole number from 1 to 8, or surface.states")
@@ -322,13 +360,29 @@ def _check_states(surface: SurfaceTable) -> None:
 
 
 def _check_carrier(surface: SurfaceTable, carrier_ghz: float) -> None:
-    if surface.driver not in (None, "sim", "opensourceris") or surface.bits not in (None, 1):
-        allowed = "surface.states instead: only the one-bit opensourceris has measured states"
-        raise Conflict("carrier_ghz", carrier_ghz, allowed)
     lowest, highest = boards.OPENSOURCERIS_BAND_GHZ
     if not lowest <= carrier_ghz <= highest:
         allowed = f"{lowest} to {highest} GHz, where opensourceris was measured"
-        raise Conflict("carrier_ghz", carrier_ghz, f"{allowed}, or surface.states")
+        instead = "surface.states" if surface.facts.bits else "surface.states or surface.bits"
+        raise Conflict("carrier_ghz", carrier_ghz, f"{allowed}, or {instead}")
+
+
+def _check_geometry(surface: SurfaceTable) -> None:
+    pitch = surface.spacing_mm[0]
+    if surface.gap_mm and not pitch:
+        raise Conflict("pitch_mm", None, f"{_ACROSS_AND_DOWN}, which surface.gap_mm needs")
+    if surface.carrier_ghz is None:
+        if surface.pitch_mm:
+            raise Conflict("carrier_ghz", None, "a number in GHz, which surface.pitch_mm needs")
+    elif pitch and surface.geometry() is None:
+        least, most = _PITCH_WAVELENGTHS
+        span = f"{least} to {most} wavelengths"
+        if surface.pitch_mm:
+            allowed = f"millimetres that make {span} at {surface.carrier_ghz:g} GHz"
+            raise Conflict("pitch_mm", surface.pitch_mm, allowed)
+        if surface.states is None:  # beside states, any carrier has always been accepted
+            allowed = f"GHz at which the board's pitch is {span}"
+            raise Conflict("carrier_ghz", surface.carrier_ghz, allowed)
 
 
 def _check_group(surface: SurfaceTable) -> None:
