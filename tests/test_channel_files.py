@@ -9,10 +9,10 @@ import h5py
 import numpy as np
 import pytest
 
-from irsctl.cli.channel_options import channel_options
+from irsctl.cli.solve import channel_options
 from irsctl.errors import BadInput
 from irsctl.files import limits
-from irsctl.files.states import read_states
+from irsctl.files.channels import read_channels
 from tests.harness import IRSCTL, make_config, write_config
 from tests.saving import ARRAY_FORMATS, TEXT_FORMS, as_text, save_arrays, save_text
 
@@ -42,7 +42,7 @@ ROWS = [
 
 
 def read(path, names=None, axes=None, users=None):
-    return read_states(path, ELEMENTS, channel_options(names, axes, users))
+    return read_channels(path, ELEMENTS, channel_options(names, axes, users))
 
 
 def refusal(path, **options):

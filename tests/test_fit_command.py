@@ -9,7 +9,7 @@ from irsctl.cli import fit as fit_command
 from irsctl.cli.main import app
 from irsctl.config import load_config
 from irsctl.errors import BadInput
-from irsctl.patterns.reading import read_pattern
+from irsctl.files.patterns import read_pattern
 from tests import oracles
 from tests.harness import make_config, write_config
 

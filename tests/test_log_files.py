@@ -4,17 +4,14 @@ import json
 
 import numpy as np
 import pytest
-import typer
-from typer.testing import CliRunner
 
-from irsctl.cli import log_options as flags
 from irsctl.config.surface import SurfaceTable
 from irsctl.errors import BadInput
 from irsctl.files import limits
 from irsctl.files.logs import LogOptions, read_log
 from irsctl.files.options import PowerUnit, ProbeAxis
+from irsctl.files.patterns import read_pattern
 from irsctl.model.layout import Layout, Placement
-from irsctl.patterns.reading import read_pattern
 from tests.saving import ARRAY_FORMATS, TEXT_FORMS, as_text, save_arrays, save_text
 
 RANDOM = np.random.default_rng(5)
@@ -334,25 +331,3 @@ def test_logs_have_limits(tmp_path, monkeypatch, limit):
     arrays = save_arrays(tmp_path, patterns=PATTERNS, power_dbm=POWER)
     for path in arrays, save_text(tmp_path, HEX_ROWS):
         assert refusal(path).endswith("the limit is 1")
-
-
-def test_the_flags_give_the_options():
-    app, given = typer.Typer(), []
-
-    @app.command()
-    def fit(
-        patterns: flags.PatternsOption = None,
-        power: flags.PowerOption = None,
-        power_unit: flags.PowerUnitOption = None,
-        receiver: flags.ReceiverOption = None,
-        codebook: flags.CodebookOption = None,
-        first_index: flags.FirstIndexOption = None,
-        probe_axis: flags.ProbeAxisOption = None,
-    ):
-        lists = tuple(patterns or ()), tuple(power or ())
-        given.append(LogOptions(*lists, power_unit, receiver, codebook, first_index, probe_axis))
-
-    for arguments in "", "--power a --power b --power-unit mW --probe-axis last":
-        assert CliRunner().invoke(app, arguments).exit_code == 0
-    changes = {"power": ("a", "b"), "power_unit": PowerUnit.MW, "probe_axis": ProbeAxis.LAST}
-    assert given == [LogOptions(), LogOptions(**changes)]

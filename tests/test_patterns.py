@@ -9,7 +9,7 @@ import pytest
 
 from irsctl import ConfigError
 from irsctl.config.surface import SurfaceTable
-from irsctl.patterns.reading import read_pattern
+from irsctl.files.patterns import read_pattern
 
 GRID = np.array([[1, 0, 0, 0], [0, 1, 1, 1], [1, 1, 0, 0]])
 ONE_BIT = SurfaceTable(shape=[3, 4], bits=1)

@@ -11,7 +11,7 @@ import pytest
 
 from irsctl import Client
 from irsctl.feed.decisions import decision_from
-from irsctl.files.states import read_states
+from irsctl.files.channels import read_channels
 from irsctl.storage import recorder as appender
 from irsctl.storage.records import FrameReader, Kind
 from tests import oracles
@@ -177,6 +177,7 @@ def test_a_recording_is_never_overwritten_and_a_failed_start_leaves_none(tmp_pat
     state.write_text("of no use")
     assert "surface.port" in irsctl("run", "--config", config, "--record", record).stderr
     assert (record.exists(), state.read_text()) == (False, "of no use")
+    assert "ends in .irsrec" in irsctl("run", "-c", config, "--record", tmp_path / "a.csv").stderr
     record.write_bytes(STATES.read_bytes())
     for command in (
         ("run", "-c", config, "--record", record),
@@ -203,7 +204,7 @@ def test_exported_states_give_the_recorded_rates_and_what_if_keeps_the_outage(tm
     assert {decision.scheme for decision in decisions} == {"noma"}
     assert [decision.surface for decision in decisions[5:]] == ["confirmed", "unknown", "unknown"]
     assert decisions[7].patterns.tolist() == decisions[5].patterns.tolist()
-    assert read_states(out, 4).csi.shape == (8, 2, 5)
+    assert read_channels(out, 4).csi.shape == (8, 2, 5)
 
 
 def test_a_run_can_be_plotted_and_sent_to_another_daemon(tmp_path):

@@ -1,15 +1,15 @@
 """`irsctl fit`."""
 
+import math
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, BinaryIO
 
 import typer
 
-from irsctl.cli import log_options
 from irsctl.cli.options import ConfigOption, OutOption, PlotOption
 from irsctl.errors import BadInput
-from irsctl.files.options import LogOptions
+from irsctl.files.options import LogOptions, PowerUnit, ProbeAxis
 from irsctl.stopping import interrupt_on_signals
 
 if TYPE_CHECKING:
@@ -18,6 +18,48 @@ if TYPE_CHECKING:
     from irsctl.offline.log_model import ReceiverModel
 
 RESULT_VERSION = 1
+_MOST_PLOTS = 36
+
+PatternsOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--patterns",
+        metavar="NAMES",
+        help="The columns or arrays of states, hex or codebook indices, as in A,B or FIRST:LAST.",
+    ),
+]
+PowerOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--power", metavar="NAMES", help="The columns or arrays of received power, as in A,B."
+    ),
+]
+PowerUnitOption = Annotated[
+    PowerUnit | None,
+    typer.Option("--power-unit", case_sensitive=False, help="The unit of the received powers."),
+]
+ReceiverOption = Annotated[
+    str | None,
+    typer.Option("--receiver", metavar="NAME", help="The column that names each row's receiver."),
+]
+CodebookOption = Annotated[
+    Path | None,
+    typer.Option("--codebook", metavar="FILE", help="The patterns that the log's indices mean."),
+]
+FirstIndexOption = Annotated[
+    int | None,
+    typer.Option(
+        "--first-index",
+        metavar="N",
+        min=0,
+        max=10**9,
+        help="The index of the codebook's first pattern.",
+    ),
+]
+ProbeAxisOption = Annotated[
+    ProbeAxis | None,
+    typer.Option("--probe-axis", help="The probes' axis, in arrays whose shapes leave it open."),
+]
 
 
 def fit(
@@ -27,13 +69,13 @@ def fit(
     config: ConfigOption,
     out: OutOption,
     plot: PlotOption = None,
-    patterns: log_options.PatternsOption = None,
-    power: log_options.PowerOption = None,
-    power_unit: log_options.PowerUnitOption = None,
-    receiver: log_options.ReceiverOption = None,
-    codebook: log_options.CodebookOption = None,
-    first_index: log_options.FirstIndexOption = None,
-    probe_axis: log_options.ProbeAxisOption = None,
+    patterns: PatternsOption = None,
+    power: PowerOption = None,
+    power_unit: PowerUnitOption = None,
+    receiver: ReceiverOption = None,
+    codebook: CodebookOption = None,
+    first_index: FirstIndexOption = None,
+    probe_axis: ProbeAxisOption = None,
 ) -> None:
     """Find channels from a log of patterns and received powers."""
     interrupt_on_signals()
@@ -60,8 +102,6 @@ def fit(
         print(f"irsctl: note: {note}", file=sys.stderr)
     models = _model_all(log, settings)
 
-    from irsctl.cli.fit_report import draw, summary
-
     channels = np.array([[model.channel for model in models.values()]])
     with write_whole(out) as result:
         np.savez(
@@ -74,11 +114,11 @@ def fit(
             poorly_determined=np.array([bool(model.fit.doubts()) for model in models.values()]),
             receivers=np.array(log.receivers),
         )
-    print(summary(models, settings), flush=True)
+    print(_summary(models, settings), flush=True)
     _warn(models, settings)
     if plot and kind:
         with write_whole(plot) as picture:
-            draw(models, settings, picture, kind)
+            _draw(models, settings, picture, kind)
 
 
 def _model_all(log: "ProbeLog", config: "FitConfig") -> dict[str, "ReceiverModel"]:
@@ -107,3 +147,49 @@ def _warn(models: dict[str, "ReceiverModel"], config: "FitConfig") -> None:
         warnings.append("measure such a pattern before you rely on it, or log more random patterns")
     for warning in warnings:
         print(f"irsctl: warning: {warning}", file=sys.stderr)
+
+
+def _summary(models: dict[str, "ReceiverModel"], config: "FitConfig") -> str:
+    from irsctl.files.patterns import to_hex
+
+    sent_dbm, width = config.csi.probe_power_dbm, max(len("Receiver"), *map(len, models))
+    lines = [
+        f"{'':{width}}          Cross-validated   Best probe   Best pattern,",
+        f"{'Receiver':{width}}  Probes    error, dB RMS          dBm   predicted dBm",
+    ]
+    for name, model in models.items():
+        fit = model.fit
+        lines.append(
+            f"{name:{width}}  {len(fit.measured_db):6}  {fit.error_db:15.3f}"
+            f"  {fit.measured_db.max() + sent_dbm:11.2f}  {fit.best_db + sent_dbm:14.2f}"
+            + ("  poorly determined" if fit.doubts() else "")
+        )
+    lines += ["", "Best patterns, for `irsctl surface set`:"]
+    bits, panels = config.surface.state_bits, config.surface.layout().elements_of
+    for name, model in models.items():
+        lines.append(f"{name:{width}}  {' '.join(to_hex(model.best[own], bits) for own in panels)}")
+    return "\n".join(lines)
+
+
+def _draw(
+    models: dict[str, "ReceiverModel"], config: "FitConfig", file: BinaryIO, kind: str
+) -> None:
+    from matplotlib.figure import Figure
+
+    shown, sent_dbm = list(models.items())[:_MOST_PLOTS], config.csi.probe_power_dbm
+    columns = math.ceil(math.sqrt(len(shown)))
+    rows = math.ceil(len(shown) / columns)
+    figure = Figure(figsize=(max(3.8 * columns, 5), 0.5 + 3.8 * rows), layout="constrained")
+    part = f"; first {len(shown)} receivers" if len(shown) < len(models) else ""
+    figure.suptitle(f"Each probe, predicted by a fit that left it out{part}")
+    for place, (name, model) in enumerate(shown, 1):
+        axes, fit = figure.add_subplot(rows, columns, place), model.fit
+        measured_dbm = fit.measured_db + sent_dbm
+        axes.axline((measured_dbm[0],) * 2, slope=1, color="0.6", linewidth=1)
+        axes.plot(fit.held_out_db + sent_dbm, measured_dbm, ".", color="#0072B2", markersize=4)
+        title = f"Receiver {name}: {fit.error_db:.2f} dB RMS"
+        axes.set_title(title, parse_math=False, fontsize=10, wrap=True)
+        axes.set(xlabel="Predicted power (dBm)", ylabel="Measured power (dBm)")
+        axes.set_aspect("equal", adjustable="datalim")
+        axes.grid(alpha=0.3)
+    figure.savefig(file, format=kind, dpi=120)

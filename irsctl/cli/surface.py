@@ -71,7 +71,7 @@ def set_pattern(
     random.
     """
     from irsctl.cli.surface_reports import print_pattern
-    from irsctl.patterns.reading import read_pattern
+    from irsctl.files.patterns import read_pattern
     from irsctl.surface.inspection import reach, require_up
 
     with reach(config, _keys(config, driver, port, host, baud)) as (table, surface):

@@ -8,8 +8,8 @@ from rich.console import Console
 
 from irsctl.cli.picture import print_picture
 from irsctl.config.surface import SurfaceTable
+from irsctl.files.patterns import to_hex
 from irsctl.model.channel import Patterns
-from irsctl.patterns.hexadecimal import to_hex
 from irsctl.surface.board import Board
 from irsctl.surface.inspection import LinkTest
 from irsctl.surface.ports import Candidate

@@ -1,1 +1,1 @@
-"""Users' files: reading them with clear errors, and writing them whole or not at all."""
+"""Reading users' channels, logs and patterns, as they are really saved."""

@@ -1,7 +1,13 @@
-"""How large an input may be. Each limit is checked before the work that it bounds."""
+"""How large an input may be, and how a refusal names a file, its lines and its contents."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 
 from irsctl.errors import BadInput
 from irsctl.model.channel import MAX_COEFFICIENTS
+from irsctl.text import printable, quote
 
 ARRAY_FILE_BYTES = 4 << 30
 ARRAY_VALUES = MAX_COEFFICIENTS
@@ -26,3 +32,43 @@ def require(count: int, limit: int, what: str) -> None:
 def require_probes(count: int, elements: int) -> None:
     require(count, PROBES, "patterns")
     require(count * elements, LOG_STATES, "states")
+
+
+_MOST_LISTED = 12
+
+
+def label(name: str) -> str:
+    """Return a plain name as it is, and any other in quotes."""
+    return name if re.fullmatch(r"\w{1,64}", name) else quote(name)
+
+
+def listing(names: Sequence[str]) -> str:
+    if len(names) > _MOST_LISTED:
+        return f"{listing(names[:6])}, ..., {listing(names[-4:])}"
+    return ", ".join(map(label, names)) or "none"
+
+
+def line_ranges(numbers: Sequence[int]) -> str:
+    """Return ascending line numbers as "line 3" or "lines 3-5, 9"."""
+    runs: list[list[int]] = []
+    for number in numbers:
+        if runs and runs[-1][1] == number - 1:
+            runs[-1][1] = number
+        else:
+            runs.append([number, number])
+    spans = ", ".join(f"{a}" if a == b else f"{a}-{b}" for a, b in runs)
+    return f"line {spans}" if len(numbers) == 1 else f"lines {spans}"
+
+
+@contextmanager
+def naming(path: Path, warnings: list[str]) -> Iterator[list[str]]:
+    """Put the file's name before errors, and before the yielded warnings, which join `warnings`."""
+    name = printable(str(path))
+    own: list[str] = []
+    try:
+        yield own
+    except BadInput as error:
+        raise BadInput(f"{name}: {error}") from None
+    except OSError as error:
+        raise BadInput(f"{name}: cannot read it: {error.strerror}") from None
+    warnings += [f"{name}: {warning}" for warning in own]

@@ -1,26 +1,75 @@
 """The logs of patterns and received powers that `fit` reads."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from irsctl.errors import BadInput
 from irsctl.files import limits
-from irsctl.files.indices import look_up
-from irsctl.files.log_arrays import read_log_arrays
-from irsctl.files.log_table import read_log_table
-from irsctl.files.messages import naming
+from irsctl.files.arrays import ArrayFile
+from irsctl.files.codebooks import CodebookFile, read_codebook
+from irsctl.files.columns import (
+    as_dbm,
+    condition_notes,
+    find_index_columns,
+    find_pattern_columns,
+    find_power_columns,
+    mostly,
+    pattern_reader,
+    select_columns,
+    titles,
+    words_of,
+)
+from irsctl.files.limits import label, listing, naming
 from irsctl.files.opening import open_input
-from irsctl.files.options import LogOptions
-from irsctl.files.pattern_shape import PatternShape
-from irsctl.files.readings import Readings, join_readings
-from irsctl.files.table import read_table
+from irsctl.files.options import LogOptions, ProbeAxis
+from irsctl.files.patterns import PatternShape, as_patterns, matrix_shape, read_matrix
+from irsctl.files.tables import Row, Table, TornRow, is_blank, read_table, reading, whole_number
 from irsctl.model.channel import Patterns, Real
-from irsctl.text import counted, printable
+from irsctl.model.layout import Indices
+from irsctl.text import counted, printable, quote
 
-__all__ = ["LogOptions", "ProbeLog", "read_log"]
+
+class Readings(NamedTuple):
+    """Attributes:
+    probes: patterns, shape (probes, N), or indices into a codebook, shape (probes, boards).
+    power_dbm: by receiver's name, shape (probes,), with NaN for no reading.
+    """
+
+    probes: NDArray[Any]
+    power_dbm: dict[str, Real]
+
+
+def join_readings(parts: Sequence[Readings]) -> tuple[Patterns, Real]:
+    """Return every probe once. A pattern's nth showing in one part meets its nth in the others."""
+    rows: dict[tuple[bytes, int], int] = {}
+    places = []
+    for part in parts:
+        shown: Counter[bytes] = Counter()
+        place = []
+        for pattern in map(np.ndarray.tobytes, part.probes):
+            shown[pattern] += 1
+            place.append(rows.setdefault((pattern, shown[pattern]), len(rows)))
+        places.append(place)
+        limits.require(len(rows), limits.PROBES, "probes")
+    series = [
+        (place, values)
+        for place, part in zip(places, parts, strict=True)
+        for values in part.power_dbm.values()
+    ]
+    limits.require(len(rows) * len(series), limits.ARRAY_VALUES, "probes times receivers")
+    power = np.full((len(rows), len(series)), np.nan)
+    for receiver, (place, values) in enumerate(series):
+        power[place, receiver] = values
+    patterns = np.frombuffer(b"".join(pattern for pattern, _ in rows), np.uint8)
+    return patterns.reshape(len(rows), -1).copy(), power
 
 
 @dataclass(frozen=True)
@@ -82,3 +131,265 @@ def _prefixes(paths: Sequence[Path]) -> list[str]:
         raise BadInput("the same log was given twice")
     stems = [path.stem for path in paths]
     return stems if len(set(stems)) == len(stems) else [str(path) for path in paths]
+
+
+_RECEIVER_NAME = re.compile(r"(receiver|rx|user|ue)( ?(id|name|no|number|index|idx))?")
+
+
+def read_log_table(
+    table: Table, shape: PatternShape, options: LogOptions, notes: list[str]
+) -> list[Readings]:
+    limits.require_probes(len(table.rows), shape.elements)
+    if options.probe_axis:
+        raise BadInput("a table has one probe in each row, so --probe-axis does not apply")
+    patterns = select_columns(table, options.patterns, "--patterns")
+    patterns = patterns or _find_patterns(table, shape, options)
+    power = select_columns(table, options.power, "--power")
+    receiver = _receiver_column(table, options, [*patterns, *power])
+    power = power or find_power_columns(table, {*patterns, *receiver})
+    limits.require(len(power), limits.RECEIVERS, "receivers")
+    taken = {*patterns, *receiver, *power}
+    if len(taken) < len(patterns) + len(receiver) + len(power):
+        raise BadInput("a column would be read twice; check --patterns, --power and --receiver")
+    unused = sorted(set(range(len(table.names))) - taken)
+    notes.append(
+        f"read {'indices' if options.codebook else 'patterns'} from {titles(table, patterns)}; "
+        + "".join(f"receivers from {table.title(column)}; " for column in receiver)
+        + f"received power from {titles(table, power)}"
+        + (f"; did not use {titles(table, unused)}" if unused else "")
+    )
+
+    read_probe = _probe_reader(table, patterns, shape, options)
+    by_receiver = defaultdict(list)
+    for row in table.rows:
+        try:
+            found = read_probe(row), _powers(table, row, power)
+            by_receiver[_receiver(table, row, receiver)].append(found)
+        except TornRow as fault:
+            table.torn[row.line] = str(fault)
+    limits.require(len(by_receiver) * len(power), limits.RECEIVERS, "receivers")
+    notes += table.report(sum(map(len, by_receiver.values())))
+    notes += condition_notes(table, taken)
+    _refuse_lookalikes(by_receiver)
+
+    names = [table.names[column] for column in power]
+    if not table.has_header or len(set(names)) < len(names) or "" in names:
+        names = [
+            f"{name if table.has_header else ''} column {column + 1}".strip()
+            for name, column in zip(names, power, strict=True)
+        ]
+    parts = []
+    for who in sorted(by_receiver, key=lambda name: (whole_number(name) or 0, name)):
+        probes, values = map(np.array, zip(*by_receiver[who], strict=True))
+        series = {}
+        for name, column in zip(names, values.T, strict=True):
+            full = f"{who}:{name}" if who and len(names) > 1 else who or name
+            series[full] = as_dbm(column, name, options.power_unit, notes)
+        parts.append(Readings(probes, series))
+    return parts
+
+
+def _find_patterns(table: Table, shape: PatternShape, options: LogOptions) -> list[int]:
+    if options.codebook:
+        return find_index_columns(table)
+    if found := find_pattern_columns(table, shape):
+        return found
+    raise BadInput(
+        f"found neither hex nor the states of {shape.elements} elements in columns "
+        f"{listing(table.names)}; give --patterns, or --codebook if they are indices"
+    )
+
+
+def _receiver_column(table: Table, options: LogOptions, taken: list[int]) -> list[int]:
+    """Return the one column that names each row's receiver, if there is one."""
+    if options.receiver:
+        found = select_columns(table, [options.receiver], "--receiver")
+    else:
+        found = [
+            column
+            for column, name in enumerate(table.names)
+            if column not in taken
+            and _RECEIVER_NAME.fullmatch(words_of(name))
+            and not re.search("[0-9]", name)
+            and mostly(table, column, _is_label)
+        ]
+    if len(found) > 1:
+        raise BadInput(f"{titles(table, found)} may each name the receiver; give --receiver one")
+    return found
+
+
+def _is_label(cell: str) -> bool:
+    number = whole_number(cell)
+    return reading(cell) is None or (number is not None and number >= 0)
+
+
+def _refuse_lookalikes(receivers: Iterable[str]) -> None:
+    """A slip in a name would split one receiver's readings in two."""
+    seen: dict[str, str] = {}
+    for name in receivers:
+        plain = name.casefold().replace(" ", "").rstrip(".")
+        if (other := seen.setdefault(plain, name)) != name:
+            raise BadInput(f"the receivers {listing([other, name])} look alike; spell each one way")
+
+
+def _probe_reader(
+    table: Table, columns: list[int], shape: PatternShape, options: LogOptions
+) -> Callable[[Row], NDArray[Any]]:
+    if options.codebook:
+        return lambda row: np.array([table.whole_number(row, column) for column in columns])
+    return pattern_reader(table, columns, shape)
+
+
+def _powers(table: Table, row: Row, columns: list[int]) -> list[float]:
+    values = []
+    for column in columns:
+        if (value := reading(row.cells[column])) is None:
+            raise TornRow(f"{table.title(column)} holds {quote(row.cells[column])}, not a power")
+        values.append(value)
+    if all(value != value for value in values):
+        raise TornRow("it has no reading")
+    return values
+
+
+def _receiver(table: Table, row: Row, columns: list[int]) -> str:
+    if not columns:
+        return ""
+    if is_blank(cell := row.cells[columns[0]]):
+        raise TornRow(f"{label(table.names[columns[0]])} names no receiver")
+    number = whole_number(cell)
+    return unicodedata.normalize("NFC", cell) if number is None else str(number)
+
+
+_DOCUMENTED = ["patterns"], ["power_dbm"]
+
+
+def read_log_arrays(
+    file: ArrayFile, shape: PatternShape, options: LogOptions, notes: list[str]
+) -> Readings:
+    if options.receiver:
+        raise BadInput("arrays have one receiver in each column, so --receiver does not apply")
+    patterns = _names(file, options.patterns or _DOCUMENTED[0], "--patterns")
+    power = _names(file, options.power or _DOCUMENTED[1], "--power")
+    if len({*patterns, *power}) < len(patterns) + len(power):
+        raise BadInput("an array would be read twice; check --patterns and --power")
+    shapes = {name: matrix_shape(file, name) for name in patterns + power}
+    axis = options.probe_axis
+    if axis is None and (patterns, power) == _DOCUMENTED and not options.codebook:
+        probes, elements = shapes["patterns"]
+        if elements == shape.elements and file.shape("power_dbm")[:-1] == (probes,):
+            axis = ProbeAxis.FIRST
+            if probes == elements:
+                notes.append("took each row of patterns as a probe; see --probe-axis")
+    probes = _probe_count(shapes, axis, None if options.codebook else shape.elements)
+    limits.require_probes(probes, shape.elements)
+    receivers = sum(shapes[name][0] * shapes[name][1] // probes for name in power)
+    limits.require(receivers, limits.RECEIVERS, "receivers")
+
+    def by_probe(name: str) -> NDArray[Any]:
+        rows, columns = shapes[name]
+        if rows == columns > 1 and axis is None:
+            raise _ambiguous(shapes)
+        turned = rows != probes or (rows == columns and axis == ProbeAxis.LAST)
+        if turned and min(rows, columns) > 1:
+            notes.append(f"took each column of {label(name)} as a probe")
+        return read_matrix(file, name).T if turned else read_matrix(file, name)
+
+    blocks = [by_probe(name) for name in patterns]
+    series = {}
+    for name in power:
+        values = by_probe(name)
+        if values.dtype.kind not in "iuf":
+            raise BadInput(f"{label(name)} holds values of type {values.dtype}; expected powers")
+        for receiver, column in enumerate(values.T.astype(np.float64)):
+            full = f"{name}[{receiver}]" if values.shape[1] > 1 else name
+            series[full] = as_dbm(column, full, options.power_unit, notes)
+    if options.codebook:
+        return Readings(_as_indices(blocks, listing(patterns)), series)
+    return Readings(as_patterns(blocks, listing(patterns), shape), series)
+
+
+def _names(file: ArrayFile, given: Sequence[str], option: str) -> list[str]:
+    names = (name.strip() for text in given for name in text.split(","))
+    return [file.require(name, f"Give {option} NAME") for name in names]
+
+
+def _probe_count(
+    shapes: dict[str, tuple[int, int]], axis: ProbeAxis | None, elements: int | None
+) -> int:
+    """Return the length that all arrays share. The first of them holds patterns."""
+    shared = set.intersection(*(set(shape) for shape in shapes.values()))
+    if not shared:
+        raise BadInput(f"{_described(shapes)}: no axis of theirs has the same number of probes")
+    first = next(iter(shapes.values()))
+    if len(shared) > 1 and elements in first:
+        return first[0] * first[1] // elements
+    if len(shared - {1}) < 2:
+        return max(shared)
+    if axis is None:
+        raise _ambiguous(shapes)
+    return first[axis == ProbeAxis.LAST]
+
+
+def _ambiguous(shapes: dict[str, tuple[int, int]]) -> BadInput:
+    remedy = "give --probe-axis first or --probe-axis last"
+    return BadInput(f"{_described(shapes)}: the probes' axis is ambiguous; {remedy}")
+
+
+def _described(shapes: dict[str, tuple[int, int]]) -> str:
+    return " and ".join(f"{label(name)} has shape {shape}" for name, shape in shapes.items())
+
+
+def _as_indices(blocks: list[NDArray[Any]], names: str) -> NDArray[np.int64]:
+    if all(block.dtype.kind in "iuf" for block in blocks):
+        values = np.hstack(blocks, dtype=np.float64)
+        if np.all((np.abs(values) < 2**53) & (values == np.floor(values))):
+            return values.astype(np.int64)
+    raise BadInput(f"{names} must hold whole numbers, as indices into the codebook")
+
+
+def look_up(
+    parts: Sequence[Readings],
+    path: Path,
+    shape: PatternShape,
+    options: LogOptions,
+    notes: list[str],
+) -> list[Readings]:
+    """Return the readings with patterns in place of their indices."""
+    if len(counts := {part.probes.shape[1] for part in parts}) > 1:
+        raise BadInput("the logs have different numbers of index columns; give --patterns")
+    with naming(path, notes) as own:
+        boards = shape.boards(counts.pop())
+        if len({len(board) for board in boards}) > 1:
+            raise BadInput("one codebook cannot serve panels of different sizes")
+        each = shape if len(boards) == 1 else replace(shape, elements=len(boards[0]), layout=None)
+        book = read_codebook(path, each, options.probe_axis)
+        used = np.unique(np.concatenate([part.probes for part in parts]))
+        ids = _ids(book, used, options.first_index)
+        how = "their IDs" if book.ids and options.first_index is None else "position"
+        numbering = f"{counted(len(ids), 'pattern')}, numbered {ids.min()} to {ids.max()} by {how}"
+        if len(strangers := np.setdiff1d(used, ids)):
+            raise BadInput(
+                f"the log uses index {strangers[0]}, but this codebook has {numbering}; "
+                "check that it is the right one, or give --first-index"
+            )
+        own.append(numbering)
+    order = np.argsort(ids)
+    entries = [order[np.searchsorted(ids[order], part.probes.T)] for part in parts]
+    return [
+        part._replace(probes=shape.join([book.patterns[board] for board in by_board]))
+        for part, by_board in zip(parts, entries, strict=True)
+    ]
+
+
+def _ids(book: CodebookFile, used: Indices, first: int | None) -> Indices:
+    count = len(book.patterns)
+    if first is None and book.ids:
+        return np.array(book.ids)
+    if first is None:
+        if used[0] > 0 and used[-1] < count:
+            raise BadInput(
+                f"the log's indices, {used[0]} to {used[-1]}, fit its {count} patterns whether "
+                "they count from 0 or from 1; give --first-index 0 or --first-index 1"
+            )
+        first = int(used[0] > 0)
+    return first + np.arange(count)

@@ -7,8 +7,7 @@ from pathlib import Path
 
 from irsctl.errors import BadInput
 from irsctl.files import limits
-from irsctl.files.array_file import ArrayFile
-from irsctl.files.npz import open_npz
+from irsctl.files.arrays import ArrayFile, Mat5File, open_mat73, open_npz
 from irsctl.text import decode_text
 
 _MAT5_MARKS = (b"\x00\x01IM", b"\x01\x00MI")
@@ -42,12 +41,8 @@ def open_input(path: Path) -> Iterator[ArrayFile | str]:
             with open_npz(path) as archive:
                 yield archive
         elif start[124:] in _MAT5_MARKS:
-            from irsctl.files.mat5 import Mat5File  # scipy and h5py are slow to import
-
             yield Mat5File(file)
         elif start[124:] in _MAT73_MARKS or start.startswith(b"MATLAB 7.3 MAT-file"):
-            from irsctl.files.mat73 import open_mat73
-
             with open_mat73(path) as arrays:
                 yield arrays
         else:

@@ -30,7 +30,7 @@ from irsctl.storage.records import (
     encode_states,
 )
 from irsctl.storage.snapshot import encode_snapshot
-from irsctl.storage.writing import Periodic, check_output
+from irsctl.storage.writing import Periodic, check_output, file_kind
 
 MAX_BACKLOG_BYTES = 192 << 20  # room for the largest record and its decisions
 STALLED_S = 30.0
@@ -124,6 +124,7 @@ def check_new_recording(path: Path) -> None:
     if os.path.lexists(path):
         raise BadInput(f"cannot record to {path}: it exists, and a recording is never overwritten")
     check_output(path)
+    file_kind(path, "irsrec")
 
 
 def environment() -> dict[str, str]:

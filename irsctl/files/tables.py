@@ -1,16 +1,116 @@
 """A text file as a header and rows of cells, without its titles, comments and torn rows."""
 
+import csv
+import math
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from irsctl.errors import BadInput
 from irsctl.files import limits
-from irsctl.files.cells import is_blank, is_value, whole_number
-from irsctl.files.messages import label, line_ranges
-from irsctl.files.separators import likely_separators, split_cells
+from irsctl.files.limits import label, line_ranges
 from irsctl.text import counted, quote
+
+# All of the word, so that a slip in it is refused and not cut off.
+HEX_WORD = re.compile(r"(?<![\w.])[!#]?0[xX](\w*)")
+_REAL = r"(?:(?:[0-9]++(?:[.,][0-9]*+)?|[.,][0-9]++)(?:e[+-]?[0-9]++)?|inf(?:inity)?|nan)"
+_NUMBER = re.compile(rf"[+-]?{_REAL}", re.I | re.A)
+_COMPLEX = re.compile(rf"(?:([+-]?{_REAL}) ?(?=[+-]))?([+-]{{0,2}}) ?({_REAL})\*?[ij]", re.I | re.A)
+_DECIBELS = re.compile(r" ?dBm?$", re.I)
+_NO_READING = frozenset(["", "nan", "na", "n/a", "#n/a", "none", "null", "-", "--"])
+_TRUTH = {"true": 1, "false": 0}
+
+
+def real_number(cell: str) -> float | None:
+    return float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else None
+
+
+def whole_number(cell: str) -> int | None:
+    value = real_number(cell)
+    if value is None:
+        return _TRUTH.get(cell.lower())
+    return int(value) if value.is_integer() and abs(value) < 2**53 else None
+
+
+def complex_number(cell: str) -> complex | None:
+    """Read 1.5, 1+2j, (1+2j) or 1+2i."""
+    if cell.startswith("(") and cell.endswith(")"):
+        cell = cell[1:-1].strip()
+    cell = cell.replace(",", ".")
+    if match := _COMPLEX.fullmatch(cell):
+        return complex(float(match[1] or 0), (-1) ** match[2].count("-") * float(match[3]))
+    return real_number(cell)
+
+
+def reading(cell: str) -> float | None:
+    """Read a power, which is NaN if the cell says that there is none."""
+    return math.nan if is_blank(cell) else real_number(_DECIBELS.sub("", cell))
+
+
+def is_blank(cell: str) -> bool:
+    return cell.lower() in _NO_READING
+
+
+def is_prefixed_hex(cell: str) -> bool:
+    return HEX_WORD.match(cell) is not None
+
+
+def is_value(cell: str) -> bool:
+    """Tell data from the words of a title or header."""
+    if is_blank(cell):
+        return False
+    return (
+        reading(cell) is not None
+        or is_prefixed_hex(cell)
+        or cell.lower() in _TRUTH
+        or complex_number(cell) is not None
+        or re.fullmatch(r"[\[(]?[0-9][0-9 ,;]*[\])]?|[0-9][0-9a-fA-F]{3,}", cell) is not None
+    )
+
+
+SPACES = " "
+
+_QUOTED = re.compile(r'"[^"]*+"')
+_PADDED = re.compile(r"(?<=[,;])\t")
+# A unit in brackets stays with the name before it.
+_WORD = re.compile(r'"([^"]*+)"|(\S+(?: [(\[][A-Za-z]+[)\]])?)')
+
+
+def likely_separators(lines: Sequence[str]) -> list[str]:
+    """Return the separators that most lines hold, likeliest first."""
+    numeric = [line for line in lines if re.search("[0-9]", line)]
+    bare = [_PADDED.sub("", _QUOTED.sub("x", line)).strip(" ") for line in numeric]
+    found = [mark for mark in "\t;|," if 2 * sum(mark in line for line in bare) > len(bare)]
+    with_commas = [line for line in bare if "," in line]
+    if found == [","] and 2 * sum(map(_has_only_decimal_commas, with_commas)) > len(with_commas):
+        return [SPACES]
+    # A short table may have more titles than rows.
+    return found or [SPACES, *(mark for mark in "\t;|," if any(mark in line for line in bare))]
+
+
+def split_cells(line: str, separator: str) -> list[str]:
+    """Split one line alone, so that a torn quote cannot swallow the lines after it."""
+    if separator == SPACES:
+        return [(quoted or word).strip() for quoted, word in _WORD.findall(line)]
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(separator)]
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return [cell.strip().removeprefix('"').removesuffix('"') for cell in line.split(separator)]
+    return [cell.strip() for cell in cells]
+
+
+def _has_only_decimal_commas(line: str) -> bool:
+    words = line.split()
+    return len(words) > 1 and all(
+        word.strip(",") == word and complex_number(word) is not None
+        for word in words
+        if "," in word
+    )
+
 
 _SAMPLE_LINES = 400
 _SAMPLE_CHARACTERS = 400_000

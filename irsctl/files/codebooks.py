@@ -9,16 +9,13 @@ import numpy as np
 
 from irsctl.errors import BadInput
 from irsctl.files import limits
-from irsctl.files.array_file import ArrayFile
-from irsctl.files.cells import whole_number
-from irsctl.files.columns import mostly, titles, words_of
-from irsctl.files.messages import label, listing
+from irsctl.files.arrays import ArrayFile
+from irsctl.files.columns import find_pattern_columns, mostly, pattern_reader, titles, words_of
+from irsctl.files.limits import label, listing
 from irsctl.files.opening import open_input
 from irsctl.files.options import ProbeAxis
-from irsctl.files.pattern_arrays import as_patterns, matrix_shape, read_matrix
-from irsctl.files.pattern_columns import find_pattern_columns, pattern_reader
-from irsctl.files.pattern_shape import PatternShape
-from irsctl.files.table import Table, TornRow, read_table
+from irsctl.files.patterns import PatternShape, as_patterns, matrix_shape, read_matrix
+from irsctl.files.tables import Table, TornRow, read_table, whole_number
 from irsctl.model.channel import Patterns
 from irsctl.text import quote
 

@@ -1,1 +1,0 @@
-"""Patterns as people give them: by name, in hex or in a file."""
