@@ -1,6 +1,7 @@
 """Configurations, and irsctl as a real process."""
 
 import contextlib
+import io
 import itertools
 import json
 import os
@@ -12,6 +13,7 @@ import sys
 import threading
 import time
 import zlib
+from unittest import mock
 
 import numpy as np
 
@@ -93,6 +95,26 @@ def run_irsctl(*arguments):
     result = subprocess.run([*IRSCTL, *map(str, arguments)], capture_output=True, text=True)
     assert "Traceback" not in result.stderr, result.stderr
     return result
+
+
+def call_irsctl(*arguments):
+    """Run a command as `run_irsctl` does, but in this process, whose signals it leaves alone."""
+    from irsctl.cli.main import main
+
+    out, err = (io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True) for _ in range(2))
+    argv, status = ["irsctl", *map(str, arguments)], 0
+    with (
+        mock.patch.multiple(sys, argv=argv, stdout=out, stderr=err),
+        mock.patch("signal.signal"),
+        mock.patch("irsctl.stopping._turn_sigint_into_sigterm"),
+    ):
+        try:
+            main()
+        except SystemExit as end:
+            status = end.code or 0
+    return subprocess.CompletedProcess(
+        argv, status, *(stream.buffer.getvalue().decode() for stream in (out, err))
+    )
 
 
 class Command:
