@@ -26,8 +26,7 @@ import orjson
 import psutil
 import zmq
 
-from sim_backend.board_process import BoardProcess
-from sim_backend.board_spec import BoardSpec
+from sim_backend.board import BoardProcess, BoardSpec
 from tests import fault_run, oracles
 from tests.harness import IRSCTL, PATIENCE_S, Command, binary_csi, make_config, write_config
 

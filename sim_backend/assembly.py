@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sim_backend.board_process import BoardProcess, Latch
+from sim_backend.board import BoardProcess, Latch
 
 Place = tuple[int, int]
 

@@ -1,92 +1,352 @@
-"""The board's side of the native protocol, with no I/O."""
+"""A simulated board: a model of its firmware behind a real pty or socket, in its own process."""
 
-from firmware_protocol.frames import SEQ_MODULUS, Frame, FrameDecoder, encode_frame
-from firmware_protocol.messages import SLOTS, VERSION, Identity, Kind, Refusal, is_from_board
-from sim_backend.board_model import OnLatch
+import contextlib
+import json
+import math
+import os
+import queue
+import select
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
-_FILLS = (Kind.WRITE_0, Kind.WRITE_1, Kind.STORE_0, Kind.STORE_1)
-_KINDS = frozenset(Kind)
-# Looking a member up is slow, and the board's time counts in every latency that is measured.
-_HELLO, _READ_LATCHED, _ACK = Kind.HELLO, Kind.READ_LATCHED, Kind.ACK
-_READ_0, _USES_SLOT, _LATCHES = Kind.READ_0, (Kind.SHOW_0, Kind.READ_0), (Kind.WRITE_0, Kind.SHOW_0)
-
-
-class Board:
-    """Calls `on_latch` with the packed pattern whenever the elements are set."""
-
-    def __init__(self, elements: int, bits: int, on_latch: OnLatch) -> None:
-        self._identity = Identity(VERSION, bits, elements)
-        self._on_latch = on_latch
-        self._slots: list[bytes | None] = [None] * SLOTS
-        self._last_seq: int | None = None
-        self.latched = bytes(-(-elements * bits // 8))
-
-    def boot(self) -> Frame:
-        """Forget everything, and return the frame that announces it."""
-        self._slots, self._last_seq = [None] * SLOTS, None
-        self._latch(bytes(len(self.latched)))
-        return Frame(Kind.BOOTED, 0)
-
-    def answer(self, command: Frame) -> Frame | None:
-        """Obey a command and return its answer; an echo of the board's own frame gets none."""
-        if is_from_board(command.kind):
-            return None
-        refusal = self._refusal(command)
-        if refusal is not None:
-            return Frame(Kind.REFUSED, command.seq, bytes([refusal]))
-        self._last_seq = command.seq
-        kind, payload = self._obey(command)
-        return Frame(kind, command.seq, payload)
-
-    def _refusal(self, command: Frame) -> Refusal | None:
-        if command.kind == _HELLO:
-            return None
-        if self._last_seq is None:
-            return Refusal.NOT_GREETED
-        if (command.seq - self._last_seq) % SEQ_MODULUS >= SEQ_MODULUS // 2:
-            return Refusal.OUT_OF_ORDER
-        if command.kind not in _KINDS:
-            return Refusal.UNKNOWN_KIND
-        if len(command.payload) != (len(self.latched) if command.kind in _FILLS else 0):
-            return Refusal.WRONG_LENGTH
-        if command.kind & ~1 in _USES_SLOT and not self._slots[command.kind & 1]:
-            return Refusal.EMPTY_SLOT
-        return None
-
-    def _obey(self, command: Frame) -> tuple[Kind, bytes]:
-        if command.kind == _HELLO:
-            return Kind.IDENTITY, self._identity.encode()
-        if command.kind == _READ_LATCHED:
-            return Kind.PATTERN, self.latched
-        action, slot = command.kind & ~1, command.kind & 1
-        if command.kind in _FILLS:
-            self._slots[slot] = command.payload
-        stored = self._slots[slot] or b""
-        if action == _READ_0:
-            return Kind.PATTERN, stored
-        if action in _LATCHES:
-            self._latch(stored)
-        return _ACK, b""
-
-    def _latch(self, packed: bytes) -> None:
-        self.latched = packed
-        self._on_latch(packed)
+from sim_backend.faults import BOARD_FAULTS, BYTE_FAULTS, Faults, Wire
+from sim_backend.firmware import (
+    BoardModel,
+    HangUp,
+    NativeFirmware,
+    OnLatch,
+    OpenRis,
+    OpenSourceRis,
+    Restart,
+    ServerExit,
+)
+from sim_backend.ports import PtyEnd, TcpEnd
 
 
-class NativeFirmware:
-    """A `Board` as a `BoardModel`."""
+class BoardSpec(NamedTuple):
+    """One board and its line.
 
-    boot_s = 0.0
-    half_duplex = False
+    Attributes:
+        kind: native, opensourceris or openris.
+        elements, bits: of a native board; the others have their own.
+        baud: the board's rate. A host at another standard rate exchanges noise with it.
+        wire_time: whether bytes and booting take their real time.
+        firmware: of an opensourceris board; 1.0 or 1.1.
+        polarisation: the digit of each openris element, 0 or 1, that its latches report.
+        faults: the chance per message of each fault in `faults.py`; None for a clean line.
+        fault_s: the longest delay, stall or time unplugged.
+        boot_s: if above 0, opening the port restarts the board, which is deaf for so long.
+        link: a path at which to keep a symlink to the pty.
+        address: the loopback host and port of an openris server; port 0 picks a free one.
+    """
 
-    def __init__(self, elements: int, bits: int, on_latch: OnLatch) -> None:
-        self._board = Board(elements, bits, on_latch)
-        self._decoder = FrameDecoder()
+    kind: str = "native"
+    elements: int = 256
+    bits: int = 1
+    baud: int = 115200
+    wire_time: bool = False
+    firmware: str = "1.1"
+    polarisation: int = 0
+    faults: Mapping[str, float] | None = None
+    fault_s: float = 0.3
+    boot_s: float = 0.0
+    seed: Sequence[int] = (0,)
+    link: str | None = None
+    address: tuple[str, int] = ("127.0.0.1", 0)
 
-    def start(self) -> bytes:
-        self._decoder = FrameDecoder()
-        return encode_frame(self._board.boot())
 
-    def receive(self, data: bytes) -> bytes:
-        answers = map(self._board.answer, self._decoder.feed(data))
-        return b"".join(map(encode_frame, filter(None, answers)))
+# A sleep overshoots by about this much, and would add that to the wire time.
+_SPIN_S = 150e-6
+# A real line starts to carry a command at once, so after an answer the board stays awake for one.
+_ATTENTIVE_S = 250e-6
+# TCP delivers nothing corrupt or twice, and the server could not survive it.
+_TCP_COMMAND_FAULTS = ("lost", "split", "late")
+
+
+def model_for(spec: BoardSpec, on_latch: OnLatch) -> BoardModel:
+    if spec.kind == "opensourceris":
+        return OpenSourceRis(spec.firmware, on_latch)
+    if spec.kind == "openris":
+        return OpenRis(spec.polarisation, on_latch)
+    return NativeFirmware(spec.elements, spec.bits, on_latch)
+
+
+class BoardServer:
+    """`serve` runs in one thread; others reach it through `call`. Times are monotonic seconds.
+
+    Args:
+        on_port: told the port's name or number whenever that changes; "" while unplugged.
+    """
+
+    def __init__(self, spec: BoardSpec, model: BoardModel, on_port: Callable[[str], None]) -> None:
+        self.faults = Faults(spec.faults or {}, spec.fault_s, spec.seed)
+        self._spec, self._model, self._on_port = spec, model, on_port
+        self._tcp = spec.kind == "openris"
+        self._end = TcpEnd(*spec.address) if self._tcp else PtyEnd(spec.baud, spec.link)
+        self._command_faults = BOARD_FAULTS + (_TCP_COMMAND_FAULTS if self._tcp else BYTE_FAULTS)
+        baud = spec.baud if spec.wire_time and not self._tcp else None
+        self._commands, self._replies = Wire(baud), Wire(baud)
+        self._boot_s = model.boot_s if spec.wire_time else 0.0
+        self._answers_at_once = spec.kind == "native" and not spec.wire_time
+        self._deaf_until = self._stalled_until = self._attentive_until = 0.0
+        self._plug_at = math.inf
+        self._serving = True
+        self._calls: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()
+        self._woken, self._wake = os.pipe()
+
+    def serve(self) -> None:
+        """Plug the board in, and serve until `stop`. Raises ServerExit where a real one exits."""
+        try:
+            self.plug()
+            while self._serving:
+                self._step()
+        finally:
+            self._end.unplug()
+
+    def call(self, action: Callable[[], object]) -> None:
+        """Have the serving thread take an action, such as one of the methods below."""
+        self._calls.put(action)
+        os.write(self._wake, b"!")
+
+    def close(self) -> None:
+        os.close(self._woken)
+        os.close(self._wake)
+
+    def stop(self) -> None:
+        self._serving = False
+
+    def plug(self) -> None:
+        self._plug_at = math.inf
+        self._end.plug()
+        self._start(self._boot_s)
+        self._on_port(self._end.port)
+
+    def unplug(self, seconds: float = math.inf) -> None:
+        """Take the port away, and the power with it."""
+        self._on_port("")
+        self._end.unplug()
+        self._model.start()
+        self._commands.clear()
+        self._replies.clear()
+        self._plug_at = time.monotonic() + seconds
+
+    def reboot(self) -> None:
+        if self._tcp:
+            self._end.unplug()
+            self._replies.clear()
+            self._end.plug()
+        self._start(self._boot_s)
+
+    def stall(self, seconds: float = math.inf) -> None:
+        """Neither read nor answer for a while. What was sent meanwhile waits."""
+        self._stalled_until = time.monotonic() + seconds
+
+    def _start(self, boot_s: float) -> None:
+        self._commands.clear()
+        self._deaf_until = time.monotonic() + boot_s
+        self._answer(self._model.start(), self._deaf_until)
+
+    def _step(self) -> None:
+        now = time.monotonic()
+        in_flight = min(self._commands.due, self._replies.due)
+        stalled = now < self._stalled_until
+        due = min(self._plug_at, self._stalled_until if stalled else in_flight)
+        if due <= now:
+            self._do_what_is_due(now)
+            return
+        # The TCP server sees one message through before it looks for the next.
+        reading = self._end.port and not stalled and not (self._tcp and in_flight < math.inf)
+        watched = [self._woken, self._end.fileno()] if reading else [self._woken]
+        wait_s = None if due == math.inf else max(due - now - _SPIN_S, 0.0)
+        if now < self._attentive_until and in_flight == math.inf:
+            wait_s = 0.0
+        ready = select.select(watched, [], [], wait_s)[0]
+        if self._woken in ready:
+            os.read(self._woken, 1)
+            self._calls.get()()
+        elif ready:
+            self._read()
+
+    def _do_what_is_due(self, now: float) -> None:
+        if self._plug_at <= now:
+            self.plug()
+        elif self._replies.due <= self._commands.due:
+            self._end.write(self._as_heard(self._replies.take()))
+            self._attentive_until = now + _ATTENTIVE_S * self._spec.wire_time
+        else:
+            arrived = self._commands.due
+            self._deliver(self._commands.take(), arrived)
+
+    def _read(self) -> None:
+        now, data = time.monotonic(), self._end.read()
+        if data is None and self._spec.boot_s:
+            (self.stall if self._tcp else self._start)(self._spec.boot_s)
+        if not data:
+            return
+        if self._is_undisturbed(now):
+            self._end.write(self._model.receive(data))
+            return
+        fault = self.faults.choose(self.faults.for_commands, self._command_faults)
+        if fault == "rebooted":
+            self.reboot()
+        elif fault == "unplugged":
+            self.unplug(self.faults.duration_s())
+        else:
+            if fault == "stalled":
+                self.stall(self.faults.duration_s())
+                fault = None
+            self._commands.put(self.faults.damage(fault, self._as_heard(data)), now)
+
+    def _is_undisturbed(self, now: float) -> bool:
+        """Return whether a command can be answered on the spot."""
+        faults = self.faults
+        return (
+            self._answers_at_once
+            and not (faults.chances or faults.for_commands or faults.for_replies)
+            and self._commands.due == self._replies.due == math.inf
+            and now >= self._deaf_until
+            and not self._end.is_at_wrong_baud()
+        )
+
+    def _deliver(self, data: bytes, arrived: float) -> None:
+        if arrived - self._commands.time_for(len(data)) < self._deaf_until:
+            return
+        try:
+            self._answer(self._model.receive(data), arrived)
+        except Restart:
+            self.reboot()
+        except HangUp as closing:
+            assert isinstance(self._end, TcpEnd)
+            self._end.write(closing.last_words)
+            self._end.hang_up()
+
+    def _answer(self, reply: bytes, start: float) -> None:
+        if not reply:
+            return
+        fault = self.faults.choose(self.faults.for_replies, BYTE_FAULTS)
+        self._replies.put(self.faults.damage(fault, reply), start)
+        if self._model.half_duplex:
+            self._deaf_until = start + self._replies.time_for(len(reply))
+
+    def _as_heard(self, data: bytes) -> bytes:
+        return self.faults.noise(len(data)) if self._end.is_at_wrong_baud() else data
+
+
+_END_WITHIN_S = 0.5
+
+
+class Latch(NamedTuple):
+    time_ns: int  # Unix time
+    packed: bytes
+
+
+class BoardProcess:
+    """A board in its own process. Raises OSError if its link or address cannot be made.
+
+    With `report_latches`, call `latches` often: the board stalls when its reports are left unread.
+    """
+
+    def __init__(self, spec: BoardSpec, *, report_latches: bool = False) -> None:
+        settings = json.dumps([spec._asdict(), report_latches])
+        command = [sys.executable, "-P", "-m", "sim_backend.board", settings]
+        # In its own group, so that Ctrl-C reaches the parent alone and the parent ends it.
+        self._process = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0, process_group=0
+        )
+        assert self._process.stdin is not None
+        assert self._process.stdout is not None
+        self._input, self._output = self._process.stdin, self._process.stdout
+        os.set_blocking(self._output.fileno(), False)
+        self._partial = b""
+        self._latches: list[Latch] = []
+        self._port: str | None = None
+        try:
+            while self._port is None:
+                select.select([self._output], [], [])
+                if not self._read_reports():
+                    raise RuntimeError("the simulated board did not start")
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def port(self) -> str:
+        """The name of its pty, or the number of its TCP port; "" while it is unplugged."""
+        self._read_reports()
+        return self._port or ""
+
+    def latches(self) -> list[Latch]:
+        """Return the latches since the last call, oldest first."""
+        self._read_reports()
+        latches, self._latches = self._latches, []
+        return latches
+
+    def is_running(self) -> bool:
+        return self._process.poll() is None
+
+    def reboot(self) -> None:
+        self._input.write(b"\n")
+
+    def close(self) -> None:
+        with self._process:  # reaps it
+            self._input.close()
+            self._output.close()
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                self._process.wait(_END_WITHIN_S)  # it has a symlink to remove
+            self._process.kill()
+
+    def _read_reports(self) -> bool:
+        """Return whether more can come."""
+        data = self._output.read()
+        *lines, self._partial = (self._partial + (data or b"")).split(b"\n")
+        for line in lines:
+            kind, _, rest = line.decode().partition(" ")
+            if kind == "error":
+                raise OSError(rest)
+            if kind == "port":
+                self._port = rest
+            else:
+                time_ns, packed = rest.split()
+                self._latches.append(Latch(int(time_ns), bytes.fromhex(packed)))
+        return data != b""
+
+
+def _report(line: str) -> None:
+    os.write(sys.stdout.fileno(), f"{line}\n".encode())
+
+
+def _obey_parent(server: BoardServer) -> None:
+    while os.read(sys.stdin.fileno(), 1):
+        server.call(server.reboot)
+    server.call(server.stop)
+
+
+def main(spec: BoardSpec, report_latches: bool) -> None:
+    """The program that `BoardProcess` starts.
+
+    It prints a line whenever its port changes, and one per latch if asked to. Each line on its
+    standard input restarts the board. It ends when that input closes, so never outlives its parent.
+    """
+
+    def on_latch(packed: bytes) -> None:
+        if report_latches:
+            _report(f"latch {time.time_ns()} {packed.hex()}")
+
+    server = BoardServer(spec, model_for(spec, on_latch), lambda port: _report(f"port {port}"))
+    threading.Thread(target=_obey_parent, args=(server,), daemon=True).start()
+    with contextlib.suppress(BrokenPipeError):  # the parent is gone
+        try:
+            server.serve()
+        except ServerExit as cause:
+            sys.exit(f"the simulated OpenRIS server exits, as the real one would: {cause}")
+        except OSError as error:
+            _report(f"error {os.strerror(error.errno or 0)}")
+
+
+if __name__ == "__main__":
+    fields, report_latches = json.loads(sys.argv[1])
+    main(BoardSpec(**fields), report_latches)

@@ -1,8 +1,11 @@
-"""Seeded faults of a line, and of the board behind it."""
+"""A line's time and its seeded faults, and those of the board behind it."""
 
+import math
 import random
 from collections import Counter, deque
 from collections.abc import Callable, Collection, Mapping, Sequence
+
+from firmware_protocol.frames import BITS_PER_WIRE_BYTE
 
 BYTE_FAULTS = ("lost", "corrupted", "split", "late", "duplicated")
 BOARD_FAULTS = ("stalled", "rebooted", "unplugged")
@@ -73,3 +76,31 @@ class Faults:
             if name in possible and self._random.random() < chance:
                 return name
         return None
+
+
+class Wire:
+    """Bytes arrive in the order sent, so late ones hold up those behind. Times are in seconds."""
+
+    def __init__(self, baud: int | None) -> None:
+        self._byte_s = BITS_PER_WIRE_BYTE / baud if baud else 0.0
+        self._carrying: deque[tuple[float, bytes]] = deque()
+
+    @property
+    def due(self) -> float:
+        """When the next bytes arrive; infinite if there are none."""
+        return self._carrying[0][0] if self._carrying else math.inf
+
+    def time_for(self, size: int) -> float:
+        return size * self._byte_s
+
+    def put(self, pieces: Pieces, now: float) -> None:
+        for delay_s, data in pieces:
+            if data:
+                free = self._carrying[-1][0] if self._carrying else now
+                self._carrying.append((max(now + delay_s, free) + self.time_for(len(data)), data))
+
+    def take(self) -> bytes:
+        return self._carrying.popleft()[1]
+
+    def clear(self) -> None:
+        self._carrying.clear()

@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from sim_backend.board_process import Latch
+from sim_backend.board import Latch
 from sim_backend.fading import Complex, FadingChannel
 from sim_backend.scoring import Score, held_reflections, realised_rates
 

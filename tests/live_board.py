@@ -7,10 +7,9 @@ from contextlib import contextmanager
 import numpy as np
 
 from irsctl.config.surface import SurfaceTable
-from irsctl.surface.greeting import greet
 from irsctl.surface.opening import open_surface
-from sim_backend.board_server import BoardServer, model_for
-from sim_backend.board_spec import BoardSpec
+from irsctl.surface.surface import greet
+from sim_backend.board import BoardServer, BoardSpec, model_for
 from sim_backend.settings import SimSettings
 from tests.c_firmware import CFirmware
 from tests.echo_plugin import EchoBoard

@@ -7,7 +7,7 @@ import tty
 
 from firmware_protocol.frames import FrameDecoder, encode_frame
 from firmware_protocol.packing import unpack_states
-from sim_backend.board import Board
+from sim_backend.firmware import Board
 
 
 class ScriptedBoard:

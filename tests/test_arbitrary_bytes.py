@@ -11,8 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from firmware_protocol.cobs import stuff, unstuff
-from firmware_protocol.frames import Frame, FrameDecoder, encode_frame
+from firmware_protocol.frames import Frame, FrameDecoder, encode_frame, stuff, unstuff
 from firmware_protocol.messages import Kind
 from irsctl.errors import BadMessage
 from irsctl.feed.csi_format import decode_csi

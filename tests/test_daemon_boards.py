@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from irsctl import ConfigError
-from irsctl.surface import greeting
+from irsctl.surface import surface as surface_module
 from tests import oracles
 from tests.harness import PATIENCE_S, free_address, served_config, status_when
 from tests.live_board import greeted
@@ -185,7 +185,7 @@ def test_the_simulator_serves_only_on_loopback(launch):
 
 @pytest.mark.parametrize(("kind", "baud"), [("native", 921600), ("opensourceris", 9600)])
 def test_a_wrong_baud_rate_exits_with_the_right_one(plug_in, monkeypatch, kind, baud):
-    monkeypatch.setattr(greeting, "BOOT_WITHIN_S", 0)
+    monkeypatch.setattr(surface_module, "BOOT_WITHIN_S", 0)
     keys = plug_in(kind).keys | {"baud": baud, "retries": 0, "timeout_ms": 300}
     remedy = f"answers at 115200 baud, not at {baud}; set surface.baud = 115200"
     with pytest.raises(ConfigError, match=remedy), greeted(keys):

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from irsctl.surface import link as link_module
-from irsctl.surface import simulated
+from irsctl.surface import native
 from irsctl.surface.inspection import pattern_of
 from tests import echo_plugin, fault_run
 from tests.live_board import KINDS, await_recovery, greeted, maintain_until
@@ -38,7 +38,7 @@ def start_board(request, plug_in, tmp_path, monkeypatch):
 
     def start(**spec):
         board = plug_in(request.param, **spec)
-        monkeypatch.setattr(simulated, "BoardProcess", lambda spec: _InThread(board))
+        monkeypatch.setattr(native, "BoardProcess", lambda spec: _InThread(board))
         return board
 
     return start

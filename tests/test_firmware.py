@@ -10,7 +10,7 @@ import pytest
 from firmware_protocol.frames import Frame, FrameDecoder, encode_frame
 from firmware_protocol.messages import Kind
 from firmware_protocol.packing import pack_states, packed_size, unpack_states
-from sim_backend.board import NativeFirmware
+from sim_backend.firmware import NativeFirmware
 from tests import oracles
 from tests.c_firmware import ENVIRONMENT, SOURCES, CFirmware, build, compile_c
 

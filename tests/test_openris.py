@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 
 from irsctl import ConfigError
 from irsctl.surface.openris import encode_tile
-from sim_backend.board_model import HangUp, ServerExit
-from sim_backend.openris import OpenRis
+from sim_backend.firmware import HangUp, OpenRis, ServerExit
 from tests.harness import PATIENCE_S, free_address
 from tests.live_board import await_recovery, greeted
 

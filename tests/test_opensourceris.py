@@ -9,9 +9,8 @@ from hypothesis import strategies as st
 from irsctl import ConfigError
 from irsctl.surface import link as link_module
 from irsctl.surface.inspection import identity_of
-from irsctl.surface.owed_replies import OwedReplies
-from sim_backend.board_model import Restart
-from sim_backend.opensourceris import OpenSourceRis
+from irsctl.surface.opensourceris import OwedReplies
+from sim_backend.firmware import OpenSourceRis, Restart
 from tests import fault_run
 from tests.harness import PATIENCE_S
 from tests.live_board import greeted, maintain_until

@@ -8,7 +8,7 @@ import pytest
 
 from irsctl import Client, ConfigError
 from irsctl.config import load_config
-from irsctl.surface import board as board_module
+from irsctl.surface import link as link_module
 from tests import echo_plugin, oracles
 from tests.harness import make_config, served_config
 from tests.live_board import await_recovery, greeted
@@ -97,7 +97,7 @@ def test_a_slip_confirms_nothing(faulty, fault, cause):
 
 
 def test_a_driver_that_hangs_holds_nothing_up(faulty, monkeypatch):
-    monkeypatch.setattr(board_module, "_SLACK_S", 0.2)
+    monkeypatch.setattr(link_module, "_SLACK_S", 0.2)
     with greeted(faulty | {"options": {"fault": "hangs"}}) as surface:
         await_recovery(surface)
         assert not any(surface.show(ONES) for _ in range(1000))

@@ -8,11 +8,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from firmware_protocol.cobs import stuff, unstuff
-from firmware_protocol.frames import Frame, FrameDecoder, encode_frame, max_frame_bytes
+from firmware_protocol.frames import (
+    Frame,
+    FrameDecoder,
+    encode_frame,
+    max_frame_bytes,
+    stuff,
+    unstuff,
+)
 from firmware_protocol.messages import Kind, Refusal
 from firmware_protocol.packing import pack_states, unpack_states
-from sim_backend.board import Board
+from sim_backend.firmware import Board
 
 long_runs = st.builds(lambda n, tail: b"\xff" * n + tail, st.integers(240, 520), st.binary())
 payloads = st.binary(max_size=64) | long_runs

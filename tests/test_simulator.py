@@ -13,8 +13,7 @@ import serial
 
 from firmware_protocol.frames import Frame, FrameDecoder, encode_frame
 from firmware_protocol.messages import Kind
-from sim_backend.board_process import BoardProcess, Latch
-from sim_backend.board_spec import BoardSpec
+from sim_backend.board import BoardProcess, BoardSpec, Latch
 from sim_backend.fading import FadingChannel
 from sim_backend.judge import Judge, Radio
 from sim_backend.scoring import realised_rates, reflection_table

@@ -10,7 +10,8 @@ from serial.tools.list_ports_common import ListPortInfo
 from typer.testing import CliRunner
 
 from irsctl.cli.main import app
-from irsctl.surface import greeting, ports
+from irsctl.surface import serial_port
+from irsctl.surface import surface as surface_module
 from tests.harness import IRSCTL, write_config
 
 
@@ -86,7 +87,7 @@ def test_errors_are_counted_and_failed_updates_fail_the_test(plug_in, tmp_path):
 
 
 def test_a_silent_panel_is_named_and_the_others_are_shown(plug_in, tmp_path, monkeypatch):
-    monkeypatch.setattr(greeting, "BOOT_WITHIN_S", 0)
+    monkeypatch.setattr(surface_module, "BOOT_WITHIN_S", 0)
     boards = [plug_in("opensourceris") for _ in range(2)]
     boards[0].do("stall")
     panels = [{"port": board.keys["port"]} for board in boards]
@@ -125,8 +126,8 @@ def test_ports_are_listed_by_usb_id_with_their_text_made_harmless(monkeypatch, t
         port("/dev/ttyUSB1", 0x403, 0x6015, "Open Source RIS"),
     ]
     (tmp_path / "usb-RIS").symlink_to("/dev/ttyUSB1")
-    monkeypatch.setattr(ports, "comports", lambda: found)
-    monkeypatch.setattr(ports, "_STABLE_NAMES", tmp_path)
+    monkeypatch.setattr(serial_port, "comports", lambda: found)
+    monkeypatch.setattr(serial_port, "_STABLE_NAMES", tmp_path)
     output = CliRunner().invoke(app, ["surface", "list"]).output
     assert re.findall(r"^/dev/(\w+)", output, re.MULTILINE) == ["ttyUSB1", "ttyUSB0", "ttyACM0"]
     assert re.findall(r"USB id +(\S+)", output) == ["0403:6015", "0403:6015", "2341:0043"]

@@ -27,7 +27,7 @@ _Baud = Annotated[int | None, typer.Option(metavar="N", help="The serial line's 
 def list_ports() -> None:
     """List the USB serial ports, the likeliest board first."""
     from irsctl.cli.surface_reports import print_ports
-    from irsctl.surface.ports import candidate_ports
+    from irsctl.surface.serial_port import candidate_ports
 
     print_ports(candidate_ports())
 

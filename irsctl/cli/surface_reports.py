@@ -10,9 +10,9 @@ from irsctl.cli.picture import print_picture
 from irsctl.config.surface import SurfaceTable
 from irsctl.files.patterns import to_hex
 from irsctl.model.channel import Patterns
-from irsctl.surface.board import Board
 from irsctl.surface.inspection import LinkTest
-from irsctl.surface.ports import Candidate
+from irsctl.surface.link import Board
+from irsctl.surface.serial_port import Candidate
 from irsctl.text import printable
 
 _GUESSES = ("", "may be an OpenSourceRIS, which has this USB id", "an OpenSourceRIS")

@@ -22,8 +22,8 @@ from irsctl.daemon.status import LinkLog, StatusReporter
 from irsctl.feed.inbox import CsiInbox
 from irsctl.logs import log
 from irsctl.stopping import ReloadRequest, StopRequest
-from irsctl.surface.greeting import greet
 from irsctl.surface.opening import open_surface
+from irsctl.surface.surface import greet
 from irsctl.surface.waiting import Interrupted, Waiter
 
 _STATUS_INTERVAL_S = 0.5

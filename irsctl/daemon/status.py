@@ -9,8 +9,7 @@ from irsctl.daemon.serving import Serving
 from irsctl.logs import Throttle, log
 from irsctl.model.layout import Placement
 from irsctl.model.plan import Decision
-from irsctl.surface.board import Board
-from irsctl.surface.link import LinkCounts
+from irsctl.surface.link import Board, LinkCounts
 from irsctl.surface.surface import Surface
 
 

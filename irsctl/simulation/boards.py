@@ -13,9 +13,8 @@ from irsctl.errors import ConfigError
 from irsctl.surface.opening import board_spec, wirings
 from irsctl.text import quote
 from sim_backend.assembly import Assembly, Mounting
-from sim_backend.board_process import BoardProcess
-from sim_backend.board_spec import BoardSpec
-from sim_backend.openris import TILE_ELEMENTS
+from sim_backend.board import BoardProcess, BoardSpec
+from sim_backend.firmware import TILE_ELEMENTS
 
 
 def start_boards(config: Config, resources: ExitStack) -> Assembly:

@@ -14,12 +14,11 @@ from irsctl.config.loading import load_surface_config
 from irsctl.config.surface import SurfaceTable
 from irsctl.errors import ConfigError
 from irsctl.model.channel import Patterns
-from irsctl.surface.board import Board
 from irsctl.surface.driver import LinkError
-from irsctl.surface.greeting import BOOT_WITHIN_S, greet
+from irsctl.surface.link import Board
 from irsctl.surface.native import WrongSize
 from irsctl.surface.opening import open_surface
-from irsctl.surface.surface import Surface
+from irsctl.surface.surface import BOOT_WITHIN_S, Surface, greet
 from irsctl.surface.waiting import SLICE_S
 
 

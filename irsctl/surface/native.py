@@ -1,4 +1,4 @@
-"""The driver for boards that speak `firmware_protocol`."""
+"""The driver for boards that speak `firmware_protocol`, real or simulated."""
 
 import time
 
@@ -13,7 +13,8 @@ from firmware_protocol.messages import SLOTS, VERSION, Identity, Kind, Refusal, 
 from firmware_protocol.packing import pack_states, packed_size, unpack_states
 from irsctl.model.channel import Patterns
 from irsctl.surface.driver import DriverSettings, LinkError, Rebooted, WrongBoard
-from irsctl.surface.serial_driver import SerialDriver
+from irsctl.surface.serial_port import SerialDriver
+from sim_backend.board import BoardProcess, BoardSpec
 
 _SHORT_REPLY_BYTES = 4
 _ACK, _WRITE_0 = Kind.ACK, Kind.WRITE_0  # looking a member up is slow
@@ -148,3 +149,24 @@ class WrongSize(WrongBoard):
             "or name another board's port"
         )
         self.found = found
+
+
+class SimulatedDriver(NativeDriver):
+    def __init__(self, settings: DriverSettings, spec: BoardSpec) -> None:
+        super().__init__(settings)
+        self._spec = spec
+        self._board = BoardProcess(spec)
+
+    def connect(self) -> None:
+        # The name of a pty that is gone may be another terminal's by now.
+        if not self._board.is_running():
+            self.close()
+            self._board = BoardProcess(self._spec)
+        self._port.path = self._board.port
+        if not self._port.path:
+            raise LinkError("the simulated board is unplugged")
+        super().connect()
+
+    def close(self) -> None:
+        super().close()
+        self._board.close()

@@ -9,16 +9,15 @@ from irsctl.config.boards import driver_choices
 from irsctl.config.explain import bad_value
 from irsctl.config.surface import Panel, SurfaceTable
 from irsctl.errors import ConfigError
-from irsctl.surface.board import Board, Wiring
 from irsctl.surface.driver import BuiltInDriver, DriverSettings
-from irsctl.surface.native import NativeDriver
+from irsctl.surface.link import Board, Wiring
+from irsctl.surface.native import NativeDriver, SimulatedDriver
 from irsctl.surface.openris import OpenRisDriver
 from irsctl.surface.opensourceris import OpenSourceRisDriver
 from irsctl.surface.plugins import load_plugin
-from irsctl.surface.simulated import SimulatedDriver
 from irsctl.surface.surface import Surface
 from irsctl.surface.waiting import Waiter
-from sim_backend.board_spec import BoardSpec
+from sim_backend.board import BoardSpec
 from sim_backend.settings import SimSettings
 
 _ADDRESS_KEYS = {

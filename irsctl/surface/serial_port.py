@@ -1,4 +1,4 @@
-"""A serial port whose every wait has a deadline, and whose every failure is a LinkError."""
+"""Serial ports: using one, the base of the drivers that do, and finding those of boards."""
 
 import contextlib
 import errno
@@ -7,11 +7,22 @@ import os
 import select
 import termios
 import time
+from pathlib import Path
+from typing import NamedTuple
 
 import serial
+from serial.tools.list_ports import comports
 
 from firmware_protocol.frames import BITS_PER_WIRE_BYTE
-from irsctl.surface.driver import CannotOpen, LinkError, NoReply
+from irsctl.surface.driver import (
+    BuiltInDriver,
+    CannotOpen,
+    DriverSettings,
+    LinkError,
+    NoReply,
+    Rebooted,
+    WrongBoard,
+)
 from irsctl.surface.waiting import Waiter
 
 _PORT_ERRORS = (OSError, termios.error)  # SerialException is an OSError; termios.error is not
@@ -149,3 +160,94 @@ def _owning_group(path: str) -> str:
         if group := os.stat(path).st_gid:  # never advise joining root
             return grp.getgrgid(group).gr_name
     return "dialout"
+
+
+_PROBE_TIMEOUT_S = 0.1
+
+
+class SerialDriver(BuiltInDriver):
+    never_hangs = True
+    USUAL_BAUDS: tuple[int, ...] = ()
+
+    def __init__(self, settings: DriverSettings) -> None:
+        super().__init__(settings)
+        self._port = SerialPort(str(settings.port), settings.baud)
+        self._timeout_s = settings.timeout_s
+        self._received_before = 0
+
+    def close(self) -> None:
+        self._port.close()
+
+    def find_baud(self) -> int | None:
+        configured = self.settings.baud
+        self._timeout_s = min(self._timeout_s, _PROBE_TIMEOUT_S)
+        try:
+            others = (baud for baud in self.USUAL_BAUDS if baud != configured)
+            found = next(filter(self._answers_at, others), None)
+        finally:
+            self._timeout_s = self.settings.timeout_s
+            with contextlib.suppress(LinkError):
+                self._port.set_baud(configured)
+        # A board that has only just woken, behind a port with no real rate, answers at any.
+        return None if found is None or self._answers_at(configured) else found
+
+    def _answers_at(self, baud: int) -> bool:
+        try:
+            self._port.set_baud(baud)
+            self.connect()
+        except LinkError as error:
+            return isinstance(error, Rebooted | WrongBoard)
+        return True
+
+    def _send(self, command: bytes, reply_bytes: int) -> float:
+        """Write a command, and return the deadline for its answer, in monotonic seconds."""
+        wire_s = self._port.wire_s(len(command) + reply_bytes)
+        deadline = time.monotonic() + wire_s + self._timeout_s
+        self._received_before = self._port.received
+        self._port.write(command, deadline, self.waiter)
+        return deadline
+
+    def _unanswered(self) -> NoReply:
+        baud = f"surface.baud = {self._port.baud}"
+        if self._port.received > self._received_before:
+            return NoReply(
+                f"no answer, only bytes that make no sense; check that the board uses {baud}, "
+                "that surface.driver is right, the cable, and surface.timeout_ms"
+            )
+        return NoReply(
+            f"no answer; check the board's power and cable, surface.driver, {baud} "
+            "and surface.timeout_ms"
+        )
+
+
+_STABLE_NAMES = Path("/dev/serial/by-id")
+_OPENSOURCERIS_USB_ID = "0403:6015"  # of every FT231X, so other devices have it too
+_OPENSOURCERIS_PRODUCT = "Open Source RIS"
+
+
+class Candidate(NamedTuple):
+    """`stable_path` survives a replug. `likeness` to OpenSourceRIS: 2 by name, 1 by USB id."""
+
+    device: str
+    stable_path: str | None
+    usb_id: str
+    product: str | None
+    serial_number: str | None
+    likeness: int
+
+
+def candidate_ports() -> list[Candidate]:
+    """Return the USB serial ports, the likeliest first. None is opened, which could reset it."""
+    stable = {os.path.realpath(path): str(path) for path in _STABLE_NAMES.glob("*")}
+    found = []
+    for port in sorted(comports()):
+        if port.vid is not None and port.pid is not None:
+            usb_id = f"{port.vid:04x}:{port.pid:04x}"
+            likeness = (usb_id == _OPENSOURCERIS_USB_ID) * (
+                1 + (port.product == _OPENSOURCERIS_PRODUCT)
+            )
+            path = stable.get(port.device)
+            found.append(
+                Candidate(port.device, path, usb_id, port.product, port.serial_number, likeness)
+            )
+    return sorted(found, key=lambda candidate: -candidate.likeness)

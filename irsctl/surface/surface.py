@@ -1,4 +1,4 @@
-"""The whole surface: its boards updated side by side, and failed ones reconnected meanwhile."""
+"""The whole surface: its boards greeted, updated side by side, and reconnected when they fail."""
 
 import time
 from collections.abc import Sequence
@@ -6,10 +6,15 @@ from functools import partial
 
 import numpy as np
 
+from irsctl.errors import ConfigError
 from irsctl.model.channel import Patterns
-from irsctl.surface.board import Board
+from irsctl.surface.driver import CannotOpen, NoReply, WrongBoard
+from irsctl.surface.link import RECONNECT_S, Board
 from irsctl.surface.waiting import Waiter
+from irsctl.text import quote
 
+# Opening a port restarts some boards, whose boot loaders then take about two seconds.
+BOOT_WITHIN_S = 3.0
 _CLOSE_WITHIN_S = 0.5
 
 
@@ -19,7 +24,9 @@ class Surface:
     def __init__(self, boards: Sequence[Board], waiter: Waiter) -> None:
         self.boards, self.waiter = boards, waiter
         self._elements = sum(len(board.wiring.elements) for board in boards)
-        self._inline = len(boards) == 1 and boards[0].link.driver.never_hangs
+        # A lone board whose driver never hangs can do without a change of thread.
+        alone = len(boards) == 1 and boards[0].link.driver.never_hangs
+        self._lone = boards[0] if alone else None
 
     @property
     def confirmed(self) -> bool:
@@ -43,20 +50,22 @@ class Surface:
 
         Returns whether all boards did. One that is down costs no waiting.
         """
+        if lone := self._lone:
+            if not ((lone.worker.rests and lone.link.confirmed) or lone.is_up()):
+                return False
+            if lone.in_order:
+                return lone.link.show(pattern, following)
+            return lone.link.show(*lone.parts_of(pattern, following))
         up = self.boards_up()
         for board in up:
-            own = board.own_elements
-            parts = pattern[own], None if following is None else following[own]
-            if self._inline:
-                return board.link.show(*parts)
-            board.start(partial(board.link.show, *parts))
+            board.start(partial(board.link.show, *board.parts_of(pattern, following)))
         return sum(board.finish() for board in up) == len(self.boards)
 
     def maintain(self) -> None:
         """While idle: check the boards, and restore any pattern that was lost."""
         up = self.boards_up()
         for board in up:
-            if self._inline:
+            if self._lone:
                 board.link.restore()
                 return
             board.start(board.link.restore)
@@ -83,3 +92,47 @@ class Surface:
             # A driver that hangs keeps its port until the program ends.
             if board.worker.is_idle(give_up_s - time.monotonic()):
                 board.link.driver.close()
+
+
+def greet(surface: Surface) -> None:
+    """Greet each board, changing no element. A board that stays silent is left down.
+
+    Raises ConfigError for a port that cannot be opened, another board, or another baud rate.
+    """
+    give_up_s = time.monotonic() + BOOT_WITHIN_S
+    silent = _try_greeting(list(surface.boards))
+    while silent and time.monotonic() < give_up_s:
+        surface.waiter.pause_until(time.monotonic() + RECONNECT_S)
+        silent = _try_greeting(silent)
+    for board in silent:
+        _check_baud(board)
+
+
+def _try_greeting(boards: list[Board]) -> list[Board]:
+    for board in boards:
+        if board.worker.is_idle():
+            board.start(board.link.greet)
+    failed = [board for board in boards if not board.finish()]
+    problems = [
+        _unusable(board, str(board.cause))
+        for board in failed
+        if isinstance(board.link.fault, CannotOpen | WrongBoard)
+    ]
+    if problems:
+        raise ConfigError("\n".join(problems))
+    return failed
+
+
+def _check_baud(board: Board) -> None:
+    driver = board.link.driver
+    unheard = isinstance(board.link.fault, NoReply) and board.worker.is_idle()
+    if unheard and (baud := driver.find_baud()):
+        cause = f"the board answers at {baud} baud, not at {driver.settings.baud}"
+        raise ConfigError(_unusable(board, f"{cause}; set surface.baud = {baud}"))
+
+
+def _unusable(board: Board, cause: str) -> str:
+    panel = board.wiring.panels[0]
+    key, value = ("host", panel.host) if panel.host else ("port", panel.port)
+    setting = f"{panel.key}.{key} = {quote(value)}" if value else panel.key
+    return f"{setting} cannot be used: {cause}"

@@ -1,13 +1,16 @@
-"""The board's end of a serial port."""
+"""A simulated board's end of a serial port, or of a TCP port."""
 
 import contextlib
 import fcntl
 import os
 import select
+import socket
 import struct
 import termios
 import tty
 from pathlib import Path
+
+from sim_backend.firmware import MESSAGE_BYTES, ServerExit
 
 
 class PtyEnd:
@@ -66,3 +69,53 @@ class PtyEnd:
             except BlockingIOError:
                 if not select.select([], [self._master], [], 0.1)[1]:
                     return  # a UART drops what nobody reads
+
+
+class TcpEnd:
+    """Serves one connection at a time, and exits on any error in it. `port` is its number."""
+
+    def __init__(self, host: str, port: int) -> None:
+        self.port = ""
+        self._address = host, port
+        self._sockets: list[socket.socket] = []  # the listener, then any connection
+        self._fresh = True
+
+    def plug(self) -> None:
+        family = socket.AF_INET6 if ":" in self._address[0] else socket.AF_INET
+        listener = socket.create_server(self._address, family=family, backlog=1)
+        self._address = listener.getsockname()[:2]
+        self._sockets, self.port, self._fresh = [listener], str(self._address[1]), True
+
+    def unplug(self) -> None:
+        self.port = ""
+        while self._sockets:
+            self._sockets.pop(0).close()
+
+    def fileno(self) -> int:
+        return self._sockets[-1].fileno()
+
+    def is_at_wrong_baud(self) -> bool:
+        return False
+
+    def read(self) -> bytes | None:
+        """Return the host's next bytes, or None if it has connected for the first time."""
+        if len(self._sockets) == 1:
+            self._sockets.append(self._sockets[0].accept()[0])
+            fresh, self._fresh = self._fresh, False
+            return None if fresh else b""
+        try:
+            data = self._sockets[1].recv(MESSAGE_BYTES)
+        except OSError as error:
+            raise ServerExit(error.strerror) from None
+        if not data:
+            self.hang_up()
+        return data
+
+    def write(self, data: bytes) -> None:
+        try:
+            self._sockets[1].sendall(data)
+        except OSError as error:
+            raise ServerExit(error.strerror) from None
+
+    def hang_up(self) -> None:
+        self._sockets.pop().close()
