@@ -10,6 +10,8 @@ import os
 import queue
 import signal
 import threading
+from collections.abc import Callable
+from types import FrameType
 
 
 class StopRequest:
@@ -33,8 +35,7 @@ class StopRequest:
 @functools.cache
 def stop_on_signals() -> StopRequest:
     stop = StopRequest()
-    signal.signal(signal.SIGTERM, lambda *_: stop.request())
-    _turn_sigint_into_sigterm()
+    _on_either_signal(lambda *_: stop.request())
     return stop
 
 
@@ -57,6 +58,7 @@ class ReloadRequest:
 def reload_on_hangup() -> ReloadRequest:
     reload = ReloadRequest()
     signal.signal(signal.SIGHUP, lambda *_: reload.request())
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGHUP})
     # As Python shuts down, it would put back the default action, which kills.
     atexit.register(signal.signal, signal.SIGHUP, signal.SIG_IGN)
     return reload
@@ -64,7 +66,15 @@ def reload_on_hangup() -> ReloadRequest:
 
 def interrupt_on_signals() -> None:
     """Raise KeyboardInterrupt on either signal, so that the command tidies up either way."""
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    _on_either_signal(signal.default_int_handler)
+
+
+def _on_either_signal(handler: Callable[[int, FrameType | None], object]) -> None:
+    # A parent may have left either ignored or blocked. SIGINT needs the handler too, although it
+    # is forwarded, because multiprocessing unblocks it.
+    for number in signal.SIGINT, signal.SIGTERM:
+        signal.signal(number, handler)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTERM})
     _turn_sigint_into_sigterm()
 
 

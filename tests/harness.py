@@ -91,6 +91,14 @@ def status_when(client, condition):
     return status
 
 
+def eventually(attempt):
+    """Repeat an attempt whose own time limit a busy host can overrun, until it gives a result."""
+    deadline = time.monotonic() + PATIENCE_S
+    while not (result := attempt()):
+        assert time.monotonic() < deadline
+    return result
+
+
 def run_irsctl(*arguments):
     result = subprocess.run([*IRSCTL, *map(str, arguments)], capture_output=True, text=True)
     assert "Traceback" not in result.stderr, result.stderr
@@ -105,8 +113,7 @@ def call_irsctl(*arguments):
     argv, status = ["irsctl", *map(str, arguments)], 0
     with (
         mock.patch.multiple(sys, argv=argv, stdout=out, stderr=err),
-        mock.patch("signal.signal"),
-        mock.patch("irsctl.stopping._turn_sigint_into_sigterm"),
+        mock.patch("irsctl.stopping._on_either_signal"),
     ):
         try:
             main()

@@ -5,7 +5,7 @@ import stat
 import subprocess
 import threading
 import tomllib
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 
 import pytest
 import zmq
@@ -24,8 +24,9 @@ from tests.harness import (
     IRSCTL,
     PATIENCE_S,
     binary_csi,
+    call_irsctl,
+    eventually,
     make_config,
-    run_irsctl,
     served_config,
     status_when,
     write_config,
@@ -149,7 +150,7 @@ def test_a_late_verdict_on_a_listed_sender_does_not_admit_the_next(resources, ke
 
 
 def offer(sender):
-    if sender.poll(0, zmq.POLLOUT):
+    with suppress(zmq.Again):  # a refusal can take the peer away at any moment
         sender.send(binary_csi(H, CASCADED, seq=99), zmq.NOBLOCK)
 
 
@@ -171,13 +172,22 @@ def test_the_commands_use_the_keys_and_say_why_they_are_refused(launch, tmp_path
     path, address = tmp_path / "config0.toml", config["decisions"]["bind"]
     with Client(path) as client:
         status_when(client, lambda status: status["states"])
-    result = run_irsctl("status", "--config", path)
+    result = call_irsctl("status", "--config", path, "--timeout", PATIENCE_S)
     assert "CURVE, 0 refused" in result.stdout
     assert "last round" in result.stdout
-    result = run_irsctl("status", "--address", address, "--timeout", 1)
-    assert (result.returncode, "this client needs keys" in result.stderr) == (1, True)
-    with pytest.raises(TimeoutError, match="refused this client's key"):
-        Client(path, key=keys / "unlisted.key_secret", timeout_s=1)
+
+    def is_told_to_bring_keys():
+        result = call_irsctl("status", "--address", address, "--timeout", 0.5)
+        assert result.returncode == 1
+        return "this client needs keys" in result.stderr
+
+    def is_told_of_the_refusal():
+        with pytest.raises(TimeoutError) as silence:
+            Client(path, key=keys / "unlisted.key_secret", timeout_s=0.5)
+        return "refused this client's key" in str(silence.value)
+
+    eventually(is_told_to_bring_keys)
+    eventually(is_told_of_the_refusal)
 
 
 def test_keys_are_private_from_the_start_and_print_a_working_table(tmp_path):

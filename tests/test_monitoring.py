@@ -34,9 +34,19 @@ from irsctl.monitor.health import problems
 from irsctl.monitor.metrics import metrics_of
 from irsctl.monitor.reading import parse_status
 from tests import oracles
-from tests.harness import IRSCTL, PATIENCE_S, free_address, make_config, run_irsctl, status_when
+from tests.harness import (
+    IRSCTL,
+    PATIENCE_S,
+    call_irsctl,
+    eventually,
+    free_address,
+    make_config,
+    run_irsctl,
+    status_when,
+)
 
 H, CASCADED = (array[:50] for array in oracles.load_case("paper"))
+PATIENTLY = "--timeout", PATIENCE_S
 HOSTILE = "[bold]\x1b]0;title\x07\x9b2J\u202e\n"
 SPREAD = {"median": 0.1, "p99": 123.0}
 LINK = dict.fromkeys(("updates", "retries", "failures", "reboots", "reconnections"), 1)
@@ -93,6 +103,11 @@ def scrape(address):
         return values_of(text_string_to_metric_families(server.getresponse().read().decode()))
 
 
+def scrape_when(address, name, value):
+    """The metrics' process runs at a low priority, so it may trail the status."""
+    return eventually(lambda: (values := scrape(address)).get((name,)) == value and values)
+
+
 def values_of(families):
     return {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
 
@@ -123,18 +138,21 @@ def stand_in(address, status):
 def test_status_and_metrics_follow_a_daemon(serve, tmp_path):
     metrics = free_address()
     daemon = serve(metrics={"enabled": True, "bind": metrics}, csi={"stale_after_s": 600})
-    result = run_irsctl("status", "--config", tmp_path / "config0.toml")
+    result = run_irsctl("status", "--config", tmp_path / "config0.toml", *PATIENTLY)
     assert result.returncode == 1
     assert result.stdout.startswith("NOT HEALTHY: no CSI has come yet\n")
-    values = scrape(metrics)
-    assert (values["irsctl_up",], values["irsctl_healthy",]) == (1, 0)
+    values = scrape_when(metrics, "irsctl_up", 1)
+    assert values["irsctl_healthy",] == 0
     assert ("irsctl_average_power_watts",) not in values
 
     daemon.client.send(H, CASCADED)
     decisions = [daemon.client.receive() for _ in H]
     status_when(daemon.client, lambda status: status["recent_states"] == len(H))
-    result = run_irsctl("status", "--json", "--address", daemon.config["decisions"]["bind"])
-    status, values = json.loads(result.stdout), scrape(metrics)
+    result = call_irsctl(
+        "status", "--json", "--address", daemon.config["decisions"]["bind"], *PATIENTLY
+    )
+    status = json.loads(result.stdout)
+    values = scrape_when(metrics, "irsctl_recent_states", len(H))
     assert (result.returncode, values["irsctl_healthy",]) == (0, 1)
     assert status["last_decision"]["patterns"] == decisions[-1].patterns.tolist()
     rate = np.mean([decision.rate for decision in decisions], axis=0)
@@ -167,7 +185,7 @@ def test_the_metrics_are_off_unless_asked_for_and_name_a_taken_port():
 def test_status_needs_only_its_tables_and_tells_silence_from_bad_input(tmp_path):
     path, address = tmp_path / "c.toml", free_address()
     path.write_text(f'[system]\nscheme = 1\n[decisions]\nbind = "{address}"\n')
-    result = run_irsctl("status", "--config", path, "--timeout", 0.1, "--json")
+    result = call_irsctl("status", "--config", path, "--timeout", 0.1, "--json")
     assert (result.returncode, result.stdout) == (1, "")
     assert f"{address} gave no status in 0.1 s; is `irsctl run` running?" in result.stderr
     path.write_text(f'[decision]\nbind = "{address}"\n')
@@ -176,7 +194,7 @@ def test_status_needs_only_its_tables_and_tells_silence_from_bad_input(tmp_path)
         (("--address", "5556"), '--address = "5556" is not allowed'),
         (("--address", address, "--timeout", "nan"), "--timeout = nan is not allowed"),
     ):
-        result = run_irsctl("status", *arguments)
+        result = call_irsctl("status", *arguments)
         assert (result.returncode, message in result.stderr) == (2, True)
 
 
@@ -268,7 +286,7 @@ def test_text_from_a_peer_stays_text():
         assert "[bold]\\u001b]0;title\\u0007\\u009b2J\\u202e\\u000a" in text
         assert text.replace("\n", "").isprintable()
     with stand_in(address := free_address(), HEALTHY | changes):
-        result = run_irsctl("status", "--json", "--address", address)
+        result = call_irsctl("status", "--json", "--address", address, *PATIENTLY)
     assert json.loads(result.stdout)["driver"] == HOSTILE
     assert (result.stdout + result.stderr).replace("\n", "").isprintable()
 

@@ -17,7 +17,7 @@ from irsctl import Client
 from irsctl.config import load_config
 from irsctl.monitor.reading import parse_status
 from tests import interface
-from tests.harness import call_irsctl, free_address, run_irsctl, served_config
+from tests.harness import call_irsctl, eventually, free_address, run_irsctl, served_config
 from tests.recorded import VERSION_1, Daemon
 
 MESSAGES, RESULTS = VERSION_1 / "messages", VERSION_1 / "results"
@@ -78,11 +78,16 @@ def metric_names(text):
 
 
 def assert_keeps_its_keys(daemon, config, kind):
-    daemon.next("status"), daemon.next("status")  # the metrics have then had one
-    assert key_paths(stored(f"status{kind}.json")) - key_paths(daemon.next("status")) == set()
+    status = daemon.status_when(lambda status: status["recent_states"])
+    assert key_paths(stored(f"status{kind}.json")) - key_paths(status) == set()
     address = config["metrics"]["bind"].replace("tcp:", "http:")
-    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(address) as page:
-        today = metric_names(page.read().decode())
+
+    def page_after_a_decision():
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(address) as page:
+            text = page.read().decode()
+        return re.search(r"^irsctl_recent_states [1-9]", text, re.MULTILINE) and text
+
+    today = metric_names(eventually(page_after_a_decision))
     assert metric_names((MESSAGES / f"metrics{kind}.txt").read_text()) - today == set()
 
 
