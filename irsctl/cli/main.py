@@ -13,6 +13,7 @@ from irsctl.cli.run import run
 from irsctl.cli.simulated import demo, sim
 from irsctl.cli.solve import solve
 from irsctl.cli.status import status, watch
+from irsctl.cli.steer import steer
 from irsctl.cli.study import study
 from irsctl.errors import BadInput, ConfigError, RateOutOfReach
 
@@ -48,6 +49,7 @@ def _options(
     pass
 
 
+app.command()(steer)
 app.command()(run)
 app.command()(replay)
 app.command()(demo)

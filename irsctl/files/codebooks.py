@@ -71,7 +71,7 @@ def _from_table(table: Table, shape: PatternShape) -> CodebookFile:
         columns = everything[1:]  # a few IDs look like states too
     if not columns:
         raise BadInput(
-            f"each index column of the log stands for {shape.elements} elements, but columns "
+            f"each of its patterns stands for {shape.elements} elements, but columns "
             f"{listing(table.names)} hold neither that many states nor hex"
         )
     numbered = [

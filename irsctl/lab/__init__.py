@@ -1,0 +1,1 @@
+"""Experiments at the bench: steering by geometry, and sweeping and optimising by measurement."""

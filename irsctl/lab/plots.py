@@ -1,0 +1,88 @@
+"""Pictures of beams, sweeps and optimisations."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from irsctl.lab.steering import Reflector, describe
+from irsctl.model.channel import Patterns
+from irsctl.model.geometry import Bearing
+from irsctl.model.layout import Layout
+from irsctl.storage.writing import PICTURES, file_kind, write_whole
+
+_COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
+_FLOOR_DB = -30
+_GAIN = "Gain over a perfect reflector (dB)"
+_ANGLE_LABELS = "Azimuth (degrees)", "Elevation (degrees)"
+_ANGLE_TICKS = range(-90, 91, 30)
+_MOST_BEAMS_DRAWN = 400
+
+
+def save(figure: Figure, path: Path) -> None:
+    with write_whole(path) as file:
+        figure.savefig(file, format=file_kind(path, *PICTURES), dpi=120)
+
+
+def draw_beam(reflector: Reflector, pattern: Patterns, target: Bearing, layout: Layout) -> Figure:
+    """The pattern, its gain in all directions, and a cut through the target."""
+    figure = Figure(figsize=(10, 7.5), layout="constrained")
+    axes = figure.subplot_mosaic([["pattern", "sky"], ["cut", "cut"]], height_ratios=(4, 3))
+    figure.suptitle(f"Modelled beam from {describe(reflector.source)} to {describe(target)}")
+    _draw_pattern(axes["pattern"], pattern, layout, len(reflector.phase_states.reflection))
+
+    sky, angles = axes["sky"], np.linspace(-90, 90, 181)
+    gain_db = reflector.gain_db(pattern, angles, angles[:, None], target.distance_m)
+    image = sky.pcolormesh(angles, angles, gain_db, vmin=_FLOOR_DB, vmax=0, rasterized=True)
+    sky.plot(*target[:2], "o", ms=16, mfc="none", mec="white")
+    sky.set(xlabel=_ANGLE_LABELS[0], ylabel=_ANGLE_LABELS[1], aspect="equal")
+    sky.set(title="All directions; the target is ringed", xticks=_ANGLE_TICKS, yticks=_ANGLE_TICKS)
+    figure.colorbar(image, label=_GAIN)
+
+    cut, angles = axes["cut"], np.linspace(-90, 90, 721)
+    cut.plot(angles, reflector.gain_db(pattern, angles, *target[1:]), color=_COLOURS[0])
+    cut.axvline(target.azimuth_deg, color=_COLOURS[1], ls="--", label="Target")
+    cut.set(xlabel=_ANGLE_LABELS[0], ylabel=_GAIN, title="At the target's elevation")
+    cut.set(xlim=(-90, 90), ylim=(_FLOOR_DB - 10, 1), xticks=_ANGLE_TICKS)
+    cut.grid(alpha=0.3)
+    cut.legend()
+    return figure
+
+
+def draw_codebook(reflector: Reflector, patterns: Patterns, targets: Sequence[Bearing]) -> Figure:
+    """Each beam's cut through its target, as one row."""
+    figure = Figure(figsize=(9, 6), layout="constrained")
+    axes, angles = figure.subplots(), np.linspace(-90, 90, 361)
+    drawn = np.arange(0, len(targets), -(-len(targets) // _MOST_BEAMS_DRAWN))
+    aims = np.array(targets)[drawn]
+    along = int(np.ptp(aims[:, 0]) == 0)  # the azimuth, unless only the elevation changes
+    rows = np.empty((len(drawn), len(angles)))
+    for fixed in np.unique(aims[:, 1 - along]):
+        cut, chosen = (fixed, angles) if along else (angles, fixed), aims[:, 1 - along] == fixed
+        rows[chosen] = reflector.gain_db(patterns[drawn[chosen]], cut[0], cut[1], aims[0, 2])
+    image = axes.pcolormesh(angles, drawn, rows, vmin=_FLOOR_DB, vmax=0, rasterized=True)
+    axes.plot(aims[:, along], drawn, ".", color="red", ms=4, label="Target")
+    axes.set(xlabel=_ANGLE_LABELS[along], ylabel="Entry", xticks=_ANGLE_TICKS)
+    axes.set_title(f"{len(targets)} modelled beams from {describe(reflector.source)}")
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+    figure.legend(loc="outside lower right")
+    figure.colorbar(image, label=_GAIN)
+    return figure
+
+
+def _draw_pattern(axes: Axes, pattern: Patterns, layout: Layout, states: int) -> None:
+    grid = np.full(layout.shape, np.nan)
+    grid[layout.row, layout.column] = pattern
+    colours = colormaps["cividis" if states == 2 else "twilight"].resampled(states + (states > 2))
+    aspect = max(1, layout.shape[1] / layout.shape[0] / 8)  # keeps a long row visible
+    limits = (-0.5, colours.N - 0.5)
+    image = axes.imshow(grid, colours, clim=limits, aspect=aspect, interpolation="nearest")
+    axes.set(title="The pattern, seen from the front", xlabel="Column", ylabel="Row")
+    for axis in axes.xaxis, axes.yaxis:
+        axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    bar = axes.figure.colorbar(image, label="State", ticks=MaxNLocator(integer=True))
+    bar.ax.set_ylim(-0.5, states - 0.5)
