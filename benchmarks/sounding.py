@@ -8,10 +8,10 @@ from collections.abc import Callable
 import numpy as np
 
 from irsctl.config import load_config
+from irsctl.config.sim import SimTable
 from irsctl.estimation.sounding import run_round
 from irsctl.model.channel import Complex, Patterns
 from sim_backend.fading import FadingChannel
-from sim_backend.settings import SimSettings
 from tests.oracles import best_two_state_gain
 
 TRIALS, GROUPS, NOISE_DB = 100, 32, 0.1
@@ -52,7 +52,7 @@ def trial(seed: int, blockage_db: float, per_group: float) -> list[float]:
             "sounding": {"probes_per_group": per_group},
         }
     )
-    sim = SimSettings(user_positions=[[73, 3], [76, -5]], blockage_db=blockage_db)
+    sim = SimTable(user_positions=[[73, 3], [76, -5]], blockage_db=blockage_db)
     channels = config.surface.grouping().reduce(FadingChannel(sim, 256, 16).at(0.0, seed))
     reflection, rng = config.surface.phase_states().reflection, np.random.default_rng([1, seed])
 

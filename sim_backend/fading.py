@@ -1,9 +1,9 @@
 """The paper's geometry and fading, with Doppler, blockage and estimation error."""
 
+from typing import Protocol
+
 import numpy as np
 from numpy.typing import NDArray
-
-from sim_backend.settings import SimSettings
 
 Complex = NDArray[np.complex128]
 
@@ -13,19 +13,37 @@ _STATES, _PATHS, _ESTIMATES, _PAGES = range(4)
 _PAGE_STATES = 128
 
 
+class Scene(Protocol):
+    """Where everyone stands and how the paths fade: keys of [sim], as in docs/simulator.md."""
+
+    seed: int
+    surface_position: list[float]
+    user_positions: list[list[float]]
+    loss_at_1m_db: float
+    exponent_direct: float
+    exponent_to_surface: float
+    exponent_from_surface: float
+    rician_db: float
+    doppler_hz: float | None
+    blockage_db: float | list[float]
+    blocked_fraction: float
+    blockage_period_s: float
+    estimation_error_db: float | None
+
+
 class FadingChannel:
-    """Two users' channels, as arrays of shape (2, 1 + N): h_k, then c_kn = conj(r_kn) g_n.
+    """K users' channels, as arrays of shape (K, 1 + N): h_k, then c_kn = conj(r_kn) g_n.
 
     They are linear amplitude gains. The surface's columns lie along the x axis, half a wavelength
     apart. Every path and element scatters independently.
     """
 
-    def __init__(self, settings: SimSettings, elements: int, columns: int) -> None:
-        self._settings = settings
+    def __init__(self, settings: Scene, elements: int, columns: int) -> None:
+        self._settings, self.users = settings, len(settings.user_positions)
         surface = complex(*settings.surface_position)
         users = np.array([complex(*position) for position in settings.user_positions])
         hops = np.array([-surface, *(users - surface)])  # from the surface to: base station, users
-        exponents = [settings.exponent_to_surface] + 2 * [settings.exponent_from_surface]
+        exponents = [settings.exponent_to_surface] + self.users * [settings.exponent_from_surface]
         hop_gain = self._amplitude(np.abs(hops), np.array(exponents))[:, None]
         self._direct_gain = self._amplitude(np.abs(users), np.array(settings.exponent_direct))
 
@@ -37,7 +55,7 @@ class FadingChannel:
         self._scatter_gain = hop_gain * np.sqrt(1 / (1 + rician))
         self._element_gain = hop_gain[0] * hop_gain[1:]
 
-        self._paths = 2 + 3 * elements
+        self._paths = self.users + (1 + self.users) * elements
         rng = np.random.default_rng([settings.seed, _PATHS])
         if settings.doppler_hz is not None:
             # Clarke's model: one scatterer in each equal sector around every path.
@@ -48,9 +66,9 @@ class FadingChannel:
 
     def at(self, time_s: float, state: int) -> Complex:
         """Return the true channel. It fades with `time_s` under Doppler, else with `state`."""
-        scatter = self._scatter(time_s, state)
-        hops = self._line_of_sight + self._scatter_gain * scatter[2:].reshape(3, -1)
-        direct = self._direct_now(time_s) * scatter[:2]
+        scatter, users = self._scatter(time_s, state), self.users
+        hops = self._line_of_sight + self._scatter_gain * scatter[users:].reshape(1 + users, -1)
+        direct = self._direct_now(time_s) * scatter[:users]
         return np.concatenate((direct[:, None], hops[1:].conj() * hops[0]), axis=1)
 
     def estimate(self, time_s: float, state: int) -> Complex:
@@ -64,7 +82,7 @@ class FadingChannel:
         return channel
 
     def independent(self, first: int, count: int) -> Complex:
-        """Return true, independent states `first` onwards, shape (count, 2, 1 + N).
+        """Return true, independent states `first` onwards, shape (count, K, 1 + N).
 
         A state depends only on its number and the seed, and surfaces of any size see the same
         direct paths. Each state is blocked by chance, with probability `blocked_fraction`.
@@ -74,14 +92,15 @@ class FadingChannel:
         return states[first % _PAGE_STATES :][:count]
 
     def _page(self, number: int) -> Complex:
-        settings, elements = self._settings, self._line_of_sight.shape[1]
+        settings, users, elements = self._settings, self.users, self._line_of_sight.shape[1]
         rng = np.random.default_rng([settings.seed, _PAGES, number])
         blocked = rng.random((_PAGE_STATES, 1)) < settings.blocked_fraction
         loss = 10 ** (-np.asarray(settings.blockage_db) * blocked / 20)
-        direct = self._direct_gain * loss * _gaussian(rng, 2 * _PAGE_STATES).reshape(-1, 2)
-        scatter = _gaussian(rng, 3 * elements * _PAGE_STATES).reshape(elements, 3, -1).T
+        direct = self._direct_gain * loss * _gaussian(rng, users * _PAGE_STATES).reshape(-1, users)
+        scatter = _gaussian(rng, (1 + users) * elements * _PAGE_STATES)
+        scatter = scatter.reshape(elements, 1 + users, -1).T
         hops = self._line_of_sight + self._scatter_gain * scatter
-        page = np.empty((_PAGE_STATES, 2, 1 + elements), np.complex128)
+        page = np.empty((_PAGE_STATES, users, 1 + elements), np.complex128)
         page[..., 0], page[..., 1:] = direct, hops[:, 1:].conj() * hops[:, :1]
         return page
 

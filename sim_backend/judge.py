@@ -1,18 +1,91 @@
-"""Scores each decision by what the board held, and the channel was, when it took effect."""
+"""The rates that users really get, worked out with none of the controller's code.
 
+Each decision is scored by what the board held, and the channel was, when it took effect.
+"""
+
+import math
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import zip_longest
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from sim_backend.board import Latch
 from sim_backend.fading import Complex, FadingChannel
-from sim_backend.scoring import Score, held_reflections, realised_rates
 
-Value = TypeVar("Value")
+Message = Mapping[str, Any]
+_Value = TypeVar("_Value")
+_LATENCIES_KEPT = 100_000
+
+
+def reflection_table(bits: int, states: Sequence[Sequence[float]] | None) -> Complex:
+    """Return u per state, shape (2^bits,). States that a measured table lacks reflect nothing."""
+    if states is None:
+        return np.asarray(np.exp(1j * np.linspace(0, 2 * np.pi, 1 << bits, endpoint=False)))
+    table = np.zeros(1 << bits, np.complex128)
+    for index, (decibels, degrees) in enumerate(states):
+        table[index] = 10 ** (decibels / 20) * np.exp(1j * math.radians(degrees))
+    return table
+
+
+def held_reflections(packed: bytes, elements: int, table: Complex) -> Complex:
+    """Return u, shape (N,), from a board's shift register."""
+    bits = (len(table) - 1).bit_length()
+    stream = np.unpackbits(np.frombuffer(packed, np.uint8))[: elements * bits]
+    return table[stream.reshape(elements, bits) @ (1 << np.arange(bits)[::-1])]
+
+
+def realised_rates(decision: Message, gain: Sequence[float]) -> list[float]:
+    """Return each user's rate in bit/s/Hz, given its true SNR per watt while it is served."""
+    power, share = decision["power_w"], decision["share"]
+    if decision["scheme"] != "noma":
+        return [
+            part * math.log2(1 + g * p / part) if part > 0 else 0.0
+            for g, p, part in zip(gain, power, share, strict=True)
+        ]
+    order = decision.get("sic_order")
+    if order is None:  # the first release names only the last of its two users
+        order = sorted(range(len(gain)), key=lambda user: user == decision["sic_user"])
+    # Every later user that is served must decode a signal too, so the weakest sets its rate.
+    rates, weakest, later_w = [0.0] * len(gain), math.inf, 0.0
+    for user in reversed(order):
+        if power[user] > 0:
+            weakest = min(weakest, gain[user])
+            rates[user] = math.log2(1 + weakest * power[user] / (1 + weakest * later_w))
+            later_w += power[user]
+    return rates
+
+
+@dataclass
+class Score:
+    """Running totals over decisions. Rates are per user, in bit/s/Hz."""
+
+    sent: int = 0
+    decided: int = 0
+    unconfirmed: int = 0
+    missed_slots: int = 0
+    planned_total: list[float] = field(default_factory=list)
+    realised_total: list[float] | None = None  # None where the board cannot be seen
+    power_total_w: float = 0.0
+    latency_ms: deque[float] = field(default_factory=lambda: deque(maxlen=_LATENCIES_KEPT))
+
+    def add(self, decision: Message, realised: Sequence[float] | None) -> None:
+        self.decided += 1
+        self.unconfirmed += decision["surface"] == "unknown"
+        self.power_total_w += sum(decision["power_w"])
+        self.planned_total = _plus(self.planned_total, decision["rate"])
+        if realised is not None:
+            self.realised_total = _plus(self.realised_total or [], realised)
+
+    def mean(self, totals: Sequence[float]) -> list[float]:
+        return [total / self.decided for total in totals]
+
+
+def _plus(totals: Sequence[float], more: Sequence[float]) -> list[float]:
+    return [total + value for total, value in zip_longest(totals, more, fillvalue=0.0)]
 
 
 @dataclass(frozen=True)
@@ -21,7 +94,7 @@ class Radio:
 
     Attributes:
         reflection: u per state, shape (2^bits,).
-        tdma_frame_s: the time over which dynamic TDMA serves both users of one decision.
+        tdma_frame_s: the time that the slots of one decision fill under dynamic TDMA.
     """
 
     channel: FadingChannel
@@ -31,21 +104,21 @@ class Radio:
     tdma_frame_s: float
 
 
-class _History(Generic[Value]):
+class _History(Generic[_Value]):
     """The recent values of something that changes in steps."""
 
     _KEPT = 8192
 
-    def __init__(self, first: Value) -> None:
+    def __init__(self, first: _Value) -> None:
         self._times, self._values = [0], [first]
 
-    def add(self, time_ns: int, value: Value) -> None:
+    def add(self, time_ns: int, value: _Value) -> None:
         self._times.append(time_ns)
         self._values.append(value)
         if len(self._times) > 2 * self._KEPT:
             del self._times[: self._KEPT], self._values[: self._KEPT]
 
-    def at(self, time_ns: int) -> Value:
+    def at(self, time_ns: int) -> _Value:
         return self._values[max(bisect_right(self._times, time_ns) - 1, 0)]
 
 
@@ -57,7 +130,8 @@ class Judge:
         self._radio, self._start_ns, self._sees_board = radio, start_ns, sees_board
         self._held = _History(bytes(radio.elements))
         self._state = _History(0)
-        self._pending: deque[Mapping[str, Any]] = deque()
+        self._pending: deque[Message] = deque()
+        self._newest: Message = {}
 
     def change_channel(self, radio: Radio) -> None:
         self._radio = radio
@@ -70,36 +144,47 @@ class Judge:
         for latch in latches:
             self._held.add(*latch)
 
-    def note_decision(self, decision: Mapping[str, Any], received_ns: int) -> None:
-        if self._start_ns <= decision["csi_time_ns"] <= received_ns:  # else not about our CSI
+    def note_decision(self, decision: Message, received_ns: int) -> None:
+        ours = self._start_ns <= decision["csi_time_ns"] <= received_ns
+        if ours and len(decision["rate"]) == self._radio.channel.users:
             self.score.latency_ms.append((received_ns - decision["csi_time_ns"]) / 1e6)
-            self._pending.append(decision)
+            self._newest = {**decision, "rate": list(decision["rate"])}
+            self._pending.append(self._newest)
+
+    def note_missed_slots(self, message: Message) -> None:
+        """Take back the rates that the daemon no longer claims for its last decision."""
+        if message["index"] != self._newest.get("index"):
+            return
+        self.score.missed_slots += len(message["users"])
+        for user in message["users"]:
+            if not self._pending:  # it has been scored
+                self.score.planned_total[user] -= self._newest["rate"][user]
+            self._newest["rate"][user] = 0.0
 
     def score_until(self, now_ns: int, most: int | None = None) -> None:
         """Score decisions that took effect by `now_ns`, whose latches must have been noted."""
         while self._pending and (most is None or self.score.decided < most):
             moments = self._moments(self._pending[0])
-            if moments[1] > now_ns:
+            if max(moments) > now_ns:
                 return
-            decision = self._pending.popleft()
-            if not self._sees_board:
-                self.score.add(decision, None)
-                continue
-            gain = self._gains(moments[0])
-            if moments[1] != moments[0]:
-                gain[1] = self._gains(moments[1])[1]
-            self.score.add(decision, realised_rates(decision, gain))
+            decision, realised = self._pending.popleft(), None
+            if self._sees_board:
+                gains = {moment: self._gains(moment) for moment in set(moments)}
+                realised = realised_rates(decision, [gains[m][k] for k, m in enumerate(moments)])
+            self.score.add(decision, realised)
 
-    def _moments(self, decision: Mapping[str, Any]) -> tuple[int, int]:
-        """Return when each user is scored: on publication, or amid a second TDMA slot."""
-        published_ns, share = decision["time_ns"], decision["share"]
-        if len(decision["patterns"]) == 1 or min(share) == 0:
-            return published_ns, published_ns
-        delay_s = (share[0] + share[1] / 2) * self._radio.tdma_frame_s
-        return published_ns, published_ns + round(delay_s * 1e9)
+    def _moments(self, decision: Message) -> list[int]:
+        """Return when each user is scored: on publication, or amid a later TDMA slot."""
+        moments, elapsed = [], 0.0
+        for share in decision["share"]:
+            is_later = len(decision["patterns"]) > 1 and share > 0 and elapsed > 0
+            delay_s = is_later * (elapsed + share / 2) * self._radio.tdma_frame_s
+            moments.append(decision["time_ns"] + round(delay_s * 1e9))
+            elapsed += share
+        return moments
 
     def channel(self, time_ns: int) -> Complex:
-        """Return the true channel, shape (2, 1 + N)."""
+        """Return the true channel, shape (K, 1 + N)."""
         return self._radio.channel.at((time_ns - self._start_ns) / 1e9, self._state.at(time_ns))
 
     def received(self, time_ns: int, announced: Sequence[int] = ()) -> Complex:

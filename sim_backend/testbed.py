@@ -7,22 +7,51 @@ import struct
 import time
 from typing import Any
 
+import numpy as np
 import orjson
 import zmq
 
 from sim_backend.assembly import Assembly
 from sim_backend.fading import Complex
 from sim_backend.judge import Judge, Radio
-from sim_backend.receivers import Receivers
 
 _CSI_HEADER = struct.Struct("<4sBBHIIQQ")
 _LONGEST_WAIT_S = 0.02
+_READINGS = 100  # apart from the fading's random streams
 
 
 def csi_frame(channel: Complex, seq: int, time_ns: int) -> bytes:
     users, width = channel.shape
     header = _CSI_HEADER.pack(b"IRSC", 1, users, width - 1, 1, 0, seq, time_ns)
     return header + channel.astype("<c8").tobytes()
+
+
+class Receivers:
+    """What the users' receivers report of a probe.
+
+    Args:
+        noise_db: the standard deviation of each reading.
+        drift_deg: that of the step which their common phase takes between probes; None for
+            receivers that report only power.
+    """
+
+    def __init__(
+        self, probe_power_dbm: float, noise_db: float, drift_deg: float | None, seed: int
+    ) -> None:
+        self._probe_power_dbm, self._noise_db = probe_power_dbm, noise_db
+        self._drift_deg, self._phase = drift_deg, 0.0
+        self._rng = np.random.default_rng([seed, _READINGS])
+
+    def read(self, received: Complex) -> dict[str, object]:
+        """Return the answer's reading for the users' true e, shape (K,)."""
+        error_db = self._rng.normal(scale=self._noise_db, size=(2, len(received)))
+        # The phase is as uncertain as the amplitude.
+        noisy = received * 10 ** ((error_db[0] + 1j * error_db[1]) / 20)
+        if self._drift_deg is None:
+            gain_db = 20 * np.log10(np.maximum(np.abs(noisy), 1e-50))
+            return {"power_dbm": (self._probe_power_dbm + gain_db).tolist()}
+        self._phase += self._rng.normal(scale=np.radians(self._drift_deg))
+        return {"channel": [[e.real, e.imag] for e in (noisy * np.exp(1j * self._phase)).tolist()]}
 
 
 class Testbed:
@@ -79,6 +108,8 @@ class Testbed:
             message = orjson.loads(frame)
             if message["type"] == "decision":
                 self.judge.note_decision(message, received_ns)
+            elif message["type"] == "missed_slots":
+                self.judge.note_missed_slots(message)
             elif message["type"] == "probe":
                 self._probe = message
 

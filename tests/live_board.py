@@ -6,11 +6,11 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from irsctl.config.sim import SimTable
 from irsctl.config.surface import SurfaceTable
 from irsctl.surface.opening import open_surface
 from irsctl.surface.surface import greet
 from sim_backend.board import BoardServer, BoardSpec, model_for
-from sim_backend.settings import SimSettings
 from tests.c_firmware import CFirmware
 from tests.echo_plugin import EchoBoard
 from tests.harness import PATIENCE_S, free_address
@@ -104,7 +104,7 @@ class LiveBoard:
 
 @contextmanager
 def opened(keys):
-    with open_surface(SurfaceTable(**keys), SimSettings()) as surface:
+    with open_surface(SurfaceTable(**keys), SimTable()) as surface:
         yield surface
 
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from irsctl.config.sim import SimTable
 from sim_backend.fading import FadingChannel
-from sim_backend.settings import SimSettings
 from tests import oracles
 
 GEOMETRIES = {
-    "paper": SimSettings(),
-    "blocked": SimSettings(user_positions=[[73, 3], [76, -5]], blockage_db=40),
+    "paper": SimTable(),
+    "blocked": SimTable(user_positions=[[73, 3], [76, -5]], blockage_db=40),
 }
 UNEVEN_STATES = [[-1, 0], [-5, 100], [-2, 230]]
 # Weights, lambda and peak at which NOMA serves both users in most states from N = 256 up.

@@ -9,8 +9,8 @@ import pytest
 
 from irsctl import ConfigError
 from irsctl.config import Config, load_config
+from irsctl.config.sim import FaultsTable
 from irsctl.config.surface import PanelTable
-from sim_backend.settings import FaultSettings
 from tests.harness import make_config
 
 ROOT = Path(__file__).parents[1]
@@ -139,7 +139,7 @@ def test_every_key_is_documented_and_can_explain_itself():
     }
     for key in PanelTable.model_fields:
         faulty[f"surface.panels[0].{key}"] = {"surface": {"panels": [{key: wrong}]}}
-    for key in FaultSettings.model_fields:
+    for key in FaultsTable.model_fields:
         faulty[f"sim.faults.{key}"] = {"sim": {"faults": {key: wrong}}}
     for name, tables in faulty.items():
         assert f"`{name.rpartition('.')[2]}`" in page

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy.special import j0
 
+from irsctl.config.sim import SimTable
 from sim_backend.fading import FadingChannel
-from sim_backend.settings import SimSettings
 from tests import oracles
 
 
 def draw(count, interval_s=1.0, method="at", **settings):
-    channel = FadingChannel(SimSettings(**settings), 30, 30)
+    channel = FadingChannel(SimTable(**settings), 30, 30)
     return np.array([getattr(channel, method)(i * interval_s, i) for i in range(count)])
 
 
@@ -57,7 +57,7 @@ def test_the_seed_fixes_the_channel():
 
 
 def test_independent_states_in_bulk_have_the_same_law_and_do_not_depend_on_the_request():
-    settings = SimSettings(blockage_db=[20, 0], blocked_fraction=0.25)
+    settings = SimTable(blockage_db=[20, 0], blocked_fraction=0.25)
     channel = FadingChannel(settings, 4, 4)
     bulk = channel.independent(0, 20_000)
     singly = np.array([channel.at(state / 20, state) for state in range(20_000)])

@@ -10,7 +10,9 @@ from hypothesis import strategies as st
 
 from irsctl.config import load_config
 from irsctl.errors import BadMessage, ConfigError
+from irsctl.feed.gnuradio.pdu import PduDecoder
 from irsctl.feed.gnuradio.pmt import MAX_DEPTH, MAX_VALUES, PmtReader
+from irsctl.feed.gnuradio.stream import stream_decoder
 from irsctl.feed.inbox import decoder_for
 from tests.gnuradio_frames import (
     CAPTURES,
@@ -281,3 +283,26 @@ def test_any_edit_gives_finite_states_or_a_refusal(name, place, removed, inserte
 def test_settings_that_would_need_a_guess_are_refused(csi, problem):
     with pytest.raises(ConfigError, match=problem):
         make_decoder(csi)
+
+
+@pytest.mark.parametrize("users", [1, 3, 16])
+def test_any_number_of_users_is_read_and_another_is_refused_with_both_counts(users):
+    values, expected = VALUES[: 6 * users], VALUES[: 6 * users].reshape(2, users, 3)
+
+    def stream(vlen):
+        table = load_config(make_config(csi=TAGGED | {"vlen": vlen})).csi
+        return stream_decoder(table, users, 2)
+
+    for vlen in 1, 3, 3 * users:
+        assert np.array_equal(stream(vlen).decode([tagged(0, values)]).states, expected)
+    with pytest.raises(ConfigError, match=f"system.users = {users}; this is a state of 2 users"):
+        stream(6)
+
+    pdus = PduDecoder(users, 2, (3, 10, 5))
+    assert np.array_equal(pdus.decode([pdu(values)]).states, expected)
+    says_two = entry(b"users", b"\x03\0\0\0\x02") + b"\x06"
+    with pytest.raises(BadMessage, match=f"2 users, but system.users = {users}"):
+        pdus.decode([pdu(values, says_two)])
+    if users > 1:
+        with pytest.raises(BadMessage, match=f"2 users, but system.users = {users}"):
+            pdus.decode([pdu(VALUES[:6])])

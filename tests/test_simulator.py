@@ -13,11 +13,10 @@ import serial
 
 from firmware_protocol.frames import Frame, FrameDecoder, encode_frame
 from firmware_protocol.messages import Kind
+from irsctl.config.sim import SimTable
 from sim_backend.board import BoardProcess, BoardSpec, Latch
 from sim_backend.fading import FadingChannel
-from sim_backend.judge import Judge, Radio
-from sim_backend.scoring import realised_rates, reflection_table
-from sim_backend.settings import SimSettings
+from sim_backend.judge import Judge, Radio, realised_rates, reflection_table
 from tests.harness import PATIENCE_S, Command, served_config
 
 
@@ -60,7 +59,7 @@ def test_the_board_takes_wire_time_reports_latches_and_reboots():
 
 
 def test_the_judge_scores_the_held_pattern_on_the_channel_of_the_moment():
-    channel = FadingChannel(SimSettings(doppler_hz=100), 2, 2)
+    channel = FadingChannel(SimTable(doppler_hz=100), 2, 2)
     judge = Judge(Radio(channel, 2, reflection_table(2, None), 1e-12, 0.004), 0, sees_board=True)
     judge.note_latches([Latch(1_000_000, b"\x40"), Latch(4_100_000, b"\xb0"), Latch(10**7, b"\0")])
     decision = {"scheme": "tdma", "patterns": [[0, 0]] * 2, "surface": "confirmed", "rate": [9, 9]}

@@ -18,10 +18,10 @@ from scipy.integrate import quad
 from scipy.special import j0
 
 from irsctl import solve
+from irsctl.config.sim import SimTable
 from irsctl.studies.measurements import Estimate, Optimum, Realised
 from irsctl.studies.tasks import code_version, perform
 from sim_backend.fading import FadingChannel
-from sim_backend.settings import SimSettings
 from tests.harness import IRSCTL, PATIENCE_S, free_address, make_config, write_config
 
 NAMES = ["convergence", "adjustment", "dynamic", "min-rate", "one-time", "elements", "position"]
@@ -77,7 +77,7 @@ def test_every_study_gives_a_table_and_a_picture(tmp_path):
 @pytest.mark.parametrize("system", [{}, {"scheme": "fdma"}, {"adjustment": "one-time"}], ids=str)
 def test_a_point_is_what_solve_gives_on_the_same_states(system):
     config = make_config(system={"min_rate": 1.8} | system)
-    csi = FadingChannel(SimSettings(), 30, 30).independent(0, 4950)
+    csi = FadingChannel(SimTable(), 30, 30).independent(0, 4950)
     expected = solve(csi[..., 0], csi[..., 1:], config).rate.sum(axis=1).mean()
     assert measure(Optimum(json.dumps(config), 4950)).sum_rate()[0] == pytest.approx(expected, 1e-4)
 

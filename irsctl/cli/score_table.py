@@ -7,7 +7,7 @@ from rich import box
 from rich.table import Table
 
 from irsctl.simulation.sounding_demo import Row
-from sim_backend.scoring import Score
+from sim_backend.judge import Score
 
 _COLUMNS = (
     "Planned\nsum",

@@ -11,12 +11,12 @@ from pydantic import BaseModel, ValidationError
 
 from irsctl.config.explain import explain
 from irsctl.config.schema import Config
+from irsctl.config.sim import SimTable
 from irsctl.config.sockets import CsiTable, DecisionsTable, SecurityTable
 from irsctl.config.surface import SurfaceTable
 from irsctl.config.table import Table
 from irsctl.errors import ConfigError
 from irsctl.text import UNDECODABLE, decode_text, printable, quote
-from sim_backend.settings import SimSettings
 
 MAX_FILE_BYTES = 1 << 20
 
@@ -130,7 +130,7 @@ def load_reader_config(path: Path | None) -> ReaderConfig:
 
 class SurfaceConfig(BaseModel):
     surface: SurfaceTable
-    sim: SimSettings = SimSettings()
+    sim: SimTable = SimTable()
 
 
 def load_surface_config(path: Path | None, overrides: Mapping[str, Any]) -> SurfaceConfig:

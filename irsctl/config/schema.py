@@ -5,14 +5,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
+from irsctl.config.sim import SimTable
 from irsctl.config.sockets import CsiTable, DecisionsTable, MetricsTable, SecurityTable, check_reach
 from irsctl.config.surface import SurfaceTable
 from irsctl.config.table import Conflict, Table
 from irsctl.model.channel import USERS
 from irsctl.model.plan import PerUser, Scheme
-from sim_backend.settings import SimSettings
 
 
 def dbm_to_watts(dbm: float) -> float:
@@ -108,7 +108,7 @@ class Config(Table):
     version: int = Field(default=1, ge=1, le=1, description="1; a later one needs a newer irsctl")
     system: SystemTable
     surface: SurfaceTable
-    sim: SimSettings = SimSettings()
+    sim: SimTable = Field(default=SimTable(), validate_default=True)
     csi: CsiTable = CsiTable()
     sounding: SoundingTable = SoundingTable()
     decisions: DecisionsTable = DecisionsTable()
@@ -135,6 +135,11 @@ class Config(Table):
         if len(set(self.surface.phase_states().reflection.round(9))) == 1:
             raise Conflict("surface.states", self.surface.states, "states that differ")
         return self
+
+    @field_validator("sim")
+    @classmethod
+    def _every_user_has_a_place(cls, sim: SimTable, info: ValidationInfo) -> SimTable:
+        return sim.for_users(len(info.data["system"].min_rates)) if "system" in info.data else sim
 
     @model_validator(mode="after")
     def _open_sockets_are_protected(self) -> Self:

@@ -13,7 +13,7 @@ from irsctl.feed.csi_format import SEQ_MODULUS, CsiMessage, Decoder, NativeDecod
 from irsctl.feed.feed_socket import LONGEST_COLLECT_S, TRANSPORT_QUEUE, FeedSocket
 from irsctl.feed.gate import Gate
 from irsctl.feed.gnuradio.pdu import PduDecoder
-from irsctl.feed.gnuradio.stream import CountedStream, IndexedStream
+from irsctl.feed.gnuradio.stream import stream_decoder
 from irsctl.logs import Throttle
 from irsctl.model.channel import USERS
 
@@ -23,11 +23,8 @@ def decoder_for(table: CsiTable, elements: int) -> Decoder:
     if table.format == "irsctl":
         return NativeDecoder(elements)
     if table.format == "gnuradio-pdu":
-        return PduDecoder(elements, table.gnuradio_release)
-    vlen = _checked_vlen(table, elements)
-    if table.pass_tags:
-        return IndexedStream(elements, vlen, table.key, table.gnuradio_release)
-    return CountedStream(elements, vlen, table.key)
+        return PduDecoder(USERS, elements, table.gnuradio_release)
+    return stream_decoder(table, USERS, elements)
 
 
 def require_native_format(table: CsiTable, sender: str) -> None:
@@ -35,22 +32,6 @@ def require_native_format(table: CsiTable, sender: str) -> None:
     if table.format != "irsctl":
         allowed = f'"irsctl", the only format that {sender} speaks'
         raise ConfigError(bad_value("csi.format", table.format, allowed))
-
-
-def _checked_vlen(table: CsiTable, elements: int) -> int:
-    vlen, whole = table.vlen, USERS * (1 + elements)
-    if vlen is None or whole % vlen:
-        allowed = f"{whole}, the values in a state of {elements} elements, or a divisor of it"
-    elif vlen < whole and table.bind:
-        allowed = f"{whole} with csi.bind, where the pieces of several senders could mix"
-    elif vlen < whole and table.socket == "sub" and not table.pass_tags:
-        allowed = (
-            f"{whole}, or pass_tags = true here and in the sink. A PUB sink drops frames "
-            "unnoticed, so there is no other way to know where a state starts"
-        )
-    else:
-        return vlen
-    raise ConfigError(bad_value("csi.vlen", vlen, allowed))
 
 
 _QUEUE_BYTES = 32 << 20

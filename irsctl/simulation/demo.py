@@ -9,7 +9,7 @@ from irsctl.config import Config, load_config
 from irsctl.simulation.child_daemon import Progress, child_daemon, demo_file
 from irsctl.simulation.rig import open_rig, radio_of
 from irsctl.stopping import StopRequest
-from sim_backend.scoring import Score, realised_rates
+from sim_backend.judge import Score, realised_rates
 
 RUN_S = 3.0
 RUNS = [(s, a) for a in ("dynamic", "one-time") for s in ("noma", "tdma", "fdma")]

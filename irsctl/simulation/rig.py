@@ -12,10 +12,8 @@ from irsctl.feed.keys import client_keys
 from irsctl.simulation.boards import start_boards
 from sim_backend.assembly import Assembly
 from sim_backend.fading import FadingChannel
-from sim_backend.judge import Radio
-from sim_backend.receivers import Receivers
-from sim_backend.scoring import reflection_table
-from sim_backend.testbed import Testbed
+from sim_backend.judge import Radio, reflection_table
+from sim_backend.testbed import Receivers, Testbed
 
 
 def radio_of(config: Config) -> Radio:
@@ -41,9 +39,8 @@ class Rig:
         radio, sim, csi = radio_of(self.config), self.config.sim, self.config.csi
         receivers = None
         if csi.sounds:
-            receivers = Receivers(
-                sim, csi.probe_power_dbm, coherent=csi.source == "sounding-channel"
-            )
+            drift_deg = sim.probe_drift_deg if csi.source == "sounding-channel" else None
+            receivers = Receivers(csi.probe_power_dbm, sim.probe_noise_db, drift_deg, sim.seed)
         return Testbed(radio, sim.rate_hz, self.feed, self.decisions, self.board, receivers)
 
 

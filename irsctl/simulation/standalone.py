@@ -8,7 +8,7 @@ from irsctl.logs import log
 from irsctl.simulation.rig import open_rig
 from irsctl.stopping import StopRequest
 from irsctl.surface.opening import wirings
-from sim_backend.scoring import Score
+from sim_backend.judge import Score
 
 _LOG_INTERVAL_S = 5.0
 

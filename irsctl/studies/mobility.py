@@ -7,7 +7,7 @@ import numpy as np
 from irsctl.control.core import ControlCore
 from irsctl.studies.measurements import config_of
 from irsctl.studies.optimum import channel_of
-from sim_backend.scoring import realised_rates, reflection_table
+from sim_backend.judge import realised_rates, reflection_table
 
 _LEARNING_STATES = 2000
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from irsctl.config.boards import driver_choices
 from irsctl.config.explain import bad_value
+from irsctl.config.sim import SimTable
 from irsctl.config.surface import Panel, SurfaceTable
 from irsctl.errors import ConfigError
 from irsctl.surface.driver import BuiltInDriver, DriverSettings
@@ -18,7 +19,6 @@ from irsctl.surface.plugins import load_plugin
 from irsctl.surface.surface import Surface
 from irsctl.surface.waiting import Waiter
 from sim_backend.board import BoardSpec
-from sim_backend.settings import SimSettings
 
 _ADDRESS_KEYS = {
     "native": ("port", 'a path, such as "/dev/ttyUSB0"'),
@@ -29,7 +29,7 @@ _ADDRESS_KEYS = {
 
 @contextmanager
 def open_surface(
-    table: SurfaceTable, sim: SimSettings, waiter: Waiter | None = None
+    table: SurfaceTable, sim: SimTable, waiter: Waiter | None = None
 ) -> Iterator[Surface]:
     """Yield the surface, with none of its boards greeted yet. `waiter` is its user's."""
     waiter = waiter or Waiter()
@@ -59,7 +59,7 @@ def wirings(table: SurfaceTable) -> list[Wiring]:
     ]
 
 
-def board_spec(table: SurfaceTable, sim: SimSettings, wiring: Wiring, index: int) -> BoardSpec:
+def board_spec(table: SurfaceTable, sim: SimTable, wiring: Wiring, index: int) -> BoardSpec:
     """Return the simulated board that can stand at the far end of a connection."""
     return BoardSpec(
         kind="native" if table.driver == "sim" else str(table.driver),

@@ -15,20 +15,24 @@ from irsctl.feed.csi_format import (
     check_frame_size,
 )
 from irsctl.feed.gnuradio.pmt import C32, C64, PAIR, Chain, Pmt, PmtReader, Uniform
-from irsctl.model.channel import USERS, Csi
+from irsctl.model.channel import Csi
+from irsctl.text import counted
 
 _FIRST_WITH_REAL_FIRST = (3, 10, 5)
 
 
 class PduDecoder(Decoder):
-    def __init__(self, elements: int, release: Release) -> None:
-        self._width, self._release = 1 + elements, release
+    def __init__(self, users: int, elements: int, release: Release) -> None:
+        self._users, self._width, self._release = users, 1 + elements, release
         self._next_seq = 0
 
     def decode(self, frames: Sequence[bytes]) -> CsiMessage:
         if len(frames) > 1:
             raise BadMessage(f"{len(frames)} frames; a message sink sends one")
         metadata, vector = self._split(frames[0])
+        users = metadata.get(b"users")
+        if type(users) is int and users != self._users:
+            raise BadMessage(f"CSI for {counted(users, 'user')}, but system.users = {self._users}")
         states = self._states_in(vector)
         seq = check_counter(metadata.get(b"seq", self._next_seq), "the PDU's seq")
         time_ns = check_counter(metadata.get(b"time_ns", 0), "the PDU's time_ns")
@@ -49,10 +53,14 @@ class PduDecoder(Decoder):
         return _as_dictionary(metadata), vector
 
     def _states_in(self, vector: Uniform) -> Csi:
-        whole = USERS * self._width
+        whole = self._users * self._width
         if vector.count == 0 or vector.count % whole:
-            raise BadMessage(f"the PDU holds {vector.count} values; expected {whole} per state")
-        shape = (-1, USERS, self._width)
+            problem = f"the PDU holds {vector.count} values; expected {whole} per state"
+            if vector.count and vector.count % self._width == 0:
+                users = counted(vector.count // self._width, "user")
+                problem += f". It would fit {users}, but system.users = {self._users}"
+            raise BadMessage(problem)
+        shape = (-1, self._users, self._width)
         if len(vector.data) == 16 * vector.count:
             return np.frombuffer(vector.data, ">c16").astype(np.complex128).reshape(shape)
         parts = np.frombuffer(vector.data, ">f4").reshape(-1, 2)

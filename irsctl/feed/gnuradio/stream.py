@@ -1,38 +1,68 @@
 """Sample streams from GNU Radio's stream sinks, cut into states.
 
 A frame holds any number of items of `vlen` samples. The stream's first sample starts a state.
+Under pass_tags it has a header, laid out as in gr-zeromq/lib/tag_headers.cc in GNU Radio.
 """
 
+import re
+import struct
 from collections.abc import Sequence
 
 import numpy as np
 
-from irsctl.config.sockets import Release
-from irsctl.errors import BadMessage
+from irsctl.config.explain import bad_value
+from irsctl.config.sockets import CsiTable, Release
+from irsctl.errors import BadMessage, ConfigError
 from irsctl.feed.csi_format import (
     MAGIC,
     SEQ_MODULUS,
-    VERSION,
     CsiMessage,
     Decoder,
     check_finite,
     check_frame_size,
 )
-from irsctl.feed.gnuradio.tag_header import has_tag_header, split_tag_header
-from irsctl.model.channel import USERS
+from irsctl.feed.gnuradio.pmt import PmtReader
+from irsctl.text import counted
 
 _SAMPLE = np.dtype("<c8")
-_NATIVE_START = MAGIC + bytes((VERSION, USERS))
+_NATIVE_START = re.compile(MAGIC + rb"[\x01\x02][\x01-\x10]")  # then a version, and the users
 _LONGEST_KEY_SHOWN = 40
+_TAG_MAGIC = b"\xf0\x5f\x01"  # magic and version
+_TAG_HEADER = struct.Struct("<3xQQ")
+_TAG_INDEX_BYTES = 8
+_PMTS_PER_TAG = 3  # key, value and source
+
+
+def stream_decoder(table: CsiTable, users: int, elements: int) -> Decoder:
+    """Raises ConfigError if the table does not fit states of this size."""
+    vlen, width = table.vlen, 1 + elements
+    whole = users * width
+    state = f"{whole}, the values in a state of {counted(elements, 'element')}"
+    if vlen and vlen % width == 0 and vlen not in (width, whole):
+        allowed = f"{state} with system.users = {users}; this is a state of {vlen // width} users"
+    elif vlen is None or whole % vlen:
+        allowed = f"{state}, or a divisor of it"
+    elif vlen < whole and table.bind:
+        allowed = f"{whole} with csi.bind, where the pieces of several senders could mix"
+    elif vlen < whole and table.socket == "sub" and not table.pass_tags:
+        allowed = (
+            f"{whole}, or pass_tags = true here and in the sink. A PUB sink drops frames "
+            "unnoticed, so there is no other way to know where a state starts"
+        )
+    elif table.pass_tags:
+        return IndexedStream((users, width), vlen, table.key, table.gnuradio_release)
+    else:
+        return CountedStream((users, width), vlen, table.key)
+    raise ConfigError(bad_value("csi.vlen", vlen, allowed))
 
 
 class _Stream(Decoder):
     sends_blocks = False  # GNU Radio's scheduler decides where frames end
 
-    def __init__(self, elements: int, vlen: int, key: str) -> None:
-        self._width, self._vlen, self._key = 1 + elements, vlen, key.encode()
+    def __init__(self, shape: tuple[int, int], vlen: int, key: str) -> None:
+        self._shape, self._vlen, self._key = shape, vlen, key.encode()
         self._item_bytes = vlen * _SAMPLE.itemsize
-        self._state_bytes = USERS * self._width * _SAMPLE.itemsize
+        self._state_bytes = shape[0] * shape[1] * _SAMPLE.itemsize
         self.joins_frames = self._item_bytes < self._state_bytes
         self._pending = b""
         self._pending_at = 0  # in bytes from the start of the stream
@@ -66,7 +96,7 @@ class _Stream(Decoder):
         self._pending_at += end
         if not count:
             return None
-        states = np.frombuffer(whole, _SAMPLE).reshape(count, USERS, self._width)
+        states = np.frombuffer(whole, _SAMPLE).reshape(count, *self._shape)
         check_finite(states)  # last, so that a rejection leaves the boundary in place
         return CsiMessage(seq, 0, states)
 
@@ -74,8 +104,8 @@ class _Stream(Decoder):
 class CountedStream(_Stream):
     """A stream with no tag header, in which our place is known only by counting samples."""
 
-    def __init__(self, elements: int, vlen: int, key: str) -> None:
-        super().__init__(elements, vlen, key)
+    def __init__(self, shape: tuple[int, int], vlen: int, key: str) -> None:
+        super().__init__(shape, vlen, key)
         self._lost_by: str | None = None
         if self.joins_frames:
             self.assumption = (
@@ -105,7 +135,7 @@ class CountedStream(_Stream):
         frame = self._data_frame(frames)
         if has_tag_header(frame):
             raise BadMessage("the frame has a tag header; set csi.pass_tags = true")
-        if frame.startswith(_NATIVE_START):
+        if _NATIVE_START.match(frame):
             raise BadMessage("the frame is in irsctl's own format, but csi.format is not")
         self._count_items(frame)
         return frame
@@ -118,8 +148,8 @@ class IndexedStream(_Stream):
     than 0 is therefore believed only once a frame has started just where the one before ended.
     """
 
-    def __init__(self, elements: int, vlen: int, key: str, release: Release) -> None:
-        super().__init__(elements, vlen, key)
+    def __init__(self, shape: tuple[int, int], vlen: int, key: str, release: Release) -> None:
+        super().__init__(shape, vlen, key)
         self._release = release
         self._next_index: int | None = None
         self._vlen_confirmed = False
@@ -153,3 +183,26 @@ class IndexedStream(_Stream):
                 f"Frames were lost, or the sink's vlen is not csi.vlen = {self._vlen}"
             )
         return None
+
+
+def split_tag_header(frame: bytes, release: Release) -> tuple[int, bytes]:
+    """Return the stream index of the frame's first item, and its samples."""
+    if not frame.startswith(_TAG_MAGIC) or len(frame) < _TAG_HEADER.size:
+        raise BadMessage(
+            f"starts with {frame[:8]!r}; expected a tag header, as csi.pass_tags is true"
+        )
+    index, tags = _TAG_HEADER.unpack_from(frame)
+    reader = PmtReader(frame, release, _TAG_HEADER.size)
+    for _ in range(tags):  # a tag has no length field
+        reader.take(_TAG_INDEX_BYTES)
+        for _ in range(_PMTS_PER_TAG):
+            reader.read()
+    return index, frame[reader.position :]
+
+
+def has_tag_header(frame: bytes) -> bool:
+    """Tell a header from bare samples, which may start with the same three bytes."""
+    if not frame.startswith(_TAG_MAGIC) or len(frame) < _TAG_HEADER.size:
+        return False
+    tags: int = _TAG_HEADER.unpack_from(frame)[1]
+    return 0 < tags < len(frame) or (tags == 0 and (len(frame) - _TAG_HEADER.size) % 8 == 0)

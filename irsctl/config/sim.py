@@ -1,10 +1,12 @@
-"""The `[sim]` table of the configuration. Each description says what its key allows."""
+"""The `[sim]` table. Each description says what its key allows."""
 
-from typing import Annotated
+import cmath
+import math
+from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field, field_validator
 
-from sim_backend.faults import BOARD_FAULTS, BYTE_FAULTS
+from irsctl.config.table import Conflict, Table
 
 _Metres = Annotated[float, Field(ge=-1e5, le=1e5)]
 _Position = Annotated[list[_Metres], Field(min_length=2, max_length=2)]
@@ -12,13 +14,21 @@ _Loss = Annotated[float, Field(ge=0, le=300)]
 _Exponent = Annotated[float, Field(ge=0, le=10, description="a number from 0 to 10")]
 _POSITION = "[x, y] in metres, each within 100000 of 0"
 _Chance = Annotated[float, Field(ge=0, le=1, description="a number from 0 to 1")]
-_STRICT = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
+_SURFACE_AT = 70.0
+_GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 
 
-class FaultSettings(BaseModel):
+def positions_near_surface(users: int) -> list[list[float]]:
+    """Return places 4 to 6 m from the default surface, each in another direction from it.
+
+    A user's place does not depend on how many follow.
+    """
+    offsets = (cmath.rect(4 + k % 3, math.pi / 4 + k * _GOLDEN_ANGLE) for k in range(users))
+    return [[round(_SURFACE_AT + offset.real, 1), round(offset.imag, 1)] for offset in offsets]
+
+
+class FaultsTable(Table):
     """The `[sim.faults]` table: mostly the chance that a message meets each fault."""
-
-    model_config = _STRICT
 
     lost: _Chance = 0
     corrupted: _Chance = 0
@@ -32,25 +42,22 @@ class FaultSettings(BaseModel):
     slow_boot_ms: float = Field(default=0, ge=0, le=1e6, description="a number from 0 to 1000000")
 
     def chances(self) -> dict[str, float]:
-        return self.model_dump(include={*BYTE_FAULTS, *BOARD_FAULTS}, exclude_defaults=True)
+        return self.model_dump(exclude={"duration_ms", "slow_boot_ms"}, exclude_defaults=True)
 
 
-class SimSettings(BaseModel):
+class SimTable(Table):
     """Defaults are the setting of Guo et al., with the base station at (0, 0)."""
-
-    model_config = _STRICT
 
     wire_time: bool = Field(default=True, description="true or false")
     rate_hz: float = Field(default=200, ge=0.1, le=1e5, description="a number from 0.1 to 100000")
     seed: int = Field(default=0, ge=0, description="a whole number, 0 or more")
-    faults: FaultSettings = FaultSettings()
+    faults: FaultsTable = FaultsTable()
 
     surface_position: _Position = Field(default=[70, 0], description=_POSITION)
     user_positions: list[_Position] = Field(
         default=[[80, 10], [105, 20]],
-        min_length=2,
-        max_length=2,
-        description=f"a list of two positions, {_POSITION}",
+        min_length=1,
+        description=f"a list with a position for each user, {_POSITION}",
     )
     loss_at_1m_db: _Loss = Field(default=30, description="a number from 0 to 300")
     exponent_direct: _Exponent = 3.5
@@ -61,8 +68,8 @@ class SimSettings(BaseModel):
     doppler_hz: float | None = Field(
         default=None, ge=0, le=1e5, description="a number from 0 to 100000"
     )
-    blockage_db: _Loss | Annotated[list[_Loss], Field(min_length=2, max_length=2)] = Field(
-        default=0, description="a number from 0 to 300, or a list of two, one per user"
+    blockage_db: _Loss | list[_Loss] = Field(
+        default=0, description="a number from 0 to 300, or a list of them, one per user"
     )
     blocked_fraction: float = Field(default=1, ge=0, le=1, description="a number from 0 to 1")
     blockage_period_s: float = Field(default=10, gt=0, description="a number above 0")
@@ -71,3 +78,21 @@ class SimSettings(BaseModel):
     )
     probe_noise_db: float = Field(default=0.1, ge=0, le=20, description="a number from 0 to 20")
     probe_drift_deg: float = Field(default=0, ge=0, le=360, description="a number from 0 to 360")
+
+    @field_validator("user_positions", mode="before")
+    @classmethod
+    def _one_position_needs_no_list(cls, given: Any) -> Any:
+        is_bare = isinstance(given, list) and given and not isinstance(given[0], list)
+        return [given] if is_bare else given
+
+    def for_users(self, users: int) -> Self:
+        """Return the table with a position for each user, or raise Conflict."""
+        for key in "user_positions", "blockage_db":
+            given = getattr(self, key)
+            if key in self.model_fields_set and isinstance(given, list) and len(given) != users:
+                raise Conflict(key, given, f"one for each user; system.users is {users}")
+        if len(self.user_positions) == users:
+            return self
+        # They still count as left out, so that a copy for another number of users gets its own.
+        keys = dict(self) | {"user_positions": positions_near_surface(users)}
+        return self.model_construct(self.model_fields_set, **keys)
