@@ -145,3 +145,18 @@ def test_every_key_is_documented_and_can_explain_itself():
         assert f"`{name.rpartition('.')[2]}`" in page
         with pytest.raises(ConfigError, match=f"{re.escape(name)} = .*; expected (?!None)"):
             load_config(make_config(**tables))
+
+
+def test_names_may_be_in_any_case():
+    def config(spell):
+        return load_config(
+            make_config(
+                system={"scheme": spell("tdma"), "adjustment": spell("one-time")},
+                surface={"driver": spell("sim")},
+                csi={"socket": spell("pull")},
+                state={"file": "Lab.state"},
+            )
+        )
+
+    assert config(str.upper) == config(str.title) == config(str.lower)
+    assert config(str.upper).state.file == "Lab.state"

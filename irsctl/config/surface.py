@@ -137,6 +137,10 @@ class SurfaceTable(Table):
         check_surface(self)
         return self
 
+    @classmethod
+    def names_for(cls, key: str) -> list[object]:
+        return [*boards.BUILT_IN] if key == "driver" else super().names_for(key)
+
     @property
     def facts(self) -> boards.BoardFacts:
         return boards.BUILT_IN.get(self.driver or "", boards.BoardFacts())
