@@ -9,7 +9,9 @@ from irsctl.cli import fit as fit_command
 from irsctl.cli.main import app
 from irsctl.config import load_config
 from irsctl.errors import BadInput
-from irsctl.files.patterns import read_pattern
+from irsctl.estimation.log_fit import fit_receiver
+from irsctl.files.patterns import read_pattern, to_hex
+from irsctl.model.phase_states import uniform_states
 from tests import oracles
 from tests.harness import make_config, write_config
 
@@ -68,6 +70,55 @@ def test_probes_that_switch_few_elements_get_a_warning(fit):
     assert result["h"].shape == (1, 1)
     assert result["poorly_determined"].all()
     assert "poorly determined: the probes are too alike" in shown.stderr
+    assert (sparse == result["patterns"]).all(axis=1).any()
+    assert not (sparse == result["model_patterns"]).all(axis=1).any()
+    probe, model, best = (line.split()[-1] for line in shown.stdout.splitlines()[-7::3])
+    assert probe == best == to_hex(result["patterns"][0], 1) != model
+
+
+def fitted(patterns, level_db, **options):
+    return fit_receiver(np.uint8(patterns), np.array(level_db), uniform_states(1), **options)
+
+
+def test_a_greedy_log_never_gives_less_than_its_best_probe():
+    rng = np.random.default_rng(3)
+    steps = 0.01 * np.exp(2j * np.pi * rng.random(32))
+
+    def true_db(pattern):
+        return 20 * np.log10(abs(1 + pattern @ steps))
+
+    patterns = []
+    for sign in -1, 1:
+        kept = np.zeros(32, np.uint8)
+        for flip in np.eye(32, dtype=np.uint8):
+            patterns.append(kept ^ flip)
+            kept = max(kept, kept ^ flip, key=lambda pattern: sign * true_db(pattern))
+    readings = true_db(np.array(patterns)) + rng.normal(scale=0.01, size=64)
+    steps_done = []
+    fit = fitted(patterns, readings, progress=steps_done.append)
+    assert (fit.linear, fit.trusted) == (True, False)
+    assert fit.best.tolist() == patterns[readings.argmax()].tolist()
+    assert fit.optimum_db == pytest.approx(true_db(fit.optimum), abs=0.1)
+    assert np.all(np.diff(steps_done) > 0)
+    assert len(steps_done) > 3
+
+
+def test_rows_that_are_alike_do_not_flatter_the_error():
+    # Ten settings are each held for a stretch, with an offset that no channel explains.
+    rng = np.random.default_rng(4)
+    setting = np.repeat(np.arange(10), 15)
+    patterns = np.hstack([RANDOM[:, :6], np.eye(10)[setting, 1:]])
+    steady = RANDOM[:, :6] @ rng.normal(scale=0.2, size=6) + rng.normal(scale=0.01, size=150)
+    assert fitted(patterns, steady).error_db < 0.03
+    offsets = rng.normal(scale=0.4, size=10)
+    assert fitted(patterns, steady + offsets[setting]).error_db > 0.7 * offsets.std()
+
+
+def test_drift_is_found():
+    steady = RANDOM[:, :6] @ np.linspace(-0.3, 0.2, 6) + RNG.normal(scale=0.02, size=150)
+    assert fitted(RANDOM[:, :6], steady).drift_db == 0
+    drifting = fitted(RANDOM[:, :6], steady + np.linspace(0, 0.5, 150))
+    assert drifting.drift_db == pytest.approx(0.5, rel=0.3)
 
 
 def test_readings_that_are_mostly_noise_get_a_warning(fit):

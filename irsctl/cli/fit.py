@@ -15,6 +15,7 @@ from irsctl.stopping import interrupt_on_signals
 if TYPE_CHECKING:
     from irsctl.config.loading import FitConfig
     from irsctl.files.logs import ProbeLog
+    from irsctl.model.channel import Patterns
     from irsctl.offline.log_model import ReceiverModel
 
 RESULT_VERSION = 1
@@ -110,6 +111,7 @@ def fit(
             h=channels[..., 0],
             cascaded=channels[..., 1:],
             patterns=np.array([model.best for model in models.values()]),
+            model_patterns=np.array([model.optimum for model in models.values()]),
             error_db=np.array([model.fit.error_db for model in models.values()]),
             poorly_determined=np.array([bool(model.fit.doubts()) for model in models.values()]),
             receivers=np.array(log.receivers),
@@ -125,12 +127,15 @@ def _model_all(log: "ProbeLog", config: "FitConfig") -> dict[str, "ReceiverModel
     from irsctl.cli.progress import progress_bar
     from irsctl.offline.log_model import model_receiver
 
-    models = {}
+    models: dict[str, ReceiverModel] = {}
     with progress_bar("fitting") as show:
-        for done, (name, power_dbm) in enumerate(zip(log.receivers, log.power_dbm.T, strict=True)):
-            show("fitting", done / len(log.receivers))
+
+        def progress(done: float) -> None:
+            show("fitting", (len(models) + done) / len(log.receivers))
+
+        for name, power_dbm in zip(log.receivers, log.power_dbm.T, strict=True):
             try:
-                models[name] = model_receiver(log.patterns, power_dbm, config)
+                models[name] = model_receiver(log.patterns, power_dbm, config, progress)
             except BadInput as error:
                 raise BadInput(f"receiver {name}: {error}") from None
     return models
@@ -140,11 +145,20 @@ def _warn(models: dict[str, "ReceiverModel"], config: "FitConfig") -> None:
     warnings = list(dict.fromkeys(note for model in models.values() for note in model.notes))
     if "probe_power_dbm" not in config.csi.model_fields_set:
         warnings.append("the channels assume probes sent at 0 dBm; set csi.probe_power_dbm")
+    warnings += [
+        f"receiver {name} drifts by {model.fit.drift_db:+.2f} dB against the model through the "
+        "log, so later readings may miss by that much, and not only by the stated error"
+        for name, model in models.items()
+        if model.fit.drift_db
+    ]
     doubted = {name: doubts for name, model in models.items() if (doubts := model.fit.doubts())}
     for name, doubts in doubted.items():
         warnings.append(f"receiver {name}'s best pattern is poorly determined: {'; '.join(doubts)}")
     if doubted:
-        warnings.append("measure such a pattern before you rely on it, or log more random patterns")
+        warnings.append(
+            "the best probe was saved in its place; measure the model's pattern before you rely "
+            "on it, or log more random patterns"
+        )
     for warning in warnings:
         print(f"irsctl: warning: {warning}", file=sys.stderr)
 
@@ -153,22 +167,29 @@ def _summary(models: dict[str, "ReceiverModel"], config: "FitConfig") -> str:
     from irsctl.files.patterns import to_hex
 
     sent_dbm, width = config.csi.probe_power_dbm, max(len("Receiver"), *map(len, models))
+    bits, panels = config.surface.state_bits, config.surface.layout().elements_of
+
+    def listed(name: str, pattern: "Patterns") -> str:
+        return f"{name:{width}}  {' '.join(to_hex(pattern[own], bits) for own in panels)}"
+
     lines = [
-        f"{'':{width}}          Cross-validated   Best probe   Best pattern,",
-        f"{'Receiver':{width}}  Probes    error, dB RMS          dBm   predicted dBm",
+        f"{'':{width}}          Cross-validated   Best probe    Model's best,",
+        f"{'Receiver':{width}}  Probes    error, dB RMS          dBm    predicted dBm"
+        "  Model   Saved",
     ]
     for name, model in models.items():
         fit = model.fit
         lines.append(
             f"{name:{width}}  {len(fit.measured_db):6}  {fit.error_db:15.3f}"
-            f"  {fit.measured_db.max() + sent_dbm:11.2f}  {fit.best_db + sent_dbm:14.2f}"
+            f"  {fit.probe_db + sent_dbm:11.2f}  {fit.optimum_db + sent_dbm:15.2f}"
+            f"  {'linear' if fit.linear else 'full':6}  {'model' if fit.trusted else 'probe'}"
             + ("  poorly determined" if fit.doubts() else "")
         )
+    lines += ["", "Best probes:", *(listed(name, m.probe) for name, m in models.items())]
+    if untried := [listed(n, m.optimum) for n, m in models.items() if (m.optimum != m.best).any()]:
+        lines += ["", "The model's best patterns, to measure before use:", *untried]
     lines += ["", "Best patterns, for `irsctl surface set`:"]
-    bits, panels = config.surface.state_bits, config.surface.layout().elements_of
-    for name, model in models.items():
-        lines.append(f"{name:{width}}  {' '.join(to_hex(model.best[own], bits) for own in panels)}")
-    return "\n".join(lines)
+    return "\n".join(lines + [listed(name, model.best) for name, model in models.items()])
 
 
 def _draw(

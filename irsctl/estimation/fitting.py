@@ -102,7 +102,13 @@ class Fit(NamedTuple):
 
 
 @on_one_thread
-def retrieve(reflections: Complex, power: Real, *, every_start: bool = False) -> list[Fit]:
+def retrieve(
+    reflections: Complex,
+    power: Real,
+    *,
+    every_start: bool = False,
+    progress: Callable[[float], None] = lambda done: None,
+) -> list[Fit]:
     """Return the fits from several starts, the best first; by default until two agree.
 
     Powers fix a channel only up to a common phase and, with two states, a mirror image. Neither
@@ -125,6 +131,7 @@ def retrieve(reflections: Complex, power: Real, *, every_start: bool = False) ->
     problem.learn_noise(min(found, key=lambda fit: fit.loss).channel)
     found = [problem.polish(fit.channel) for fit in found]
     while len(found) < _STARTS:
+        progress(len(found) / _STARTS)
         best, second = sorted(fit.loss for fit in found)[:2]
         if second <= _SAME_FIT * best and not every_start:
             break

@@ -1,8 +1,11 @@
 """One receiver's channel from a saved log, and how far its best pattern can be trusted."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from irsctl.errors import BadInput
 from irsctl.estimation.fitting import combined, decibels, on_one_thread, retrieve
@@ -11,7 +14,9 @@ from irsctl.model.phase_states import PhaseStates
 from irsctl.solvers.fast import one_user_optima
 
 FOLDS = 5
+_LAST_FIT = 4  # the fit to all probes tries every start, which takes about as long as so many folds
 _AS_GOOD = 1.1  # a fit whose loss is within this factor of the best
+_CLEARLY_BETTER = 0.9  # the full model's error over the linear one's, in half the folds or more
 _MOST_DISAGREEMENT_DB, _MOST_REACH = 1.0, 2.0
 _MOST_ERROR_DB, _MOST_UNEXPLAINED = 4.0, 0.7  # the second is a share of the readings' spread
 
@@ -23,23 +28,47 @@ class ReceiverFit:
     Attributes:
         channel: linear amplitude gains, shape (1 + G,).
         measured_db: shape (P,).
-        held_out_db: each probe's level by a fit that never saw its pattern, shape (P,).
-        best: the model's best pattern, shape (G,), and `best_db` its level.
+        held_out_db: each probe's level by a fit that saw neither its pattern nor its stretch of
+            the log, shape (P,).
+        linear: whether every path was taken as in phase with the direct one.
+        optimum: the model's best pattern, shape (G,), and `optimum_db` its level.
         rival_db: the lowest and highest level that other good fits give that pattern.
+        probe: the pattern that read highest, shape (G,), and `probe_db` its mean reading.
+        gains: whether the other good fits, too, put the optimum above that probe.
         reach: how far a typical pattern is from the probes' centre, relative to a typical probe.
     """
 
     channel: Complex
     measured_db: Real
     held_out_db: Real
-    best: Patterns
-    best_db: float
+    linear: bool
+    optimum: Patterns
+    optimum_db: float
     rival_db: tuple[float, float]
+    probe: Patterns
+    probe_db: float
+    gains: bool
     reach: float
+
+    @property
+    def trusted(self) -> bool:
+        """Whether the model's optimum is a safer choice than the best probe."""
+        return self.gains and not self.doubts()
+
+    @property
+    def best(self) -> Patterns:
+        return self.optimum if self.trusted else self.probe
 
     @property
     def error_db(self) -> float:
         return float(np.sqrt(np.mean((self.held_out_db - self.measured_db) ** 2)))
+
+    @property
+    def drift_db(self) -> float:
+        """How far the readings rise against the model through the log; 0 unless that is clear."""
+        misses = self.measured_db - self.held_out_db
+        rise = float(np.polyfit(np.linspace(0, 1, len(misses)), misses, 1)[0])
+        return rise if len(misses) >= 30 and abs(rise) > max(2 * self.error_db, 0.02) else 0.0
 
     def doubts(self) -> list[str]:
         """Say why the best pattern is poorly determined, if it is."""
@@ -59,12 +88,28 @@ class ReceiverFit:
         return doubts
 
 
+class _Fold(NamedTuple):
+    """A fit to the rest of the log, and how it predicts the probes that it left out."""
+
+    channel: Complex
+    predicted_db: Real
+    error_db: float
+
+
 @on_one_thread
-def fit_receiver(patterns: Patterns, level_db: Real, phase_states: PhaseStates) -> ReceiverFit:
-    """Fit gains in dB, shape (P,), under patterns (P, G). Raises BadInput if there are too few."""
+def fit_receiver(
+    patterns: Patterns,
+    level_db: Real,
+    phase_states: PhaseStates,
+    progress: Callable[[float], None] = lambda done: None,
+) -> ReceiverFit:
+    """Fit gains in dB, shape (P,), under patterns (P, G), in the order that they were logged.
+
+    Raises BadInput if there are too few.
+    """
     reflections, top_db = phase_states.reflection[patterns], level_db.max()
     power = 10 ** ((level_db - top_db) / 10)
-    distinct, which = np.unique(patterns, axis=0, return_inverse=True)
+    distinct, firsts, which = np.unique(patterns, axis=0, return_index=True, return_inverse=True)
     if len(distinct) <= (groups := patterns.shape[1]):
         raise BadInput(
             f"{len(distinct)} different patterns cannot determine {groups} groups of elements; "
@@ -74,34 +119,76 @@ def fit_receiver(patterns: Patterns, level_db: Real, phase_states: PhaseStates) 
     def levels_db(channel: Complex, under: Complex) -> Real:
         return np.asarray(top_db + decibels(np.abs(combined(channel, under)) ** 2, 1.0))
 
-    fits = retrieve(reflections, power, every_start=True)
-    rivals = [fit.channel for fit in fits if fit.loss <= _AS_GOOD * fits[0].loss]
+    # Neighbours in a log are often alike, and drift together, so a fold is one stretch of it.
     # Repeats of a pattern share a fold, or they would predict each other.
     folds = min(FOLDS if len(distinct) > 8 * groups else 2 * FOLDS, len(distinct))
-    rng = np.random.default_rng(0)
-    fold_of = (rng.permutation(len(distinct)) % folds)[which]
-    held_out_db, by_fold = np.empty(len(power)), []
-    for fold in range(folds):
-        out = fold_of == fold
-        by_fold.append(retrieve(reflections[~out], power[~out])[0].channel)
-        held_out_db[out] = levels_db(by_fold[-1], reflections[out])
+    fold_of = (firsts.argsort().argsort() * folds // len(distinct))[which]
 
-    best = best_pattern(fits[0].channel, phase_states)
-    under_best = phase_states.reflection[best][None]
+    def validated(channel: Complex, out: NDArray[np.bool_]) -> _Fold:
+        predicted_db = levels_db(channel, reflections[out])
+        return _Fold(channel, predicted_db, np.sqrt(np.mean((predicted_db - level_db[out]) ** 2)))
+
+    states, outs = phase_states.reflection, [fold_of == fold for fold in range(folds)]
+    simple = []
+    if len(states) == 2 and states[0] != states[1]:
+        simple = [validated(_fit_linearly(patterns[~o], power[~o], states), o) for o in outs]
+    full, ties, linear = [], 0, False
+    for fold, out in enumerate(outs):
+        progress(fold / (folds + _LAST_FIT))
+        full.append(validated(retrieve(reflections[~out], power[~out])[0].channel, out))
+        ties += bool(simple) and full[fold].error_db > _CLEARLY_BETTER * simple[fold].error_db
+        if linear := bool(2 * ties > folds):
+            break
+    chosen, held_out_db = simple if linear else full, np.empty(len(power))
+    for out, result in zip(outs, chosen, strict=True):
+        held_out_db[out] = result.predicted_db
+    if linear:
+        rivals = [_fit_linearly(patterns, power, states)]
+    else:
+        fits = retrieve(
+            reflections,
+            power,
+            every_start=True,
+            progress=lambda done: progress((folds + _LAST_FIT * done) / (folds + _LAST_FIT)),
+        )
+        rivals = [fit.channel for fit in fits if fit.loss <= _AS_GOOD * fits[0].loss]
+
+    optimum = best_pattern(rivals[0], phase_states)
+    mean_db = np.bincount(which, level_db) / np.bincount(which)
+    probe = distinct[mean_db.argmax()]
+    pair = phase_states.reflection[np.array([optimum, probe])]
+    by_rival = np.array([levels_db(channel, pair) for channel in rivals])
+    by_fold = np.array([levels_db(fold.channel, pair) for fold in chosen])
     # One fold that ends in a false minimum says nothing about the fit to all the probes.
-    fold_db = np.sort([levels_db(channel, under_best)[0] for channel in by_fold])
-    rival_db = [levels_db(channel, under_best)[0] for channel in rivals] + [*fold_db[1:-1]]
+    rival_db = [*by_rival[:, 0], *np.sort(by_fold[:, 0])[1:-1]]
+    gain_db = [*by_rival @ [1, -1], *np.sort(by_fold @ [1, -1])[1:]]
+    random = np.random.default_rng(0).choice(phase_states.reflection, (200, groups))
     return ReceiverFit(
-        fits[0].channel * 10 ** (top_db / 20),
-        level_db,
-        held_out_db,
-        best,
-        float(rival_db[0]),
-        (float(min(rival_db)), float(max(rival_db))),
-        _reach(
-            phase_states.reflection[distinct], rng.choice(phase_states.reflection, (200, groups))
-        ),
+        channel=rivals[0] * 10 ** (top_db / 20),
+        measured_db=level_db,
+        held_out_db=held_out_db,
+        linear=linear,
+        optimum=optimum,
+        optimum_db=float(rival_db[0]),
+        rival_db=(float(min(rival_db)), float(max(rival_db))),
+        probe=probe,
+        probe_db=float(mean_db.max()),
+        gains=bool(min(gain_db) >= 0),
+        reach=_reach(phase_states.reflection[distinct], random),
     )
+
+
+def _fit_linearly(patterns: Patterns, power: Real, states: Complex) -> Complex:
+    """Return the channel, shape (1 + G,), on which each switch adds a fixed step of amplitude.
+
+    It has half the full model's unknowns, and none that only the curvature of the readings shows.
+    """
+    amplitude, centre = np.sqrt(power), patterns.mean(axis=0)
+    weight = 1 / np.sqrt(power + 0.01 * np.median(power))  # so that errors count in dB
+    design = np.column_stack((np.ones(len(power)), patterns - centre)) * weight[:, None]
+    steps = np.linalg.lstsq(design, amplitude * weight)[0]
+    cascaded = steps[1:] / (states[1] - states[0])
+    return np.append(steps[0] - centre @ steps[1:] - states[0] * cascaded.sum(), cascaded)
 
 
 def best_pattern(channel: Complex, phase_states: PhaseStates) -> Patterns:

@@ -1,5 +1,6 @@
 """From a log of patterns per element to each receiver's channel per element."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +17,16 @@ MAX_PROBES_TIMES_GROUPS = 1 << 23
 
 class ReceiverModel(NamedTuple):
     channel: Complex  # (1 + N,), linear amplitude gains
-    best: Patterns  # (N,)
+    best: Patterns  # (N,): the optimum if it can be trusted, and otherwise the probe
+    optimum: Patterns  # (N,), by the model
+    probe: Patterns  # (N,), the one that read highest
     fit: ReceiverFit
     notes: list[str]
 
 
-def model_receiver(patterns: Patterns, power_dbm: Real, config: FitConfig) -> ReceiverModel:
+def model_receiver(
+    patterns: Patterns, power_dbm: Real, config: FitConfig, progress: Callable[[float], None]
+) -> ReceiverModel:
     """Fit powers, shape (P,) with NaN for no reading, under patterns (P, N). Raises BadInput."""
     surface, heard = config.surface, ~np.isnan(power_dbm)
     if not heard.any():
@@ -39,11 +44,12 @@ def model_receiver(patterns: Patterns, power_dbm: Real, config: FitConfig) -> Re
     grouping = Grouping(group_of, patterns[0], phase_states.reflection)
     _check_size(len(patterns), grouping.count)
     level_db = power_dbm[heard] - config.csi.probe_power_dbm
-    fit = fit_receiver(patterns[:, firsts[switches]], level_db, phase_states)
+    fit = fit_receiver(patterns[:, firsts[switches]], level_db, phase_states, progress)
     notes = _notes(config, grouping.count, int((group_of == STUCK).sum()))
     if level_db.max() > 0:
         notes.append("more power was received than sent; check the unit and csi.probe_power_dbm")
-    return ReceiverModel(grouping.spread(fit.channel), grouping.expand(fit.best), fit, notes)
+    best, optimum, probe = grouping.expand(np.array([fit.best, fit.optimum, fit.probe]))
+    return ReceiverModel(grouping.spread(fit.channel), best, optimum, probe, fit, notes)
 
 
 def _check_size(probes: int, groups: int) -> None:
