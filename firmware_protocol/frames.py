@@ -8,12 +8,23 @@ import struct
 import zlib
 from typing import NamedTuple
 
+DELIMITER = b"\0"
+SEQ_MODULUS = 1 << 16
+MAX_PAYLOAD_BYTES = 4096
+BITS_PER_WIRE_BYTE = 10  # 8N1
+
+_HEADER = struct.Struct("<BH")
+_CRC = struct.Struct("<I")
+_SHORTEST_BODY = _HEADER.size + _CRC.size
+CRC_RESIDUE = 0x2144DF1C  # the CRC-32 of any bytes followed by their own
 _LONGEST_RUN = 254
 _FULL_RUN_CODE = _LONGEST_RUN + 1
 
 
 def stuff(data: bytes) -> bytes:
     """Return `data` encoded so that it holds no zero byte."""
+    if 0 not in data and len(data) < _LONGEST_RUN:  # as in most short frames
+        return b"%c%b" % (len(data) + 1, data)
     encoded = bytearray()
     for run in data.split(b"\0"):
         while len(run) >= _LONGEST_RUN:
@@ -27,6 +38,8 @@ def stuff(data: bytes) -> bytes:
 
 def unstuff(encoded: bytes) -> bytes | None:
     """Undo `stuff`; return None if `encoded` is not a valid encoding."""
+    if encoded and encoded[0] == len(encoded):
+        return encoded[1:]
     data = bytearray()
     position = 0
     while position < len(encoded):
@@ -41,17 +54,6 @@ def unstuff(encoded: bytes) -> bytes | None:
     return bytes(data)
 
 
-DELIMITER = b"\0"
-SEQ_MODULUS = 1 << 16
-MAX_PAYLOAD_BYTES = 4096
-BITS_PER_WIRE_BYTE = 10  # 8N1
-
-_HEADER = struct.Struct("<BH")
-_CRC = struct.Struct("<I")
-_SHORTEST_BODY = _HEADER.size + _CRC.size
-_CRC_RESIDUE = 0x2144DF1C  # the CRC-32 of any bytes followed by their own
-
-
 class Frame(NamedTuple):
     kind: int
     seq: int
@@ -64,6 +66,9 @@ def max_frame_bytes(payload_bytes: int) -> int:
     return body + body // 254 + 1 + 2 * len(DELIMITER)
 
 
+_LONGEST_ENCODING = max_frame_bytes(MAX_PAYLOAD_BYTES) - 2 * len(DELIMITER)
+
+
 def encode_frame(frame: Frame) -> bytes:
     return encode(*frame)
 
@@ -72,43 +77,33 @@ def encode(kind: int, seq: int, payload: bytes = b"") -> bytes:
     if len(payload) > MAX_PAYLOAD_BYTES:
         raise ValueError(f"payload of {len(payload)} bytes; at most {MAX_PAYLOAD_BYTES} fit")
     body = _HEADER.pack(kind, seq) + payload
-    return DELIMITER + stuff(body + _CRC.pack(zlib.crc32(body))) + DELIMITER
+    return b"\0%b\0" % stuff(body + _CRC.pack(zlib.crc32(body)))
 
 
 class FrameDecoder:
     """Turns a byte stream, cut anywhere, into frames.
 
-    Incomplete input waits in a bounded buffer. Corrupt input is counted in `bad_frames` and
-    costs only the frame that it hit.
+    Attributes:
+        partial: incomplete input, which waits here, up to a bound.
+        bad_frames: counts corrupt input, which costs only the frame that it hit.
     """
-
-    _LIMIT = max_frame_bytes(MAX_PAYLOAD_BYTES) - 2 * len(DELIMITER)
 
     def __init__(self) -> None:
         self.bad_frames = 0
-        self._partial = b""
-
-    @property
-    def is_between_frames(self) -> bool:
-        return not self._partial
+        self.partial = b""
 
     def feed(self, data: bytes) -> list[Frame]:
-        *complete, partial = (self._partial + data).split(DELIMITER)
+        pieces = (self.partial + data).split(DELIMITER)
         # One byte past the limit is enough to refuse the frame when it ends.
-        self._partial = partial[: self._LIMIT + 1]
+        self.partial = pieces.pop()[: _LONGEST_ENCODING + 1]
         frames = []
-        for encoded in filter(None, complete):
-            frame = _parse(encoded) if len(encoded) <= self._LIMIT else None
-            if frame is None:
-                self.bad_frames += 1
+        for encoded in pieces:
+            if not encoded:
+                continue
+            body = unstuff(encoded) if len(encoded) <= _LONGEST_ENCODING else None
+            if body and len(body) >= _SHORTEST_BODY and zlib.crc32(body) == CRC_RESIDUE:
+                fields = body[0], body[1] | body[2] << 8, body[3:-4]
+                frames.append(tuple.__new__(Frame, fields))  # twice as quick as Frame(...)
             else:
-                frames.append(frame)
+                self.bad_frames += 1
         return frames
-
-
-def _parse(encoded: bytes) -> Frame | None:
-    data = unstuff(encoded)
-    if data is None or len(data) < _SHORTEST_BODY or zlib.crc32(data) != _CRC_RESIDUE:
-        return None
-    kind, seq = _HEADER.unpack_from(data)
-    return Frame(kind, seq, data[_HEADER.size : -_CRC.size])

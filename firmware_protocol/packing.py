@@ -1,5 +1,7 @@
 """Patterns as bit streams: element 0 first, most significant bit first, zeros to fill."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -11,18 +13,29 @@ def packed_size(elements: int, bits: int) -> int:
     return (elements * bits + 7) // 8
 
 
+def packer(elements: int, bits: int) -> Callable[[NDArray[np.uint8]], bytes]:
+    """Return `pack_states` for patterns of one size, with its arithmetic done beforehand."""
+    size, base = packed_size(elements, bits), 1 << bits
+    filling = 8 * size - elements * bits
+
+    def by_numpy(states: NDArray[np.uint8]) -> bytes:
+        if states.max() >= base:
+            raise ValueError(f"state {states.max()} does not fit in {bits} bits")
+        return np.packbits(np.unpackbits(states).reshape(-1, 8)[:, 8 - bits :]).tobytes()
+
+    def as_digits(states: NDArray[np.uint8]) -> bytes:  # many times quicker
+        try:  # the zeros keep a start such as 0b from passing for a prefix
+            number = int(b"00" + states.tobytes().translate(_DIGITS), base)
+        except ValueError:
+            return by_numpy(states)
+        return (number << filling).to_bytes(size)
+
+    return as_digits if bits <= _BITS_OF_A_DIGIT else by_numpy
+
+
 def pack_states(states: NDArray[np.uint8], bits: int) -> bytes:
     """Pack state indices, shape (N,), each below 2**bits."""
-    if bits <= _BITS_OF_A_DIGIT:  # reading them as digits is many times quicker than numpy
-        size = packed_size(len(states), bits)
-        try:  # the zeros keep a start such as 0b from passing for a prefix
-            number = int(b"00" + states.tobytes().translate(_DIGITS), 1 << bits)
-            return (number << 8 * size - len(states) * bits).to_bytes(size)
-        except ValueError:
-            pass
-    if states.max() >= 1 << bits:
-        raise ValueError(f"state {states.max()} does not fit in {bits} bits")
-    return np.packbits(np.unpackbits(states).reshape(-1, 8)[:, 8 - bits :]).tobytes()
+    return packer(len(states), bits)(states)
 
 
 def unpack_states(payload: bytes, elements: int, bits: int) -> NDArray[np.uint8]:

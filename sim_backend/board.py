@@ -91,7 +91,7 @@ class BoardServer:
         baud = spec.baud if spec.wire_time and not self._tcp else None
         self._commands, self._replies = Wire(baud), Wire(baud)
         self._boot_s = model.boot_s if spec.wire_time else 0.0
-        self._answers_at_once = spec.kind == "native" and not spec.wire_time
+        self._answers_at_once = spec.kind == "native" and not (spec.wire_time or spec.faults)
         self._deaf_until = self._stalled_until = self._attentive_until = 0.0
         self._plug_at = math.inf
         self._serving = True
@@ -164,12 +164,38 @@ class BoardServer:
         wait_s = None if due == math.inf else max(due - now - _SPIN_S, 0.0)
         if now < self._attentive_until and in_flight == math.inf:
             wait_s = 0.0
+        unhindered = reading and due == math.inf and now >= self._deaf_until
+        if self._answers_at_once and unhindered and self._end.stays_at_right_baud():
+            self._answer_on_the_spot()
+            return
         ready = select.select(watched, [], [], wait_s)[0]
         if self._woken in ready:
-            os.read(self._woken, 1)
-            self._calls.get()()
+            self._take_call()
         elif ready:
-            self._read()
+            self._take(self._end.read())
+
+    def _answer_on_the_spot(self) -> None:
+        """Serve by the shortest way, until something other than a clean command comes."""
+        end, faults, model = self._end, self.faults, self._model
+        only_input = [(end.fileno(), select.EPOLLIN)]
+        with select.epoll() as watch:  # it wakes sooner than `select` does
+            watch.register(end.fileno(), select.EPOLLIN)
+            watch.register(self._woken, select.EPOLLIN)
+            while (ready := watch.poll(-1, 2)) == only_input:
+                data = end.read()
+                if not data or faults.chances or faults.for_commands or faults.for_replies:
+                    self._take(data)
+                    return
+                end.write(model.receive(data))
+                model.prepare()
+        if (self._woken, select.EPOLLIN) in ready:
+            self._take_call()
+        else:
+            self._take(end.read())
+
+    def _take_call(self) -> None:
+        os.read(self._woken, 1)
+        self._calls.get()()
 
     def _do_what_is_due(self, now: float) -> None:
         if self._plug_at <= now:
@@ -181,14 +207,11 @@ class BoardServer:
             arrived = self._commands.due
             self._deliver(self._commands.take(), arrived)
 
-    def _read(self) -> None:
-        now, data = time.monotonic(), self._end.read()
+    def _take(self, data: bytes | None) -> None:
+        now = time.monotonic()
         if data is None and self._spec.boot_s:
             (self.stall if self._tcp else self._start)(self._spec.boot_s)
         if not data:
-            return
-        if self._is_undisturbed(now):
-            self._end.write(self._model.receive(data))
             return
         fault = self.faults.choose(self.faults.for_commands, self._command_faults)
         if fault == "rebooted":
@@ -200,17 +223,6 @@ class BoardServer:
                 self.stall(self.faults.duration_s())
                 fault = None
             self._commands.put(self.faults.damage(fault, self._as_heard(data)), now)
-
-    def _is_undisturbed(self, now: float) -> bool:
-        """Return whether a command can be answered on the spot."""
-        faults = self.faults
-        return (
-            self._answers_at_once
-            and not (faults.chances or faults.for_commands or faults.for_replies)
-            and self._commands.due == self._replies.due == math.inf
-            and now >= self._deaf_until
-            and not self._end.is_at_wrong_baud()
-        )
 
     def _deliver(self, data: bytes, arrived: float) -> None:
         if arrived - self._commands.time_for(len(data)) < self._deaf_until:

@@ -1,17 +1,25 @@
 """Models of what runs on each kind of board: bytes in, bytes out, and no I/O."""
 
 import re
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Protocol
+from zlib import crc32
 
-from firmware_protocol.frames import SEQ_MODULUS, Frame, FrameDecoder, encode_frame
-from firmware_protocol.messages import SLOTS, VERSION, Identity, Kind, Refusal, is_from_board
+from firmware_protocol.frames import (
+    CRC_RESIDUE,
+    SEQ_MODULUS,
+    Frame,
+    FrameDecoder,
+    encode,
+    max_frame_bytes,
+)
+from firmware_protocol.messages import SLOTS, VERSION, Identity, Kind, Refusal
 
 # Told the packed pattern, in row-major order, whenever the elements are set.
 OnLatch = Callable[[bytes], None]
 
 
-class BoardModel(Protocol):
+class BoardModel(ABC):
     """A board's firmware.
 
     Attributes:
@@ -19,14 +27,20 @@ class BoardModel(Protocol):
         half_duplex: whether it loses the bytes that come while it answers.
     """
 
-    boot_s: float
-    half_duplex: bool
+    boot_s = 0.0
+    half_duplex = False
 
+    @abstractmethod
     def start(self) -> bytes:
         """Forget everything and latch all zeros; return what the board says once it is up."""
 
+    @abstractmethod
     def receive(self, data: bytes) -> bytes:
         """Take bytes that arrived together, and return the answer."""
+
+    def prepare(self) -> None:
+        """Use the time between an answer and the next command."""
+        return None
 
 
 class Restart(Exception):
@@ -44,99 +58,92 @@ class ServerExit(Exception):
     """The server's program has ended."""
 
 
-_FILLS = (Kind.WRITE_0, Kind.WRITE_1, Kind.STORE_0, Kind.STORE_1)
-_KINDS = frozenset(Kind)
 # Looking a member up is slow, and the board's time counts in every latency that is measured.
-_HELLO, _READ_LATCHED, _ACK = Kind.HELLO, Kind.READ_LATCHED, Kind.ACK
-_READ_0, _USES_SLOT, _LATCHES = Kind.READ_0, (Kind.SHOW_0, Kind.READ_0), (Kind.WRITE_0, Kind.SHOW_0)
+_HELLO, _READ_LATCHED, _ACK = int(Kind.HELLO), int(Kind.READ_LATCHED), int(Kind.ACK)
+_WRITE, _STORE, _SHOW, _READ = map(int, (Kind.WRITE_0, Kind.STORE_0, Kind.SHOW_0, Kind.READ_0))
+_KINDS = frozenset(Kind)
 
 
-class Board:
-    """Calls `on_latch` with the packed pattern whenever the elements are set."""
+class NativeFirmware(BoardModel):
+    """The board's side of the native protocol; see docs/serial-protocol.md."""
 
     def __init__(self, elements: int, bits: int, on_latch: OnLatch) -> None:
-        self._identity = Identity(VERSION, bits, elements)
-        self._on_latch = on_latch
-        self._slots: list[bytes | None] = [None] * SLOTS
+        self._identity, self._on_latch = Identity(VERSION, bits, elements), on_latch
+        self._decoder = FrameDecoder()
+        self._slots = [b""] * SLOTS
         self._last_seq: int | None = None
         self.latched = bytes(-(-elements * bits // 8))
-
-    def boot(self) -> Frame:
-        """Forget everything, and return the frame that announces it."""
-        self._slots, self._last_seq = [None] * SLOTS, None
-        self._latch(bytes(len(self.latched)))
-        return Frame(Kind.BOOTED, 0)
-
-    def answer(self, command: Frame) -> Frame | None:
-        """Obey a command and return its answer; an echo of the board's own frame gets none."""
-        if is_from_board(command.kind):
-            return None
-        refusal = self._refusal(command)
-        if refusal is not None:
-            return Frame(Kind.REFUSED, command.seq, bytes([refusal]))
-        self._last_seq = command.seq
-        kind, payload = self._obey(command)
-        return Frame(kind, command.seq, payload)
-
-    def _refusal(self, command: Frame) -> Refusal | None:
-        if command.kind == _HELLO:
-            return None
-        if self._last_seq is None:
-            return Refusal.NOT_GREETED
-        if (command.seq - self._last_seq) % SEQ_MODULUS >= SEQ_MODULUS // 2:
-            return Refusal.OUT_OF_ORDER
-        if command.kind not in _KINDS:
-            return Refusal.UNKNOWN_KIND
-        if len(command.payload) != (len(self.latched) if command.kind in _FILLS else 0):
-            return Refusal.WRONG_LENGTH
-        if command.kind & ~1 in _USES_SLOT and not self._slots[command.kind & 1]:
-            return Refusal.EMPTY_SLOT
-        return None
-
-    def _obey(self, command: Frame) -> tuple[Kind, bytes]:
-        if command.kind == _HELLO:
-            return Kind.IDENTITY, self._identity.encode()
-        if command.kind == _READ_LATCHED:
-            return Kind.PATTERN, self.latched
-        action, slot = command.kind & ~1, command.kind & 1
-        if command.kind in _FILLS:
-            self._slots[slot] = command.payload
-        stored = self._slots[slot] or b""
-        if action == _READ_0:
-            return Kind.PATTERN, stored
-        if action in _LATCHES:
-            self._latch(stored)
-        return _ACK, b""
-
-    def _latch(self, packed: bytes) -> None:
-        self.latched = packed
-        self._on_latch(packed)
-
-
-class NativeFirmware:
-    """A `Board` as a `BoardModel`."""
-
-    boot_s = 0.0
-    half_duplex = False
-
-    def __init__(self, elements: int, bits: int, on_latch: OnLatch) -> None:
-        self._board = Board(elements, bits, on_latch)
-        self._decoder = FrameDecoder()
+        self._likeliest: tuple[bytes, int, bytes] | None = None
 
     def start(self) -> bytes:
-        self._decoder = FrameDecoder()
-        return encode_frame(self._board.boot())
+        self._decoder, self._slots, self._last_seq = FrameDecoder(), [b""] * SLOTS, None
+        self.latched, self._likeliest = bytes(len(self.latched)), None
+        self._on_latch(self.latched)
+        return encode(Kind.BOOTED, 0)
+
+    def prepare(self) -> None:
+        """Work out the start and the answer of the next WRITE_0, if it has no zero to stuff."""
+        size = max_frame_bytes(len(self.latched))
+        if self._last_seq is not None and not self._decoder.partial and size < 256:
+            seq = (self._last_seq + 1) % SEQ_MODULUS
+            start = bytes((0, size - 2, _WRITE, seq & 255, seq >> 8))
+            self._likeliest = start, seq, encode(_ACK, seq)
 
     def receive(self, data: bytes) -> bytes:
-        answers = map(self._board.answer, self._decoder.feed(data))
-        return b"".join(map(encode_frame, filter(None, answers)))
+        if self._likeliest:
+            (start, seq, answer), self._likeliest = self._likeliest, None
+            # The closing zero must be where the stuffing says, and the only one.
+            whole = data[:5] == start and data.find(0, 1) == start[1] + 1 == len(data) - 1
+            if whole and crc32(data[2:-1]) == CRC_RESIDUE:
+                self._last_seq = seq
+                self.latched = self._slots[0] = data[5:-5]
+                self._on_latch(self.latched)
+                return answer
+        answers = b""
+        for command in self._decoder.feed(data):
+            answers += self.answer(command)
+        return answers
+
+    def answer(self, command: Frame) -> bytes:
+        """Obey a command and return its answer; an echo of the board's own frame gets none."""
+        kind, seq, payload = command
+        if kind >= _ACK:
+            return b""
+        if kind == _HELLO:
+            self._last_seq = seq
+            return encode(Kind.IDENTITY, seq, self._identity.encode())
+        action, slot = kind & ~1, kind & 1
+        fills = action in (_WRITE, _STORE)
+        if self._last_seq is None:
+            return _refused(seq, Refusal.NOT_GREETED)
+        if (seq - self._last_seq) % SEQ_MODULUS >= SEQ_MODULUS // 2:
+            return _refused(seq, Refusal.OUT_OF_ORDER)
+        if not fills and kind not in _KINDS:
+            return _refused(seq, Refusal.UNKNOWN_KIND)
+        if len(payload) != (len(self.latched) if fills else 0):
+            return _refused(seq, Refusal.WRONG_LENGTH)
+        if fills:
+            self._slots[slot] = payload
+        elif action in (_SHOW, _READ) and not self._slots[slot]:
+            return _refused(seq, Refusal.EMPTY_SLOT)
+        self._last_seq = seq
+        if action in (_WRITE, _SHOW):
+            self.latched = self._slots[slot]
+            self._on_latch(self.latched)
+        elif action == _READ or kind == _READ_LATCHED:
+            return encode(Kind.PATTERN, seq, self._slots[slot] if action == _READ else self.latched)
+        return encode(_ACK, seq)
+
+
+def _refused(seq: int, reason: Refusal) -> bytes:
+    return encode(Kind.REFUSED, seq, bytes([reason]))
 
 
 _BUFFER_BYTES = 128
 _ALLOWED = {"!": re.compile(r"[A-Z0-9=-]"), "?": re.compile(r"[A-Z]")}
 
 
-class OpenSourceRis:
+class OpenSourceRis(BoardModel):
     """The OpenSourceRIS firmware, as strict as its parser; see docs/opensourceris.md.
 
     Attributes:
@@ -208,7 +215,7 @@ _TILES = 3
 _DIGITS = 2 * TILE_ELEMENTS
 
 
-class OpenRis:
+class OpenRis(BoardModel):
     """The OpenRIS server, as fragile as the real one; see docs/openris.md.
 
     Its latches give one polarisation of tiles 1, 2 and 3, in that order.
@@ -216,9 +223,6 @@ class OpenRis:
     Attributes:
         digits: per tile, the 512 digits last latched, in the order of the message.
     """
-
-    boot_s = 0.0
-    half_duplex = False
 
     def __init__(self, polarisation: int, on_latch: OnLatch) -> None:
         self._polarisation, self._on_latch = polarisation, on_latch

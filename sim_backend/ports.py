@@ -12,6 +12,8 @@ from pathlib import Path
 
 from sim_backend.firmware import MESSAGE_BYTES, ServerExit
 
+_EXTPROC = 0o200000  # with this local mode, the master hears of each change of the settings
+
 
 class PtyEnd:
     """Each plugging makes a new pty, named by `port`, and points the symlink `link` at it."""
@@ -26,10 +28,11 @@ class PtyEnd:
         # The slave stays open here too, or the master would fail whenever the host closes it.
         self._master, self._slave = os.openpty()
         tty.setraw(self._slave)
+        attributes = termios.tcgetattr(self._slave)
+        attributes[tty.LFLAG] |= _EXTPROC
         if self._speed is not None:
-            attributes = termios.tcgetattr(self._slave)
             attributes[tty.ISPEED] = attributes[tty.OSPEED] = self._speed
-            termios.tcsetattr(self._slave, termios.TCSANOW, attributes)
+        termios.tcsetattr(self._slave, termios.TCSANOW, attributes)
         os.set_blocking(self._master, False)
         fcntl.ioctl(self._master, termios.TIOCPKT, struct.pack("i", 1))
         self.port = os.ttyname(self._slave)
@@ -52,6 +55,11 @@ class PtyEnd:
 
     def is_at_wrong_baud(self) -> bool:
         return self._speed not in (None, termios.tcgetattr(self._slave)[tty.OSPEED])
+
+    def stays_at_right_baud(self) -> bool:
+        """Return whether the rate is right, and will be until `read` next returns no bytes."""
+        reports_changes = termios.tcgetattr(self._slave)[tty.LFLAG] & _EXTPROC
+        return bool(reports_changes) and not self.is_at_wrong_baud()
 
     def read(self) -> bytes | None:
         """Return the host's next bytes, or None if it has opened the port."""
@@ -96,6 +104,9 @@ class TcpEnd:
 
     def is_at_wrong_baud(self) -> bool:
         return False
+
+    def stays_at_right_baud(self) -> bool:
+        return True
 
     def read(self) -> bytes | None:
         """Return the host's next bytes, or None if it has connected for the first time."""

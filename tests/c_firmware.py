@@ -10,6 +10,8 @@ from pathlib import Path
 
 import pytest
 
+from sim_backend.firmware import BoardModel
+
 SOURCES = Path(__file__).parents[1] / "firmware_protocol" / "c"
 HARNESS = Path(__file__).with_name("firmware_harness.c")
 WARNINGS = "-pedantic", "-Wall", "-Wextra", "-Wconversion", "-Wshadow", "-Werror"
@@ -36,10 +38,7 @@ def build(port, elements, bits):
     return program
 
 
-class CFirmware:
-    boot_s = 0.0
-    half_duplex = False
-
+class CFirmware(BoardModel):
     def __init__(self, elements, bits, on_latch):
         self._on_latch = on_latch
         self._process = subprocess.Popen(

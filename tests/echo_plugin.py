@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from firmware_protocol.packing import pack_states
+from sim_backend.firmware import BoardModel
 
 PAGE = Path(__file__).parents[1] / "docs" / "writing-a-driver.md"
 
@@ -27,10 +28,7 @@ def install_example(folder):
     install(folder, "echo_driver", drivers, source)
 
 
-class EchoBoard:
-    boot_s = 0.0
-    half_duplex = False
-
+class EchoBoard(BoardModel):
     def __init__(self, elements, bits, on_latch):
         self._elements, self._bits, self._on_latch = elements, bits, on_latch
         self._command = re.compile(rb"\d+ ([0-%d]{%d})" % (2**bits - 1, elements))

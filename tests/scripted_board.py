@@ -5,9 +5,9 @@ import select
 import threading
 import tty
 
-from firmware_protocol.frames import FrameDecoder, encode_frame
+from firmware_protocol.frames import FrameDecoder
 from firmware_protocol.packing import unpack_states
-from sim_backend.firmware import Board
+from sim_backend.firmware import NativeFirmware
 
 
 class ScriptedBoard:
@@ -15,7 +15,7 @@ class ScriptedBoard:
 
     def __init__(self, elements=30, bits=3):
         self._size = elements, bits
-        self.board = Board(elements, bits, lambda packed: None)
+        self.board = NativeFirmware(elements, bits, lambda packed: None)
         self.script, self.faults, self.commands = self.obey, [], []
         self._news = threading.Condition()
         self._master, self._slave = os.openpty()
@@ -30,14 +30,14 @@ class ScriptedBoard:
         return unpack_states(self.board.latched, *self._size).tolist()
 
     def obey(self, command):
-        return encode_frame(self.board.answer(command))
+        return self.board.answer(command)
 
     def reboot(self, announce=True):
         """Restart; when this returns, an announcement has reached the host's side of the pty."""
         with self._news:
-            frame = self.board.boot()
+            announcement = self.board.start()
         if announce:
-            self.say(encode_frame(frame))
+            self.say(announcement)
 
     def say(self, data):
         os.write(self._master, data)

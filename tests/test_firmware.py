@@ -83,6 +83,25 @@ def test_the_c_firmware_answers_any_bytes_as_the_python_board_does(elements, bit
     assert {(Kind.ACK, 0), (Kind.PATTERN, size), (Kind.REFUSED, 1)} < answers
 
 
+@pytest.mark.parametrize("size", [12, 245, 246])
+def test_preparing_for_a_write_changes_no_answer(size):
+    rng, latches = random.Random(size), ([], [])
+    prepared, plain = (NativeFirmware(size, 8, own.append) for own in latches)
+    for seq in range(64_000, 67_000):
+        kind = Kind.HELLO if seq % 50 == 0 else rng.choice([Kind.WRITE_0] * 5 + [Kind.SHOW_0])
+        payload = rng.randbytes(size * (kind == Kind.WRITE_0))
+        wire = bytearray(encode_frame(Frame(kind, seq % 65536, payload)))
+        if rng.random() < 0.2:
+            place = rng.choice([0, 1, len(wire) - 1, len(wire), rng.randrange(len(wire))])
+            wire[place : place + rng.randrange(2)] = rng.choice([b"", b"\0", b"\7"])
+        prepared.prepare()
+        if rng.random() < 0.01:
+            assert prepared.start() == plain.start()
+        assert prepared.receive(bytes(wire)) == plain.receive(bytes(wire))
+    assert latches[0] == latches[1]
+    assert len(latches[0]) > 1000
+
+
 def test_the_firmware_needs_only_its_hooks_and_memory_copies(tmp_path):
     plain = "-fno-sanitize=all", "-fno-stack-protector", "-c", "-o", tmp_path / "plain.o"
     compile_c(256, 1, SOURCES / "irs_firmware.c", *plain)

@@ -1,7 +1,6 @@
 """The link and the native driver, through a pty, against a board that misbehaves."""
 
 import os
-import time
 from contextlib import closing
 
 import numpy as np
@@ -103,7 +102,7 @@ def test_a_silent_reboot_is_noticed_by_the_next_command(link, board):
 
 
 def test_a_reboot_between_the_two_patterns_of_a_state_restores_both(link, board):
-    board.faults += [board.obey, lambda command: encode_frame(board.board.boot())]
+    board.faults += [board.obey, lambda command: board.board.start()]
     assert link.show(B, following=C)
     assert board.pattern == B.tolist()
     assert kinds(board)[2:5] == [Kind.HELLO, Kind.STORE_1, Kind.WRITE_0]
@@ -140,7 +139,7 @@ def test_writing_to_a_stalled_peer_ends(resources):
     master, slave = os.openpty()
     resources.callback(os.close, master)
     resources.callback(os.close, slave)
-    port = resources.enter_context(closing(SerialPort(os.ttyname(slave), 9600)))
+    port = resources.enter_context(closing(SerialPort(os.ttyname(slave), 4_000_000)))
     port.open()
     with pytest.raises(NoReply, match="takes no more bytes"):
-        port.write(bytes(1 << 20), time.monotonic() + 0.1, Waiter())
+        port.write(bytes(1 << 17), 0.1, Waiter())

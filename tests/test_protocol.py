@@ -18,7 +18,7 @@ from firmware_protocol.frames import (
 )
 from firmware_protocol.messages import Kind, Refusal
 from firmware_protocol.packing import pack_states, unpack_states
-from sim_backend.firmware import Board
+from sim_backend.firmware import NativeFirmware
 
 long_runs = st.builds(lambda n, tail: b"\xff" * n + tail, st.integers(240, 520), st.binary())
 payloads = st.binary(max_size=64) | long_runs
@@ -84,7 +84,7 @@ def test_endless_noise_is_not_kept():
     decoder = FrameDecoder()
     for _ in range(100):
         decoder.feed(b"\x55" * 10_000)
-    assert len(decoder._partial) < 5000
+    assert len(decoder.partial) < 5000
     assert decoder.feed(encode_frame(Frame(1, 2))) == [Frame(1, 2)]
     assert decoder.bad_frames == 1
 
@@ -120,11 +120,16 @@ def test_the_board_holds_the_conversation_in_the_docs(chunk):
         bytes.fromhex("".join(h for s, h in lines if s == side)) for side in ("host", "board")
     )
     latches = []
-    board = Board(5, 3, latches.append)
-    answers = [board.boot(), *map(board.answer, fed(host, chunk))]
-    assert b"".join(map(encode_frame, answers)) == said
+    board = NativeFirmware(5, 3, latches.append)
+    answers = [board.start(), *map(board.answer, fed(host, chunk))]
+    assert b"".join(answers) == said
     shown = [unpack_states(packed, 5, 3).tolist() for packed in latches]
     assert shown == [[0] * 5, [0, 5, 3, 7, 1], [2, 2, 2, 2, 2]]
+
+
+def answer(board, command):
+    (frame,) = FrameDecoder().feed(board.answer(command))
+    return frame
 
 
 @pytest.mark.parametrize(
@@ -140,16 +145,16 @@ def test_the_board_holds_the_conversation_in_the_docs(chunk):
 )
 def test_refused_commands_change_nothing(command, refusal):
     latches = []
-    board = Board(5, 3, latches.append)
-    assert board.answer(command).payload == bytes([Refusal.NOT_GREETED])
+    board = NativeFirmware(5, 3, latches.append)
+    assert answer(board, command).payload == bytes([Refusal.NOT_GREETED])
     board.answer(Frame(Kind.HELLO, 10))
-    assert board.answer(command) == Frame(Kind.REFUSED, command.seq, bytes([refusal]))
+    assert answer(board, command) == Frame(Kind.REFUSED, command.seq, bytes([refusal]))
     assert latches == []
 
 
 def test_sequence_numbers_wrap_and_stored_patterns_read_back():
-    board = Board(5, 3, lambda packed: None)
+    board = NativeFirmware(5, 3, lambda packed: None)
     board.answer(Frame(Kind.HELLO, 65535))
-    assert board.answer(Frame(Kind.STORE_1, 0, b"\x12\x34")) == Frame(Kind.ACK, 0)
-    assert board.answer(Frame(Kind.READ_1, 1)) == Frame(Kind.PATTERN, 1, b"\x12\x34")
-    assert board.answer(Frame(Kind.READ_LATCHED, 2)) == Frame(Kind.PATTERN, 2, b"\0\0")
+    assert answer(board, Frame(Kind.STORE_1, 0, b"\x12\x34")) == Frame(Kind.ACK, 0)
+    assert answer(board, Frame(Kind.READ_1, 1)) == Frame(Kind.PATTERN, 1, b"\x12\x34")
+    assert answer(board, Frame(Kind.READ_LATCHED, 2)) == Frame(Kind.PATTERN, 2, b"\0\0")

@@ -10,14 +10,14 @@ from firmware_protocol.frames import (
     max_frame_bytes,
 )
 from firmware_protocol.messages import SLOTS, VERSION, Identity, Kind, Refusal, is_from_board
-from firmware_protocol.packing import pack_states, packed_size, unpack_states
+from firmware_protocol.packing import packed_size, packer, unpack_states
 from irsctl.model.channel import Patterns
 from irsctl.surface.driver import DriverSettings, LinkError, Rebooted, WrongBoard
 from irsctl.surface.serial_port import SerialDriver
 from sim_backend.board import BoardProcess, BoardSpec
 
-_SHORT_REPLY_BYTES = 4
-_ACK, _WRITE_0 = Kind.ACK, Kind.WRITE_0  # looking a member up is slow
+_SHORT_REPLY_BYTES = max_frame_bytes(4)
+_ACK, _WRITE_0 = int(Kind.ACK), int(Kind.WRITE_0)  # looking a member up is slow
 
 
 class NativeDriver(SerialDriver):
@@ -32,6 +32,7 @@ class NativeDriver(SerialDriver):
         super().__init__(settings)
         self._size = packed_size(settings.elements, settings.bits)
         self.wire_s = self._port.wire_s(max_frame_bytes(self._size) + max_frame_bytes(0))
+        self._pack = packer(settings.elements, settings.bits)
         self._decoder = FrameDecoder()
         self._seq = 0
         self._slots: list[bytes | None] = [None] * SLOTS
@@ -54,11 +55,13 @@ class NativeDriver(SerialDriver):
             raise WrongSize(self.settings, found)
 
     def show(self, pattern: Patterns) -> None:
-        packed = pack_states(pattern, self.settings.bits)
-        if packed in self._slots:
-            self._exchange(Kind.SHOW_0 + self._slots.index(packed))
+        packed, slots = self._pack(pattern), self._slots
+        if packed in slots:
+            self._exchange(Kind.SHOW_0 + slots.index(packed))
         else:
-            self._fill(_WRITE_0, 0, packed)
+            slots[0] = None  # the board may obey even if we never hear of it
+            self._exchange(_WRITE_0, packed)
+            slots[0] = packed
         if self._read_back_due:
             if self._read_latched() != packed:
                 raise LinkError("the board reads back another pattern than it acknowledged")
@@ -66,9 +69,11 @@ class NativeDriver(SerialDriver):
             self._read_back_due = not any(packed)
 
     def store(self, pattern: Patterns) -> bool:
-        packed = pack_states(pattern, self.settings.bits)
+        packed = self._pack(pattern)
         if self._slots[1] != packed:
-            self._fill(Kind.STORE_0, 1, packed)
+            self._slots[1] = None
+            self._exchange(Kind.STORE_1, packed)
+            self._slots[1] = packed
         return True
 
     def listen(self) -> None:
@@ -87,28 +92,22 @@ class NativeDriver(SerialDriver):
         return {"Protocol": f"version {VERSION}"}
 
     def _read_latched(self) -> bytes:
-        return self._exchange(Kind.READ_LATCHED, answer=Kind.PATTERN, size=self._size)
-
-    def _fill(self, kind: Kind, slot: int, packed: bytes) -> None:
-        self._slots[slot] = None  # the board may obey even if we never hear of it
-        self._exchange(kind + slot, packed)
-        self._slots[slot] = packed
+        return self._exchange(Kind.READ_LATCHED, b"", Kind.PATTERN, max_frame_bytes(self._size))
 
     def _exchange(
         self,
         kind: int,
         payload: bytes = b"",
-        *,
-        answer: Kind = _ACK,
-        size: int = _SHORT_REPLY_BYTES,
+        answer: int = _ACK,
+        reply_bytes: int = _SHORT_REPLY_BYTES,
     ) -> bytes:
-        """Send a command and return the payload of its answer, of up to `size` bytes."""
-        self._seq = (self._seq + 1) % SEQ_MODULUS
-        deadline = self._send(encode(kind, self._seq, payload), max_frame_bytes(size))
+        """Send a command, and return the payload of an answer of up to `reply_bytes` in all."""
+        self._seq = seq = (self._seq + 1) % SEQ_MODULUS
+        deadline = self._send(encode(kind, seq, payload), reply_bytes)
         # The usual answer is worked out while the board is busy, and need not be decoded.
-        usual = encode(_ACK, self._seq) if answer is _ACK else None
+        usual = encode(_ACK, seq) if answer == _ACK and not self._decoder.partial else None
         data = self._port.read_answer(deadline, self.waiter)
-        if data == usual and self._decoder.is_between_frames:
+        if data == usual:
             return b""
         reply = self._await_reply(data, deadline)
         if reply.kind == answer:

@@ -43,6 +43,7 @@ class SerialPort:
         self.received = 0
         self._usual_answer_s = 0.0
         self._serial: serial.Serial | None = None
+        self._descriptor = -1
 
     def open(self) -> None:
         """Open the port by name, unless it is open: opening resets some boards."""
@@ -56,7 +57,7 @@ class SerialPort:
         # Without this an FTDI adapter holds short replies for 16 ms. Other ports refuse it.
         with contextlib.suppress(*_PORT_ERRORS, ValueError, NotImplementedError):
             port.set_low_latency_mode(True)
-        self._serial = port
+        self._serial, self._descriptor = port, port.fileno()
 
     def set_baud(self, baud: int) -> None:
         self.baud = baud
@@ -69,47 +70,44 @@ class SerialPort:
     def wire_s(self, size: int) -> float:
         return size * BITS_PER_WIRE_BYTE / self.baud
 
-    def write(self, data: bytes, deadline: float, waiter: Waiter) -> None:
+    def write(self, data: bytes, patience_s: float, waiter: Waiter) -> None:
+        """Hand the bytes over, waiting for room no longer than their wire time and `patience_s`."""
+        deadline = 0.0
         while True:
             try:
-                data = data[os.write(self._descriptor(), data) :]
+                if (taken := os.write(self._descriptor, data)) == len(data):
+                    return
             except BlockingIOError:
-                pass
+                taken = 0
             except OSError as error:
                 raise self._lost(error.strerror) from None
-            if not data:
-                return
-            if not waiter.wait_for(self._descriptor(), select.POLLOUT, deadline):
+            deadline = deadline or time.monotonic() + self.wire_s(len(data)) + patience_s
+            data = data[taken:]
+            if not waiter.wait_for(self._descriptor, select.POLLOUT, deadline):
                 self._discard_output()
                 raise NoReply("the port takes no more bytes; the board has stalled, so restart it")
 
     def read(self, deadline: float, waiter: Waiter) -> bytes:
         """Return the next bytes, or none if the deadline (monotonic seconds) passes first."""
-        if not waiter.wait_for(self._descriptor(), select.POLLIN, deadline):
-            return b""
-        try:
-            data = os.read(self._descriptor(), 8192)
-        except BlockingIOError:
-            return b""
-        except OSError as error:
-            raise self._lost(error.strerror) from None
-        if not data:
-            raise self._lost("unplugged, or read by another program")
-        self.received += len(data)
-        return data
+        if self._serial is None:
+            raise LinkError("the port is closed")
+        return self._take() if waiter.wait_for(self._descriptor, select.POLLIN, deadline) else b""
 
     def read_answer(self, deadline: float, waiter: Waiter) -> bytes:
         """Like `read`, straight after a command, but quicker if it comes in the usual time."""
-        start_s = time.monotonic()
-        waiter.watch_around(self._descriptor(), min(start_s + self._usual_answer_s, deadline))
-        data = self.read(deadline, waiter)
+        start_s, usual_s = time.monotonic(), self._usual_answer_s
+        if waiter.watch_around(self._descriptor, min(start_s + usual_s, deadline)):
+            data = self._take()
+        else:
+            data = self.read(deadline, waiter)
         # It follows the quicker answers, and recovers from one that was quicker than the rest.
-        self._usual_answer_s = min(time.monotonic() - start_s, 1.1 * self._usual_answer_s + 20e-6)
+        took_s, most_s = time.monotonic() - start_s, 1.1 * usual_s + 20e-6
+        self._usual_answer_s = took_s if took_s < most_s else most_s
         return data
 
     def close(self) -> None:
         self._discard_output()  # or closing waits for a stalled board
-        port, self._serial = self._serial, None
+        port, self._serial, self._descriptor = self._serial, None, -1
         if port is not None:
             with contextlib.suppress(*_PORT_ERRORS):
                 port.close()
@@ -117,8 +115,8 @@ class SerialPort:
     def _is_open_by_that_name(self) -> bool:
         """A replugged board can be another device, with the same symlink."""
         try:
-            return os.path.samestat(os.fstat(self._descriptor()), os.stat(self.path))
-        except (LinkError, OSError):
+            return os.path.samestat(os.fstat(self._descriptor), os.stat(self.path))
+        except OSError:
             return False
 
     def _explain(self, error: Exception) -> str:
@@ -140,10 +138,17 @@ class SerialPort:
                 )
         return f"not a serial port for {self.baud} baud: {error}"
 
-    def _descriptor(self) -> int:
-        if self._serial is None:
-            raise LinkError("the port is closed")
-        return self._serial.fileno()
+    def _take(self) -> bytes:
+        try:
+            data = os.read(self._descriptor, 8192)
+        except BlockingIOError:
+            return b""
+        except OSError as error:
+            raise self._lost(error.strerror) from None
+        if not data:
+            raise self._lost("unplugged, or read by another program")
+        self.received += len(data)
+        return data
 
     def _discard_output(self) -> None:
         if self._serial is not None:
@@ -201,11 +206,10 @@ class SerialDriver(BuiltInDriver):
 
     def _send(self, command: bytes, reply_bytes: int) -> float:
         """Write a command, and return the deadline for its answer, in monotonic seconds."""
-        wire_s = self._port.wire_s(len(command) + reply_bytes)
-        deadline = time.monotonic() + wire_s + self._timeout_s
-        self._received_before = self._port.received
-        self._port.write(command, deadline, self.waiter)
-        return deadline
+        port = self._port
+        port.write(command, self._timeout_s, self.waiter)
+        self._received_before = port.received
+        return time.monotonic() + port.wire_s(len(command) + reply_bytes) + self._timeout_s
 
     def _unanswered(self) -> NoReply:
         baud = f"surface.baud = {self._port.baud}"

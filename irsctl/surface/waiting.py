@@ -57,21 +57,23 @@ class Waiter:
                 return False
             self.meanwhile()
 
-    def watch_around(self, descriptor: int, due_s: float) -> None:
-        """Return once there is input, or soon after `due_s`, staying awake around that moment.
+    def watch_around(self, descriptor: int, due_s: float) -> bool:
+        """Return whether input comes by soon after `due_s`, staying awake around that moment.
 
         A core that has gone to sleep can take longer to wake than a fast link takes to answer.
         """
-        self.use_spare_time()
+        if self.spare_job:
+            self.use_spare_time()
         if descriptor >= _SELECT_LIMIT:
-            return
-        watched = [descriptor]
+            return False
+        watched = (descriptor,)
         while (left_s := due_s - time.monotonic()) > -_AWAKE_AFTER_S:
-            nap_s = min(max(left_s - _AWAKE_BEFORE_S, 0.0), SLICE_S)
+            nap_s = min(left_s - _AWAKE_BEFORE_S, SLICE_S) if left_s > _AWAKE_BEFORE_S else 0
             if select.select(watched, (), (), nap_s)[0]:  # `poll` counts whole milliseconds
-                return
+                return True
             if nap_s == SLICE_S:
                 self.meanwhile()
+        return False
 
 
 class Worker:
