@@ -8,8 +8,9 @@ import sys
 
 from gnuradio import analog, blocks, gr, zeromq
 
-ELEMENTS, STATES_PER_S, STATES = 30, 100, 1000
-VLEN = 2 * (1 + ELEMENTS)  # user 0's direct path and elements, then user 1's
+USERS, ELEMENTS = 2, 30  # as in the configuration
+STATES_PER_S, STATES = 100, 1000
+VLEN = USERS * (1 + ELEMENTS)  # user 0's direct path and elements, then the next user's
 address = sys.argv[1] if len(sys.argv) > 1 else "tcp://127.0.0.1:5555"
 
 throttle = blocks.throttle(gr.sizeof_gr_complex * VLEN, STATES_PER_S)

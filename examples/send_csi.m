@@ -9,6 +9,7 @@ function send_csi(csi_address, decisions_address)
     decisions_address = 'tcp://127.0.0.1:5556';
   end
   pkg load zeromq
+  users = 2;  % as in the configuration
   elements = 30;
   csi = zmq_socket(ZMQ_PUSH);
   zmq_connect(csi, csi_address);
@@ -19,10 +20,10 @@ function send_csi(csi_address, decisions_address)
 
   for seq = 0:9
     % Linear amplitude gains. Row k is a user: the direct path, then one value per element.
-    state = 1e-6 * complex(randn(2, 1 + elements), randn(2, 1 + elements));
+    state = 1e-6 * complex(randn(users, 1 + elements), randn(users, 1 + elements));
     zmq_send(csi, encode(state, seq));
     decision = receive(replies, 'decision');
-    fprintf('%d %.6f %.6f\n', decision.seq, decision.rate);
+    fprintf('%d%s\n', decision.seq, sprintf(' %.6f', decision.rate));
   end
   zmq_close(csi);
   zmq_close(replies);
@@ -32,7 +33,7 @@ function message = encode(state, seq)
   values = reshape(state.', 1, []);  % .' and not ', which would conjugate
   parts = single([real(values); imag(values)]);
   bytes = @(numbers) typecast(numbers(:).', 'uint8');  % on a little-endian host
-  message = [uint8('IRSC'), uint8([1 2]), bytes(uint16(size(state, 2) - 1)), ...
+  message = [uint8('IRSC'), uint8([1 size(state, 1)]), bytes(uint16(size(state, 2) - 1)), ...
              bytes(uint32([1 0])), bytes(uint64([seq 0])), bytes(parts)];
 end
 

@@ -11,7 +11,7 @@ import time
 import numpy as np
 import zmq
 
-ELEMENTS = 30
+USERS, ELEMENTS = 2, 30  # as in the configuration
 csi_address, decisions_address = sys.argv[1:] or ("tcp://127.0.0.1:5555", "tcp://127.0.0.1:5556")
 rng = np.random.default_rng(0)
 
@@ -24,8 +24,8 @@ with zmq.Context() as context, context.socket(zmq.PUSH) as csi, context.socket(z
 
     for seq in range(10):
         # Linear amplitude gains. Row k is user k: the direct path, then one value per element.
-        state = 1e-6 * (rng.normal(size=(2, 1 + ELEMENTS, 2)) @ [1, 1j])
-        header = struct.pack("<4sBBHIIQQ", b"IRSC", 1, 2, ELEMENTS, 1, 0, seq, time.time_ns())
+        state = 1e-6 * (rng.normal(size=(USERS, 1 + ELEMENTS, 2)) @ [1, 1j])
+        header = struct.pack("<4sBBHIIQQ", b"IRSC", 1, USERS, ELEMENTS, 1, 0, seq, time.time_ns())
         csi.send(header + state.astype("<c8").tobytes())
         deadline = time.monotonic() + 10
         while (reply := replies.recv_json())["type"] != "decision" or reply["seq"] != seq:

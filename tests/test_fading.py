@@ -67,3 +67,19 @@ def test_independent_states_in_bulk_have_the_same_law_and_do_not_depend_on_the_r
     assert np.array_equal(channel.independent(1001, 300), bulk[1001:1301])
     larger = FadingChannel(settings, 9, 9).independent(0, 200)
     assert np.array_equal(larger[..., :5], bulk[:200])
+
+
+@pytest.mark.parametrize("users", [1, 3, 16])
+def test_by_default_any_number_of_users_stands_where_the_surface_matters(users):
+    sim = SimTable().for_users(users)
+    channel = FadingChannel(sim, 30, 30)
+    x, y = np.transpose(sim.user_positions)
+    direct_db = -30 - 35 * np.log10(np.hypot(x, y))
+    cascaded_db = -60 - 22 * np.log10(70) - 28 * np.log10(np.hypot(x - 70, y))
+    for states in channel.independent(0, 2000), np.array([channel.at(0, i) for i in range(2000)]):
+        assert power_db(states[..., 0], 0) == pytest.approx(direct_db, abs=0.4)
+        assert power_db(states[..., 1:], (0, 2)) == pytest.approx(cascaded_db, abs=0.1)
+        assert (power_db(np.abs(states[..., 1:]).sum(axis=2), 0) > direct_db).all()
+        likeness = np.abs(np.corrcoef(states[..., 0].T)) - np.eye(users)
+        assert likeness.max() < 0.1
+    assert len(set(np.round(np.arctan2(y, x - 70), 1))) == users

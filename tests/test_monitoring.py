@@ -6,6 +6,7 @@ import io
 import json
 import os
 import pty
+import re
 import select
 import socket
 import subprocess
@@ -22,17 +23,16 @@ from prometheus_client.parser import text_string_to_metric_families
 from rich.console import Console
 
 from irsctl import ConfigError, Decision
-from irsctl.cli.picture import fit_picture
-from irsctl.cli.status_text import status_text
-from irsctl.cli.watch_screen import reading_screen
 from irsctl.config import load_config
 from irsctl.daemon.endpoints import MetricsProcess
 from irsctl.daemon.recent import RecentDecisions
 from irsctl.errors import BadMessage
 from irsctl.model.layout import Layout, Placement
-from irsctl.monitor.health import problems
-from irsctl.monitor.metrics import metrics_of
-from irsctl.monitor.reading import parse_status
+from irsctl.monitor.exporter import metrics_of
+from irsctl.monitor.picture import fit_picture
+from irsctl.monitor.reading import parse_status, problems
+from irsctl.monitor.summary import status_text
+from irsctl.monitor.watch import reading_screen
 from tests import oracles
 from tests.harness import (
     IRSCTL,
@@ -89,6 +89,15 @@ HEALTHY = {
 
 def reading(**changes):
     return parse_status(json.dumps(HEALTHY | changes).encode())
+
+
+def reading_for(users, **changes):
+    """Return a healthy reading under dynamic TDMA, in which user k's rate is 1.0k."""
+    last = HEALTHY["last_decision"] | {"patterns": [[0, 1] * 128] * users}
+    keys = {"users": users, "scheme": "tdma", "last_decision": last, "priority": [1] * users}
+    keys |= {"average_rate": [1 + k / 100 for k in range(users)], "min_rate": [0.5] * users}
+    keys |= {"min_rate_met": [True] * users, "min_rate_out_of_reach": [False] * users}
+    return reading(**keys | changes)
 
 
 def screen(status, width=80, height=24):
@@ -226,9 +235,8 @@ def test_watch_drops_its_figures_when_the_daemon_goes_and_shows_them_when_it_ret
 
 
 def test_the_monitoring_commands_do_without_numba():
-    code = (
-        "import sys, irsctl.cli.watching, irsctl.monitor.exporter; sys.exit('numba' in sys.modules)"
-    )
+    code = "import sys, irsctl.monitor.watch, irsctl.monitor.exporter"
+    code += "; sys.exit('numba' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
@@ -269,6 +277,47 @@ def test_the_screen_fits_the_terminal(size, shape):
     lines = screen(status, *size).splitlines()
     assert len(lines) <= size[1]
     assert max(map(len, lines)) <= size[0]
+
+
+@pytest.mark.parametrize("users", range(1, 17))
+def test_every_user_and_every_fact_is_on_a_small_screen(users):
+    status = reading_for(users, min_rate_scale=0.5, min_rate_met=[False] * users)
+    shown, values = screen(status), values_of(metrics_of(status))
+    assert len(shown.splitlines()) <= 24
+    for text in shown, status_text(status, ""):
+        assert all(f"1.{user:02}" in text for user in range(users))
+        assert "Access" in text  # the last fact
+        assert "WARNING: the last decision could give only 50% of" in text
+    assert [values["irsctl_average_rate", str(k)] for k in range(users)] == status.average_rate
+    assert (values["irsctl_users",], values["irsctl_min_rate_scale",]) == (users, 0.5)
+
+
+def test_every_users_pattern_has_its_turn(monkeypatch):
+    seen = set()
+    for second in range(16):
+        monkeypatch.setattr("time.monotonic", lambda second=second: second)
+        seen |= set(re.findall(r"User (\d+)'s", screen(reading_for(15))))
+    assert seen == set(map(str, range(15)))
+
+
+def test_a_lone_user_hears_of_no_scheme_and_no_minimum():
+    status = reading_for(1, min_rate=[0], constraints="per-state", min_rate_scale=1)
+    for text in screen(status), status_text(status, ""), str(values_of(metrics_of(status))):
+        assert not re.search("tdma|scheme|minimum|min_rate", text, re.IGNORECASE)
+
+
+def test_the_goal_and_the_shortfalls_are_told_in_words():
+    goal = {"objective": "max-min", "constraints": "per-state", "priority": [1, 1, 2.5, 1]}
+    met = {"min_rate_met": [False, True, False, False], "min_rate_scale": 0.99999}
+    status = reading_for(4, missed_slots=3, **goal, **met)
+    assert problems(status) == ["the minimum rates of users 0, 2 and 3 are not met"]
+    for words in "4 users, max-min, limits per state", "priority 2.5", "slots 3", "only 99.9%":
+        assert words in status_text(status, "")
+    values = values_of(metrics_of(status))
+    assert (values["irsctl_priority", "2"], values["irsctl_missed_slots_total",]) == (2.5, 3)
+    assert "WARNING" not in status_text(reading_for(4, min_rate_scale=1), "")
+    with pytest.raises(BadMessage, match="min_rate is not for 4 users"):
+        reading_for(4, min_rate=[1, 1])
 
 
 def test_the_picture_puts_each_element_in_its_place_or_says_what_it_leaves_out():

@@ -81,6 +81,33 @@ def test_a_canceller_that_turns_out_weaker_limits_the_other_users_rate():
     assert realised_rates(decision, [1, 7]) == pytest.approx([1, math.log2(2.5)])
 
 
+def test_under_noma_each_signal_must_be_decoded_by_every_later_user_that_is_served():
+    decision = {"scheme": "noma", "power_w": [2, 1, 4, 0], "share": [1] * 4}
+    decision["sic_order"] = [2, 0, 3, 1]
+    sinr = [3 * 2 / (1 + 3 * 1), 7, 1 * 4 / (1 + 1 * 3), 0]
+    assert realised_rates(decision, [3, 7, 1, 0.1]) == pytest.approx(np.log2(np.add(1, sinr)))
+    sinr = [0.5 * 2 / (1 + 0.5 * 1), 0.5, 0.5 * 4 / (1 + 0.5 * 3), 0]
+    assert realised_rates(decision, [3, 0.5, 1, 9]) == pytest.approx(np.log2(np.add(1, sinr)))
+
+
+@pytest.mark.parametrize("scored_first", [False, True])
+def test_each_tdma_slot_is_scored_at_its_middle_and_a_missed_one_is_not_planned(scored_first):
+    channel = FadingChannel(SimTable(doppler_hz=0).for_users(4), 1, 1)
+    judge = Judge(Radio(channel, 1, reflection_table(2, None), 1e-12, 0.004), 0, sees_board=True)
+    judge.note_latches([Latch(1, b"\x40"), Latch(2_100_000, b"\x80")])  # the third never comes
+    decision = {"scheme": "tdma", "patterns": [[0], [1], [2], [3]], "surface": "confirmed"}
+    decision |= {"power_w": [0, 0.5, 0.25, 0.25], "share": [0, 0.5, 0.25, 0.25], "index": 5}
+    judge.note_decision(decision | {"rate": [0, 1, 2, 3], "csi_time_ns": 0, "time_ns": 10}, 20)
+    judge.score_until(10**9 * scored_first)
+    judge.note_missed_slots({"index": 4, "users": [2]})
+    judge.note_missed_slots({"index": 5, "users": [3]})
+    judge.score_until(10**9)
+    direct, cascaded = channel.at(0, 0).T
+    snr = np.abs(direct + cascaded * [1, 1j, -1, -1]) ** 2 / 1e-12
+    assert judge.score.realised_total == pytest.approx(decision["share"] * np.log2(1 + snr))
+    assert (judge.score.planned_total, judge.score.missed_slots) == ([0, 1, 2, 0], 1)
+
+
 @pytest.fixture
 def beside_daemon(launch, tmp_path):
     def run(daemon_surface=None, **tables):

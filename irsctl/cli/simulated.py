@@ -1,13 +1,11 @@
 """`irsctl demo` and `irsctl sim`."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import Annotated
 
 import typer
 
 from irsctl.cli.options import ConfigOption
-from irsctl.stopping import StopRequest, stop_on_signals
+from irsctl.stopping import stop_on_signals
 
 _MOST_STATES = 0.8
 
@@ -17,53 +15,28 @@ def demo(
         bool,
         typer.Option("--sounding", help="Instead, learn a board's channel from powers alone."),
     ] = False,
+    users: Annotated[int, typer.Option(min=1, max=16, metavar="K", help="How many users.")] = 2,
 ) -> None:
     """Run the whole loop on the simulator and compare the schemes."""
     stop = stop_on_signals()
-    (_show_sounding if sounding else _compare_schemes)(stop)
-
-
-def _compare_schemes(stop: StopRequest) -> None:
     from rich.console import Console
 
-    from irsctl.cli.score_table import score_table
-    from irsctl.simulation.demo import RUNS, SETTING, run_demo
+    from irsctl.cli.progress import progress_bar
+    from irsctl.simulation import demo, tables
 
-    with _demo_progress(len(RUNS), stop) as progress:
-        scores = run_demo(stop, progress)
+    with progress_bar("starting") as show:
+        sounded = demo.sound_twice(users, stop, show) if sounding else []
+        scores = {} if sounding else demo.compare_schemes(users, stop, show)
+    console = Console(highlight=False)
+    if sounded:
+        console.print(tables.sounding_table(sounded), "", demo.sounding_setting(users), sep="\n")
     if scores:
-        console = Console(highlight=False)
-        console.print(score_table(scores), "", SETTING, sep="\n")
-        console.print("The last two rows are NOMA, computed directly and so without delay.")
+        notes = [demo.schemes_setting(users), *tables.link_notes(scores.values())]
         if any(score.decided < _MOST_STATES * score.sent for score in scores.values()):
-            console.print("This host skipped many states, so the rows compare only roughly.")
-        _warn_of_unconfirmed(sum(score.unconfirmed for score in scores.values()))
-
-
-def _show_sounding(stop: StopRequest) -> None:
-    from rich.console import Console
-
-    from irsctl.cli.score_table import sounding_table
-    from irsctl.simulation.sounding_demo import SETTING, STAGES, run_sounding_demo
-
-    with _demo_progress(len(STAGES), stop) as progress:
-        rows = run_sounding_demo(stop, progress)
-    if rows:
-        Console(highlight=False).print(sounding_table(rows), "", SETTING, sep="\n")
-
-
-@contextmanager
-def _demo_progress(runs: int, stop: StopRequest) -> Iterator[Callable[[str, float], None]]:
-    from rich.console import Console
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), refresh_per_second=4) as bar:
-        task = bar.add_task("starting", total=runs)
-        yield lambda now, done: bar.update(task, description=now, completed=done)
-        if stop.requested:
-            bar.update(task, description="stopped early")
-        else:
-            bar.update(task, description="done", completed=runs)
+            notes.append("This host skipped many states, so the rows compare only roughly.")
+        console.print(tables.score_table(scores, users), "", *notes, sep="\n")
+    if stop.requested:
+        Console(stderr=True).print("irsctl: stopped early")
 
 
 def sim(
@@ -76,10 +49,10 @@ def sim(
     stop = stop_on_signals()
     from rich.console import Console
 
-    from irsctl.cli.score_table import score_table
     from irsctl.config import load_config
     from irsctl.logs import configure_logs
-    from irsctl.simulation.standalone import simulate
+    from irsctl.simulation import tables
+    from irsctl.simulation.rig import simulate
 
     settings = load_config(config)
     configure_logs()
@@ -87,11 +60,10 @@ def sim(
     if score.decided == 0:
         print(f"Sent {score.sent} messages and heard no decision.")
         return
+    console, users = Console(highlight=False), len(score.planned_total)
     # The empty line keeps the terminal's ^C off the table.
-    Console(highlight=False).print("", score_table({"Simulated": score}))
-    _warn_of_unconfirmed(score.unconfirmed)
-
-
-def _warn_of_unconfirmed(count: int) -> None:
-    if count:
-        print(f"{count} decisions went out without the surface's acknowledgement.")
+    console.print("", tables.score_table({"Simulated": score}, users))
+    if users > 2:
+        console.print("", tables.user_table(score))
+    for note in tables.link_notes([score]):
+        print(note)

@@ -37,11 +37,10 @@ def status(
     """Print one reading. Exits with 0 if the daemon is healthy, and 1 if not."""
     import json
 
-    from irsctl.cli.status_text import status_text
     from irsctl.config.explain import bad_value
-    from irsctl.monitor.health import problems
     from irsctl.monitor.listener import Listener
-    from irsctl.monitor.reading import parse_status
+    from irsctl.monitor.reading import parse_status, problems
+    from irsctl.monitor.summary import status_text
     from irsctl.text import printable
 
     if not 0 < timeout < float("inf"):
@@ -72,8 +71,8 @@ def watch(
 ) -> None:
     """Show the daemon live, until Ctrl-C."""
     stop = stop_on_signals()
-    from irsctl.cli.watching import watch_until_stopped
     from irsctl.monitor.listener import Listener
+    from irsctl.monitor.watch import watch_until_stopped
 
     with closing(Listener(config, address, key, daemon_key)) as listener:
         watch_until_stopped(listener, stop)

@@ -49,11 +49,11 @@ def steer(
     from rich.console import Console
     from threadpoolctl import threadpool_limits
 
-    from irsctl.cli.picture import print_picture
     from irsctl.config.loading import load_surface_config
     from irsctl.files.patterns import to_hex
     from irsctl.lab.codebook import ENDINGS, save_codebook
     from irsctl.lab.steering import Reflector, describe
+    from irsctl.monitor.picture import print_picture
     from irsctl.storage.writing import PICTURES
 
     (origin, *more), targets = _bearings("--from", source), _bearings("--to", to)

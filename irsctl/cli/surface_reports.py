@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from rich.console import Console
 
-from irsctl.cli.picture import print_picture
 from irsctl.config.surface import SurfaceTable
 from irsctl.files.patterns import to_hex
 from irsctl.model.channel import Patterns
+from irsctl.monitor.picture import print_picture
 from irsctl.surface.inspection import LinkTest
 from irsctl.surface.link import Board
 from irsctl.surface.serial_port import Candidate

@@ -19,11 +19,11 @@ _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 
 
 def positions_near_surface(users: int) -> list[list[float]]:
-    """Return places 4 to 6 m from the default surface, each in another direction from it.
+    """Return places 3 to 5 m from the default surface, each in another direction from it.
 
     A user's place does not depend on how many follow.
     """
-    offsets = (cmath.rect(4 + k % 3, math.pi / 4 + k * _GOLDEN_ANGLE) for k in range(users))
+    offsets = (cmath.rect(3 + k % 3, math.pi / 4 + k * _GOLDEN_ANGLE) for k in range(users))
     return [[round(_SURFACE_AT + offset.real, 1), round(offset.imag, 1)] for offset in offsets]
 
 

@@ -1,1 +1,1 @@
-"""Reading a daemon's status from outside its process."""
+"""A daemon's status, from outside its process: as words, as a live screen and as metrics."""

@@ -1,7 +1,8 @@
-"""The program behind the Prometheus endpoint, which the daemon starts with a host and a port.
+"""The Prometheus endpoint: a program that the daemon starts with a host and a port.
 
 Its standard input is a packet socket. It answers there with an error number, 0 once it listens,
 and then reads status messages. It ends when the socket closes, so it never outlives the daemon.
+A figure that is not known is left out of the metrics.
 """
 
 import errno
@@ -9,14 +10,155 @@ import os
 import socket
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 from prometheus_client import CollectorRegistry, start_http_server
-from prometheus_client.core import Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from irsctl.monitor.metrics import metrics_of
-from irsctl.monitor.reading import SILENT_AFTER_S, parse_status
+from irsctl.monitor.reading import SILENT_AFTER_S, Reading, parse_status, problems
+
+_FEED_COUNTS = {
+    "states": "States decided",
+    "rejected": "Bad CSI messages",
+    "dropped": "CSI messages skipped, under overload or for their age",
+    "gaps": "Times that seq jumped forward",
+    "sender_restarts": "Times that seq jumped back",
+    "disconnections": "Times that a CSI connection ended",
+}
+_LINK_COUNTS = {
+    "updates": "Patterns latched",
+    "retries": "Commands sent again",
+    "failures": "Times that the link went down",
+    "reboots": "Restarts of the board",
+    "reconnections": "Times that the board was greeted again",
+    "bad_frames": "Damaged or unexpected answers",
+}
+_SOUNDING_COUNTS = {
+    "probes": "Probes answered",
+    "repeated": "Probes announced again",
+    "voided": "Probes given up, as the surface lost its pattern",
+    "ignored": "Answers that fitted no probe",
+    "power_drops": "Rounds begun because the measured power fell",
+    "fallbacks": "Rounds that used the best probe",
+}
+
+
+def metrics_of(reading: Reading | None) -> Iterator[Metric]:
+    """None stands for a daemon that is starting or has fallen silent."""
+    yield _gauge("up", "Whether the daemon is sending its status", reading is not None)
+    healthy = reading is not None and not problems(reading)
+    yield _gauge("healthy", "Whether `irsctl status` would exit with 0", healthy)
+    if reading is not None:
+        for group in _control, _minimums, _recent, _link, _sounding, _files:
+            yield from group(reading)
+
+
+def _control(reading: Reading) -> Iterator[Metric]:
+    solver = reading.solver
+    keys = {"adjustment", "driver", "constraints"}
+    if reading.users > 1:
+        keys |= {"scheme", "objective"}
+        yield _per_user("priority", "The user's weight in the objective", reading.priority)
+    labels = reading.model_dump(include=keys)
+    yield _gauge("users", "How many users are served", reading.users)
+    yield _labelled("info", "The configuration", [(labels | {"solver": solver.name}, 1)])
+    for name, meaning in _FEED_COUNTS.items():
+        yield _counter(name, meaning, getattr(reading, name))
+    yield _gauge("feed_live", "Whether CSI is arriving", reading.feed == "live")
+    if reading.csi_age_s is not None:
+        yield _gauge("csi_age_seconds", "Time since the last state or answer", reading.csi_age_s)
+    if (age_s := reading.decision_age_s) is not None:
+        yield _gauge("decision_age_seconds", "Time since the last decision", age_s)
+    yield _gauge("power_budget_watts", "The limit on the average power", reading.power_budget_w)
+    yield _gauge("peak_power_watts", "The limit on each decision's power", reading.peak_power_w)
+    yield _gauge("solver_keeping_up", "Whether the solver keeps up", solver.keeping_up)
+    yield _counter("solver_failures", "Searches that gave no pattern", solver.failures)
+    yield _counter("solver_discarded_solves", "Convex solves not used", solver.discarded_solves)
+    yield _counter("solver_cut_short", "Searches ended by the time budget", solver.cut_short)
+    yield _gauge("curve", "Whether the sockets use CURVE", reading.access.curve)
+    yield _counter("refused", "Connections refused under CURVE", reading.access.refused)
+
+
+def _minimums(reading: Reading) -> Iterator[Metric]:
+    if not reading.has_minimums:
+        return
+    yield _per_user("min_rate", "The minimum rate, in bit/s/Hz", reading.min_rate)
+    if (scale := reading.min_rate_scale) is not None:
+        yield _gauge("min_rate_scale", "The share of the minimums in the last decision", scale)
+    if reading.recent_states:
+        yield _per_user("min_rate_met", "Whether the minimum is met", reading.min_rate_met)
+        hopeless = reading.min_rate_out_of_reach
+        yield _per_user("min_rate_out_of_reach", "Whether it is missed at best effort", hopeless)
+
+
+def _recent(reading: Reading) -> Iterator[Metric]:
+    yield _gauge("recent_states", "Decisions that the recent figures cover", reading.recent_states)
+    if not reading.recent_states:
+        return
+    yield _gauge("average_power_watts", "Recent mean power", reading.average_power_w)
+    yield _per_user("average_rate", "Recent mean rate, in bit/s/Hz", reading.average_rate)
+    for name in "median", "p99":
+        stages = reading.latencies_ms.items()
+        samples = [({"stage": stage}, getattr(spread, name) / 1e3) for stage, spread in stages]
+        yield _labelled(f"latency_{name}_seconds", f"Recent {name} of the time per state", samples)
+
+
+def _link(reading: Reading) -> Iterator[Metric]:
+    confirmed = reading.surface == "confirmed"
+    yield _counter("missed_slots", "TDMA slots that were not acknowledged", reading.missed_slots)
+    yield _gauge("surface_confirmed", "Whether every panel holds its pattern", confirmed)
+    # Numbered too, as two panels may have one name.
+    links = [({"link": str(n), "panel": p.name}, p) for n, p in enumerate(reading.panels)]
+    samples = [(labels, panel.surface == "confirmed") for labels, panel in links]
+    yield _labelled("panel_confirmed", "Whether the panel holds its pattern", samples)
+    for name, meaning in _LINK_COUNTS.items():
+        counter = CounterMetricFamily(f"irsctl_link_{name}", meaning, labels=["link", "panel"])
+        for labels, panel in links:
+            counter.add_metric(list(labels.values()), getattr(panel, name))
+        yield counter
+
+
+def _sounding(reading: Reading) -> Iterator[Metric]:
+    if (sounding := reading.sounding) is None:
+        return
+    yield _gauge("sounding_holding", "Whether a decision is held", sounding.stage == "holding")
+    for name, meaning in _SOUNDING_COUNTS.items():
+        yield _counter(f"sounding_{name}", meaning, getattr(sounding, name))
+    if sounding.model_error_db:
+        yield _per_user("sounding_model_error_db", "The model's error", sounding.model_error_db)
+
+
+def _files(reading: Reading) -> Iterator[Metric]:
+    if recording := reading.recording:
+        yield _gauge("recording_active", "Whether the recording goes on", recording.active)
+        yield _gauge("recording_bytes", "The size of the recording", recording.bytes)
+        yield _gauge("recording_error", "Whether the recording failed", bool(recording.error))
+    if state_file := reading.state_file:
+        yield _gauge("state_file_error", "Whether the state file failed", bool(state_file.error))
+
+
+def _gauge(name: str, meaning: str, value: float) -> Metric:
+    return GaugeMetricFamily(f"irsctl_{name}", meaning, value)
+
+
+def _counter(name: str, meaning: str, value: float) -> Metric:
+    return CounterMetricFamily(f"irsctl_{name}", meaning, value)
+
+
+def _per_user(name: str, meaning: str, values: Iterable[float | None]) -> Metric:
+    samples = [({"user": str(user)}, v) for user, v in enumerate(values) if v is not None]
+    return _labelled(name, meaning, samples)
+
+
+def _labelled(
+    name: str, meaning: str, samples: Iterable[tuple[Mapping[str, str], float]]
+) -> Metric:
+    gauge = GaugeMetricFamily(f"irsctl_{name}", meaning)
+    for labels, value in samples:
+        gauge.add_sample(gauge.name, dict(labels), value)
+    return gauge
+
 
 _LONGEST_MESSAGE_BYTES = 1 << 20
 _IDLE_PEER_S = 10.0

@@ -1,5 +1,6 @@
-"""A status message, checked and with its text made printable: it comes from a peer."""
+"""A status message, checked and made printable as it comes from a peer, and what healthy means."""
 
+import math
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, Field, ValidationError, model_validator
@@ -9,7 +10,7 @@ from irsctl.text import printable
 
 # A reading this old is no longer shown: four later ones are missing.
 SILENT_AFTER_S = 2.0
-_MOST_ELEMENTS = 4096
+_MOST_ELEMENTS, _MOST_USERS = 4096, 16
 
 _Text = Annotated[str, AfterValidator(lambda text: printable(text[:1000]))]
 _Number = Annotated[float, Field(allow_inf_nan=False)]
@@ -34,7 +35,7 @@ class Link(BaseModel):
     fault: _Text | None
 
 
-class Panel(Link):
+class PanelLink(Link):
     name: _Text
     surface: _Text
 
@@ -82,7 +83,7 @@ class Area(BaseModel):
 
 class LastDecision(BaseModel):
     seq: _Count
-    patterns: list[list[_State]] = Field(min_length=1, max_length=2)
+    patterns: list[list[_State]] = Field(min_length=1, max_length=_MOST_USERS)
     surface: _Text
 
 
@@ -107,23 +108,37 @@ class Reading(BaseModel):
     average_power_w: _Number
     power_budget_w: _Number
     peak_power_w: _Number
-    average_rate: tuple[_Number, _Number]
-    min_rate: tuple[_Number, _Number]
-    min_rate_met: tuple[bool, bool]
-    min_rate_out_of_reach: tuple[bool, bool]
+    average_rate: list[_Number] = Field(min_length=1, max_length=_MOST_USERS)
+    min_rate: list[_Number]
+    min_rate_met: list[bool]
+    min_rate_out_of_reach: list[bool]
     latency_ms: Spread | None
     stage_latency_ms: dict[_Text, Spread] | None
     solver: Solver
     sounding: Sounding | None
     surface: _Text
     link: Link
-    panels: list[Panel]
+    panels: list[PanelLink]
     bits: int = Field(ge=1, le=8)
     layout: list[Area] = Field(min_length=1)
     last_decision: LastDecision | None
     access: Access
     recording: Recording | None = None
     state_file: StateFile | None = None
+    # The first release sends none of these.
+    users: int = 2
+    objective: _Text = "sum-rate"
+    constraints: _Text = "average"
+    priority: list[_Number] = [1, 1]
+    missed_slots: _Count = 0
+    min_rate_scale: Annotated[_Number, Field(ge=0)] | None = None
+
+    @model_validator(mode="after")
+    def _lists_are_per_user(self) -> Self:
+        for key in "average_rate", "min_rate", "min_rate_met", "min_rate_out_of_reach", "priority":
+            if len(getattr(self, key)) != self.users:
+                raise ValueError(f"{key} is not for {self.users} users")
+        return self
 
     @model_validator(mode="after")
     def _patterns_fit_the_layout(self) -> Self:
@@ -132,6 +147,11 @@ class Reading(BaseModel):
         if elements > _MOST_ELEMENTS or any(len(pattern) != elements for pattern in patterns):
             raise ValueError("the patterns do not fit the layout")
         return self
+
+    @property
+    def has_minimums(self) -> bool:
+        """Whether minimum rates are worth a word: not for a lone user who has none."""
+        return self.users > 1 or any(self.min_rate)
 
     @property
     def latencies_ms(self) -> dict[str, Spread]:
@@ -149,3 +169,56 @@ def parse_status(message: bytes) -> Reading:
         place = ".".join(map(str, first["loc"])) or "message"
         cause = printable(f"{place}: {first['msg']}"[:200])
         raise BadMessage(f"its status is not one that this irsctl reads ({cause})") from None
+
+
+def problems(reading: Reading) -> list[str]:
+    """Return why the daemon is not healthy; nothing if it is."""
+    found = []
+    if reading.surface != "confirmed":
+        found.append(f"the surface is unknown: {reading.link.fault or 'no acknowledgement yet'}")
+    awaited = "answer to a probe" if reading.sounding else "CSI"
+    if reading.csi_age_s is None:
+        found.append(f"no {awaited} has come yet")
+    elif reading.feed != "live":
+        found.append(f"the feed is stale: no {awaited} for {duration(reading.csi_age_s)}")
+    elif not reading.recent_states:
+        found.append("no decision has been made yet")
+    hopeless = [user for user, out in enumerate(reading.min_rate_out_of_reach) if out]
+    short = [user for user, met in enumerate(reading.min_rate_met) if not (met or user in hopeless)]
+    if hopeless:
+        found.append(f"{_minimums_of(hopeless, reading.users)} out of reach")
+    if short and not reading.learning:
+        found.append(f"{_minimums_of(short, reading.users)} not met")
+    if not reading.solver.keeping_up:
+        found.append("the solver cannot keep up with the feed")
+    if (recording := reading.recording) and (recording.error or not recording.active):
+        found.append(f"the recording has stopped: {recording.error or recording.file}")
+    if reading.state_file and reading.state_file.error:
+        found.append(f"the state file has a fault: {reading.state_file.error}")
+    return found
+
+
+def cautions(reading: Reading) -> list[str]:
+    """Return what is worth a warning, but may pass with the next decision."""
+    if reading.min_rate_scale is None or reading.min_rate_scale >= 1:
+        return []
+    percent = math.floor(1000 * reading.min_rate_scale) / 10  # never rounded up to 100
+    which = "each" if reading.users > 1 else "the"
+    return [f"the last decision could give only {percent:g}% of {which} minimum rate"]
+
+
+def _minimums_of(chosen: list[int], users: int) -> str:
+    if users == 1:
+        return "the minimum rate is"
+    if len(chosen) == users:
+        return "all minimum rates are"
+    if len(chosen) == 1:
+        return f"user {chosen[0]}'s minimum rate is"
+    return f"the minimum rates of users {', '.join(map(str, chosen[:-1]))} and {chosen[-1]} are"
+
+
+def duration(seconds: float) -> str:
+    for unit, size, least in ("d", 86400, 2), ("h", 3600, 2), ("min", 60, 2), ("s", 1, 1):
+        if seconds >= least * size:
+            return f"{seconds / size:.{int(seconds < 10 * size)}f} {unit}"
+    return f"{seconds * 1e3:.0f} ms"

@@ -1,32 +1,45 @@
-"""The demo's runs: a real daemon per scheme on one simulated channel, and two baselines."""
+"""`irsctl demo`: real daemons on the simulator, under each scheme or sounding a board."""
 
+import subprocess
+import sys
+import tempfile
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+import orjson
 
 from irsctl.config import Config, load_config
-from irsctl.simulation.child_daemon import Progress, child_daemon, demo_file
-from irsctl.simulation.rig import open_rig, radio_of
+from irsctl.config.sim import positions_near_surface
+from irsctl.feed import sockets
+from irsctl.simulation.rig import Rig, open_rig, radio_of
 from irsctl.stopping import StopRequest
+from irsctl.text import counted
+from sim_backend.fading import Complex
 from sim_backend.judge import Score, realised_rates
+from sim_backend.testbed import Testbed
 
-RUN_S = 3.0
-RUNS = [(s, a) for a in ("dynamic", "one-time") for s in ("noma", "tdma", "fdma")]
-SETTING = (
-    "Simulated: 30 elements of 3 bits at 921600 baud; 100 mW average and 200 mW peak power; "
-    "minimum rate 1.5; two users near the surface, their direct paths 15 dB down; "
-    "20 Hz Doppler. Every row sees the same channel and includes the time spent learning."
-)
-_CONFIG = """
+# Told what is going on, and the fraction of the demo that is done.
+Progress = Callable[[str, float], None]
+
+_RUN_S, _READY_WITHIN_S, _ROUND_WITHIN_S = 3.0, 300.0, 60.0
+_USUAL_PROBES = 140
+_SUM_OF_MINIMUMS = 3.0
+_COMMON = """
 [system]
-scheme = "{scheme}"
-adjustment = "{adjustment}"
+{system}
 noise_dbm = -90
 average_power_dbm = 20
 peak_power_dbm = 23
-min_rate = 1.5
 
+[decisions]
+bind = "ipc://{folder}/decisions"
+"""
+_SCHEMES = """
 [surface]
 driver = "native"
 port = "{folder}/surface"
@@ -35,42 +48,89 @@ bits = 3
 
 [sim]
 rate_hz = 600
-user_positions = [[73, 3], [76, -5]]
+user_positions = {positions}
 blockage_db = 15
 doppler_hz = 20
 
 [csi]
 connect = "ipc://{folder}/csi"
+"""
+_SOUNDING = """
+[surface]
+driver = "opensourceris"
+port = "{folder}/surface"
+carrier_ghz = 5.53
+group = [8, 1]
 
-[decisions]
-bind = "ipc://{folder}/decisions"
+[sim]
+user_positions = {positions}
+
+[csi]
+source = "sounding-power"
+probe_power_dbm = 10
+connect = "ipc://{folder}/csi"
+
+[sounding]
+interval_s = 3600
 """
 
 
-def run_demo(stop: StopRequest, progress: Progress) -> dict[str, Score]:
+class SoundedUser(NamedTuple):
+    stage: str
+    user: int
+    probes: int
+    model_error_db: float
+    all_off_dbm: float
+    sounded_dbm: float
+    best_dbm: float
+
+
+def schemes_setting(users: int) -> str:
+    least = f"minimum rate {_SUM_OF_MINIMUMS / users:.3g}; " * (users > 1)
+    paths = "their direct paths" if users > 1 else "the direct path"
+    return (
+        "Simulated: 30 elements of 3 bits at 921600 baud; 100 mW average and 200 mW peak power; "
+        f"{least}{counted(users, 'user')} near the surface, {paths} 15 dB down; 20 Hz Doppler. "
+        "Every row sees the same channel and includes the time spent learning. The last two rows "
+        f"are {'NOMA, ' * (users > 1)}computed directly and so without delay."
+    )
+
+
+def sounding_setting(users: int) -> str:
+    paths = "users then moved and their direct paths were"
+    if users == 1:
+        paths = "user then moved and the direct path was"
+    return (
+        "Simulated: a 16 x 16 OpenSourceRIS board at 5.53 GHz, in 32 groups; readings are powers "
+        "alone, with 0.1 dB of noise. The last three columns are true powers in dBm, for probes "
+        f"sent at 10 dBm. The {paths} blocked; the daemon noticed the power fall, and sounded "
+        "again."
+    )
+
+
+def compare_schemes(users: int, stop: StopRequest, progress: Progress) -> dict[str, Score]:
     """Return a score per row; fewer rows if `stop` is requested."""
+    schemes = ("noma", "tdma", "fdma") if users > 1 else ("noma",)  # one user has no use for any
+    runs = [(scheme, adjustment) for adjustment in ("dynamic", "one-time") for scheme in schemes]
+    least = _SUM_OF_MINIMUMS / users if users > 1 else 0
     scores: dict[str, Score] = {}
-    with demo_file() as path:
-        folder = path.parent
-        for done, (scheme, adjustment) in enumerate(RUNS):
-            path.write_text(_CONFIG.format(scheme=scheme, adjustment=adjustment, folder=folder))
-            name = f"{scheme.upper()} {adjustment}"
-            progress(f"starting {name}" if done else "compiling (first run only)", done)
-            with open_rig(load_config(path)) as rig, child_daemon(path, rig, stop):
-                testbed = rig.start_testbed()
-                start_s = time.monotonic()
-                while (elapsed_s := time.monotonic() - start_s) < RUN_S and not stop.requested:
-                    testbed.step()
-                    progress(name, done + elapsed_s / RUN_S)
-            if stop.requested:
-                return scores
-            if testbed.score.decided == 0:
-                raise RuntimeError(f"the daemon made no decision under {name}")
-            scores[name] = testbed.score
-        progress("baselines", len(RUNS))
-        config = load_config(path)
-    scores["No surface"] = _baseline(config, with_surface=False)
-    scores["Random pattern"] = _baseline(config, with_surface=True)
+    for done, (scheme, adjustment) in enumerate(runs):
+        name = f"{scheme.upper()} {adjustment}" if users > 1 else adjustment.capitalize()
+        progress(f"starting {name}" if done else "compiling (first run only)", done / len(runs))
+        system = f'scheme = "{scheme}"\nadjustment = "{adjustment}"\nmin_rate = {least}'
+        with _running(_SCHEMES, users, system, stop) as rig:
+            testbed, start_s = rig.start_testbed(), time.monotonic()
+            while (elapsed_s := time.monotonic() - start_s) < _RUN_S and not stop.requested:
+                testbed.step()
+                progress(name, (done + elapsed_s / _RUN_S) / len(runs))
+        if stop.requested:
+            return scores
+        if testbed.score.decided == 0:
+            raise RuntimeError(f"the daemon made no decision under {name}")
+        scores[name] = testbed.score
+    progress("baselines", 1)
+    scores["No surface"] = _baseline(rig.config, with_surface=False)
+    scores["Random pattern"] = _baseline(rig.config, with_surface=True)
     return scores
 
 
@@ -83,12 +143,121 @@ def _baseline(config: Config, *, with_surface: bool) -> Score:
     controller = Controller({"system": system, "surface": {"elements": 1, "bits": 1}})
     rng = np.random.default_rng(config.sim.seed)
     score = Score()
-    for state in range(round(RUN_S * rate_hz)):
+    for state in range(round(_RUN_S * rate_hz)):
         channel = radio.channel.at(state / rate_hz, state)
         received = channel[:, 0]
         if with_surface:
             received = received + channel[:, 1:] @ rng.choice(radio.reflection, radio.elements)
-        decision = asdict(controller.decide(received, np.zeros((2, 1))))
+        decision = asdict(controller.decide(received, np.zeros((len(received), 1))))
         gain = np.abs(received) ** 2 / radio.noise_w
         score.add(decision, realised_rates(decision, gain.tolist()))
     return score
+
+
+def sound_twice(users: int, stop: StopRequest, progress: Progress) -> list[SoundedUser]:
+    """Return a row per round and user; fewer if `stop` is requested."""
+    places = [[68, 5], [71, -6]] if users == 2 else positions_near_surface(users + 1)[1:]
+    stages: dict[str, dict[str, Any]] = {
+        "At first": {},
+        "Moved": {"user_positions": places, "blockage_db": 40, "seed": 1},
+    }
+    rows: list[SoundedUser] = []
+    progress("compiling (first run only)", 0)
+    with _running(_SOUNDING, users, 'scheme = "tdma"', stop) as rig:
+        config = rig.config
+        news = sockets.subscribe_to_decisions(rig.feed.context, config.decisions.bind)
+        testbed = rig.start_testbed()
+        for done, (stage, changes) in enumerate(stages.items()):
+            sim = config.sim.model_copy(update=changes)
+            testbed.judge.change_channel(radio_of(config.model_copy(update={"sim": sim})))
+
+            def show(probes: int, done: int = done) -> None:
+                progress(f"round {done + 1}", (done + min(probes / _USUAL_PROBES, 1)) / len(stages))
+
+            heard = _await_round(testbed, news, done + 1, stop, show)
+            if heard is None:
+                break
+            rows += _sounded_users(stage, testbed.judge.channel(time.time_ns()), config, heard)
+    return rows
+
+
+def _await_round(
+    testbed: Testbed,
+    news: "sockets.Socket",
+    rounds: int,
+    stop: StopRequest,
+    show: Callable[[int], None],
+) -> dict[str, Any] | None:
+    """Answer probes until the status counts this many rounds; return the last of each message."""
+    heard: dict[str, Any] = {"status": {"states": 0}}
+    sent_before = testbed.score.sent
+    give_up_s = time.monotonic() + _ROUND_WITHIN_S
+    while heard["status"]["states"] < rounds:
+        if stop.requested:
+            return None
+        if time.monotonic() > give_up_s:
+            raise RuntimeError("the daemon did not finish its round of sounding")
+        testbed.step()
+        show(testbed.score.sent - sent_before)
+        while news.poll(0):
+            message = orjson.loads(news.recv())
+            heard[message["type"]] = message
+    return heard
+
+
+def _sounded_users(
+    stage: str, channel: Complex, config: Config, heard: dict[str, Any]
+) -> list[SoundedUser]:
+    from irsctl.control.controller import Controller  # numba is slow to import
+
+    best = Controller(config).decide(channel[:, 0], channel[:, 1:]).patterns
+    reflection, status = config.surface.phase_states().reflection, heard["status"]["sounding"]
+    patterns = np.array([0 * best, heard["decision"]["patterns"], best])
+    received = channel[:, 0] + (channel[:, 1:] * reflection[patterns]).sum(axis=-1)
+    power_dbm = config.csi.probe_power_dbm + 20 * np.log10(np.abs(received))
+    return [
+        SoundedUser(stage, user, status["round_probes"], error_db, *power_dbm[:, user])
+        for user, error_db in enumerate(status["model_error_db"])
+    ]
+
+
+@contextmanager
+def _running(tables: str, users: int, system: str, stop: StopRequest) -> Iterator[Rig]:
+    """Yield a rig beside `irsctl run`, once that is ready or a stop is requested."""
+    positions = [[73, 3], [76, -5]] if users == 2 else positions_near_surface(users)
+    system += f"\nusers = {users}" * (users != 2)
+    with tempfile.TemporaryDirectory(prefix="irsctl-", dir=_short_temporary_folder()) as folder:
+        path = Path(folder, "demo.toml")
+        text = (_COMMON + tables).format(system=system, positions=positions, folder=folder)
+        path.write_text(text)
+        with open_rig(load_config(path)) as rig, _child_daemon(path, rig, stop):
+            yield rig
+
+
+def _short_temporary_folder() -> str:
+    folder = tempfile.gettempdir()
+    # The path of an ipc socket holds about 100 bytes, and this one is written into TOML.
+    return folder if len(folder) < 60 and folder.replace("/", "").isalnum() else "/tmp"
+
+
+@contextmanager
+def _child_daemon(path: Path, rig: Rig, stop: StopRequest) -> Iterator[None]:
+    command = [sys.executable, "-P", "-m", "irsctl", "run", "--config", str(path)]
+    log_path = path.with_suffix(".log")
+    with log_path.open("w") as log_file:
+        daemon = subprocess.Popen(command, stdin=subprocess.DEVNULL, stderr=log_file)
+    try:
+        give_up_s = time.monotonic() + _READY_WITHIN_S
+        while not stop.requested and not rig.decisions.poll(50):
+            if daemon.poll() is not None or time.monotonic() > give_up_s:
+                raise RuntimeError(f"the daemon did not start: {log_path.read_text()[-2000:]}")
+        yield
+        if not stop.requested and daemon.poll() is not None:
+            raise RuntimeError(f"the daemon ended early: {log_path.read_text()[-2000:]}")
+    finally:
+        daemon.terminate()
+        try:
+            daemon.wait(1.2)
+        except subprocess.TimeoutExpired:
+            daemon.kill()
+            daemon.wait()

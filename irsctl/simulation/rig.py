@@ -1,18 +1,32 @@
-"""Sets a simulated testbed up at the far end of the daemon's port and sockets."""
+"""A simulated testbed at the far end of the daemon's ports and sockets, and `irsctl sim`."""
 
+import ipaddress
+import os
+import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
 import zmq
 
 from irsctl.config import Config
+from irsctl.config.boards import BUILT_IN
+from irsctl.config.explain import bad_value
+from irsctl.config.surface import Panel
+from irsctl.errors import ConfigError
 from irsctl.feed import sockets
+from irsctl.feed.inbox import require_native_format
 from irsctl.feed.keys import client_keys
-from irsctl.simulation.boards import start_boards
-from sim_backend.assembly import Assembly
+from irsctl.logs import log
+from irsctl.stopping import StopRequest
+from irsctl.surface.opening import board_spec, wirings
+from irsctl.text import quote
+from sim_backend.assembly import Assembly, Mounting
+from sim_backend.board import BoardProcess, BoardSpec
 from sim_backend.fading import FadingChannel
-from sim_backend.judge import Radio, reflection_table
+from sim_backend.firmware import TILE_ELEMENTS
+from sim_backend.judge import Radio, Score, reflection_table
 from sim_backend.testbed import Receivers, Testbed
 
 
@@ -57,3 +71,89 @@ def open_rig(config: Config) -> Iterator[Rig]:
         decisions = sockets.subscribe_to_decisions(context, config.decisions.bind, keys)
         board = None if config.surface.driver == "sim" else start_boards(config, resources)
         yield Rig(config, feed, decisions, board)
+
+
+def start_boards(config: Config, resources: ExitStack) -> Assembly:
+    table = config.surface
+    connections = wirings(table)
+    if table.driver not in BUILT_IN:
+        allowed = "one of irsctl's own, as there is no simulated board for other drivers"
+        raise ConfigError(bad_value("surface.driver", table.driver, allowed))
+    boards, mountings = [], []
+    for index, wiring in enumerate(connections):
+        board = _start(board_spec(table, config.sim, wiring, index), wiring.panels[0])
+        boards.append(resources.enter_context(closing(board)))
+        mountings += [
+            Mounting(index, ((panel.tile or 1) - 1) * TILE_ELEMENTS, *panel.placement)
+            for panel in wiring.panels
+        ]
+    return Assembly(boards, mountings, table.state_bits, table.stuck)
+
+
+def _start(spec: BoardSpec, panel: Panel) -> BoardProcess:
+    if isinstance(panel.port, int):
+        spec = spec._replace(address=(_loopback_host(panel), panel.port))
+    else:
+        spec = spec._replace(link=str(_free_port_path(panel)))
+    try:
+        return BoardProcess(spec, report_latches=True)
+    except OSError as error:
+        problem = f"{panel.key}.port = {quote(panel.port)} cannot be created: {error}"
+        raise ConfigError(problem) from None
+
+
+def _loopback_host(panel: Panel) -> str:
+    host = str(panel.host)
+    try:
+        is_loopback = ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        is_loopback = host == "localhost"
+    if not is_loopback:
+        allowed = 'a loopback address for the simulated board, such as "127.0.0.1"'
+        raise ConfigError(bad_value(f"{panel.key}.host", host, allowed))
+    return host
+
+
+def _free_port_path(panel: Panel) -> Path:
+    """Return the path, if a link there could neither replace nor shadow anything of the user's."""
+    path = Path(os.path.expanduser(str(panel.port)))
+    left_by_a_sim = os.path.islink(path) and os.readlink(path).startswith("/dev/pts/")
+    in_dev = Path(os.path.realpath(path.parent)).parts[1:2] == ("dev",)
+    if in_dev or (os.path.lexists(path) and not left_by_a_sim):
+        allowed = 'a free path outside /dev for the simulated board, such as "/tmp/irsctl-surface"'
+        raise ConfigError(bad_value(f"{panel.key}.port", panel.port, allowed))
+    return path
+
+
+_LOG_INTERVAL_S = 5.0
+
+
+def simulate(config: Config, stop: StopRequest, most_decisions: int | None) -> Score:
+    """Feed and score until `stop` is requested, or that many decisions are scored."""
+    require_native_format(config.csi, "irsctl sim")
+    with open_rig(config) as rig:
+        if rig.board is None:
+            log.warning(
+                "no realised rates: with the sim driver the daemon has a board of its own",
+                remedy='set surface.driver = "native" and a surface.port',
+            )
+        port = ", ".join(w.address for w in wirings(config.surface)) if rig.board else None
+        log.info("ready", port=port, csi=config.csi.address, rate_hz=config.sim.rate_hz)
+        testbed = rig.start_testbed()
+        score = testbed.score
+        next_log_s = time.monotonic() + _LOG_INTERVAL_S
+        while not stop.requested and score.decided != most_decisions:
+            testbed.step(most_decisions)
+            if time.monotonic() >= next_log_s:
+                next_log_s += _LOG_INTERVAL_S
+                _log_progress(score)
+        return score
+
+
+def _log_progress(score: Score) -> None:
+    if score.decided == 0:
+        log.info("no decisions yet; start `irsctl run` with the same configuration")
+        return
+    totals = {"planned": score.planned_total, "realised": score.realised_total}
+    rates = {name: [round(r, 3) for r in score.mean(t)] for name, t in totals.items() if t}
+    log.info("mean rates so far", decisions=score.decided, **rates)

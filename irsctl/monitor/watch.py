@@ -1,22 +1,73 @@
-"""The screen of `irsctl watch`. Everything is Text, so that nothing is read as markup."""
+"""`irsctl watch`: its loop and its screen. All is Text, so that nothing is read as markup."""
 
 import textwrap
 import time
+from collections.abc import Iterator
 
 import numpy as np
 from rich.console import Console, Group
+from rich.live import Live
 from rich.text import Text
 
-from irsctl.cli import status_text as words
-from irsctl.cli.picture import fit_picture
+from irsctl.errors import BadMessage
 from irsctl.model.layout import Layout, Placement
-from irsctl.monitor.health import problems
-from irsctl.monitor.reading import Reading
+from irsctl.monitor import summary as words
+from irsctl.monitor.listener import Listener
+from irsctl.monitor.picture import fit_picture
+from irsctl.monitor.reading import (
+    SILENT_AFTER_S,
+    Reading,
+    cautions,
+    duration,
+    parse_status,
+    problems,
+)
+from irsctl.stopping import StopRequest
+from irsctl.text import printable
+
+_TICK_S = 0.25
+
+
+def watch_until_stopped(listener: Listener, stop: StopRequest) -> None:
+    console, source = Console(highlight=False), printable(listener.address)
+    if not console.is_terminal or console.is_dumb_terminal:
+        for news in _news(listener, stop):
+            text = news if isinstance(news, str) else words.status_text(news, source)
+            print(text, end="\n\n", flush=True)
+        return
+    waiting = silent_screen("Connecting...", source, alarming=False)
+    with Live(waiting, console=console, screen=True, auto_refresh=False) as live:
+        live.refresh()
+        for news in _news(listener, stop):
+            if isinstance(news, str):
+                live.update(silent_screen(news, source), refresh=True)
+            else:
+                live.update(reading_screen(news, source, console), refresh=True)
+
+
+def _news(listener: Listener, stop: StopRequest) -> Iterator[Reading | str]:
+    """Yield each reading, and once a second while there is none, the reason."""
+    heard_s = time.monotonic()
+    next_alarm_s = heard_s + SILENT_AFTER_S
+    while not stop.requested:
+        message, now = listener.receive(_TICK_S), time.monotonic()
+        if message is not None:
+            heard_s, next_alarm_s = now, now + SILENT_AFTER_S
+            try:
+                yield parse_status(message)
+            except BadMessage as error:
+                yield f"NO READING: the peer answers, but {error}"
+        elif now >= next_alarm_s:
+            next_alarm_s = now + 1
+            yield f"NO STATUS for {duration(now - heard_s)}: {listener.why_silent}"
+
 
 _FIGURES_WIDTH, _GAP = 47, 1  # leaves 32 of 80 columns, for a 16 x 16 board
 _NARROWEST_PICTURE = 16
 _MOST_PROBLEM_LINES = 4
 _BAR_WIDTH = 32
+_RATE_CELL_WIDTH = 9
+_PAGE_S = 2
 
 
 def silent_screen(reason: str, source: str, *, alarming: bool = True) -> Group:
@@ -50,15 +101,16 @@ def _title(subject: str) -> Text:
 def _verdict(reading: Reading, width: int) -> list[Text]:
     found, current = problems(reading), words.is_current(reading)
     coverage = Text(f"Figures: {words.coverage(reading)}", style="dim" if current else "yellow")
+    warnings = [Text(f"WARNING: {caution}", style="yellow") for caution in cautions(reading)]
     if not found:
-        return [Text("HEALTHY", style="bold green"), coverage]
+        return [Text("HEALTHY", style="bold green"), *warnings, coverage]
     # A long cause gives way, so that every problem is named.
     share = max(_MOST_PROBLEM_LINES * width // len(found) - 20, 45)
     text = "; ".join(textwrap.shorten(problem, share, placeholder="...") for problem in found)
     lines = textwrap.wrap(
         f"NOT HEALTHY: {text}", max(width, 20), max_lines=_MOST_PROBLEM_LINES, placeholder="..."
     )
-    return [*(Text(line, style="bold red") for line in lines), coverage]
+    return [*(Text(line, style="bold red") for line in lines), *warnings, coverage]
 
 
 def _figures(reading: Reading, width: int, height: int, console: Console) -> list[Text]:
@@ -67,16 +119,18 @@ def _figures(reading: Reading, width: int, height: int, console: Console) -> lis
         _labelled(label, texts, width, "" if current else "dim")
         for label, texts in words.target_facts(reading).items()
     ]
-    others = [
-        line
-        for label, texts in words.other_facts(reading).items()
-        for line in _labelled(label, texts, width, "")
-    ]
+    goal, others = (
+        [line for label, texts in facts.items() for line in _labelled(label, texts, width, "")]
+        for facts in (words.goal_facts(reading), words.other_facts(reading))
+    )
+    spare = height - len(goal) - sum(map(len, targets)) - len(others)
     bars = _bars(reading, console.options.ascii_only) if reading.recent_states else []
-    if bars and sum(map(len, targets)) + len(bars) + len(others) <= height:
+    if bars and len(bars) <= spare:
         for target, bar in zip(targets, bars, strict=True):
             target.append(Text(" " * words.LABEL_WIDTH) + bar)
-    lines = [line for target in targets for line in target] + others
+    elif spare < 0 and reading.users > 2:
+        targets[:-1] = [_rate_grid(reading, width)]
+    lines = goal + [line for target in targets for line in target] + others
     if len(lines) > height:
         lines[height - 1 :] = [Text("More in a taller window, or `irsctl status`", style="dim")]
     return lines
@@ -89,6 +143,25 @@ def _labelled(label: str, texts: list[str], width: int, style: str) -> list[Text
         Text.assemble((("" if n else label).ljust(words.LABEL_WIDTH), "bold"), (part, style))
         for n, part in enumerate(parts)
     ]
+
+
+def _rate_grid(reading: Reading, width: int) -> list[Text]:
+    """Return several users' rates on each line, for when a line each would not fit."""
+    known, low, high = reading.recent_states > 0, min(reading.min_rate), max(reading.min_rate)
+    short = [known and not met for met in reading.min_rate_met]
+    heading = "bit/s/Hz by user"
+    if high:
+        heading += f", minimum {low:g}" + f" to {high:g}" * (low < high)
+    style = "" if words.is_current(reading) else "dim"
+    lines = _labelled("Rates", [heading] + ["! is below its minimum"] * any(short), width, style)
+    across = max((width - words.LABEL_WIDTH) // _RATE_CELL_WIDTH, 1)
+    for user, rate in enumerate(reading.average_rate):
+        if user % across == 0:
+            lines.append(Text(" " * words.LABEL_WIDTH, style))
+        figure = f"{rate:.{2 if rate < 10 else 1}f}{'!' * short[user]}" if known else "-"
+        lines[-1].append(f"{user:>2}:", "dim")
+        lines[-1].append(figure.ljust(_RATE_CELL_WIDTH - 3), "red" if short[user] else "")
+    return lines
 
 
 def _bars(reading: Reading, plain: bool) -> list[Text]:
@@ -125,10 +198,17 @@ def _patterns(reading: Reading, width: int, height: int, console: Console) -> li
         doubt += ", UNCONFIRMED"
     elif reading.sounding and reading.sounding.stage != "holding":
         doubt += ", now probing"
-    lines, count = [], len(decision.patterns)
-    for user, pattern in enumerate(decision.patterns):
+    patterns, lines = np.array(decision.patterns, np.uint8), []
+    count = shown = len(patterns)
+    if count > 2:  # as many as fit in full detail, and the others in turn
+        each = 1 + len(fit_picture(console, patterns[0], layout, reading.bits, width, height))
+        shown = count if count * each <= height else max((height - 1) // each, 2)
+    first = int(time.monotonic() / _PAGE_S) % -(-count // shown) * shown
+    if shown < count:
+        lines.append(Text(f"{count} patterns, {shown} at a time", style="dim"))
+    room = (height - len(lines)) // shown - 1
+    for user in range(first, min(first + shown, count)):
         name = f"User {user}'s" if count > 1 else "Last pattern"
         lines.append(Text(name + doubt, style="bold yellow" if doubt else "bold"))
-        states = np.array(pattern, np.uint8)
-        lines += fit_picture(console, states, layout, reading.bits, width, height // count - 1)
+        lines += fit_picture(console, patterns[user], layout, reading.bits, width, room)
     return lines[:height]

@@ -1,7 +1,8 @@
 """A status reading in words, for `irsctl status` and `irsctl watch`."""
 
-from irsctl.monitor.health import duration, problems
-from irsctl.monitor.reading import Reading, Sounding
+import math
+
+from irsctl.monitor.reading import Reading, Sounding, cautions, duration, problems
 
 LABEL_WIDTH = 9
 Facts = dict[str, list[str]]  # lines of text under each label
@@ -9,14 +10,24 @@ Facts = dict[str, list[str]]  # lines of text under each label
 
 def status_text(reading: Reading, source: str) -> str:
     lines = [f"NOT HEALTHY: {problem}" for problem in problems(reading)] or ["HEALTHY"]
+    lines += (f"WARNING: {caution}" for caution in cautions(reading))
     facts = {"Daemon": [f"{source}; {setting(reading)}"], "Figures": [coverage(reading)]}
-    for label, texts in (facts | target_facts(reading) | other_facts(reading)).items():
+    facts |= goal_facts(reading) | target_facts(reading) | other_facts(reading)
+    for label, texts in facts.items():
         lines += (f"{'' if n else label:<{LABEL_WIDTH}}{text}" for n, text in enumerate(texts))
     return "\n".join(lines)
 
 
 def setting(reading: Reading) -> str:
-    return f"{reading.scheme.upper()}, {reading.adjustment}, {reading.driver} driver"
+    scheme = f"{reading.scheme.upper()}, " if reading.users > 1 else ""
+    return f"{scheme}{reading.adjustment}, {reading.driver} driver"
+
+
+def goal_facts(reading: Reading) -> Facts:
+    limits = "per state" if reading.constraints == "per-state" else "on average"
+    if reading.users == 1:
+        return {"Goal": [f"1 user, limits {limits}"]}
+    return {"Goal": [f"{reading.users} users, {reading.objective}, limits {limits}"]}
 
 
 def is_current(reading: Reading) -> bool:
@@ -40,14 +51,18 @@ def target_facts(reading: Reading) -> Facts:
     """Return each user's rate against its minimum, and then the power against its budget."""
     facts, known = {}, reading.recent_states > 0
     for user, (rate, least) in enumerate(zip(reading.average_rate, reading.min_rate, strict=True)):
-        text = f"{rate:.2f} bit/s/Hz, " if known else ""
-        text += f"minimum {least:g}" if least else "no minimum"
+        parts = [f"{rate:.2f} bit/s/Hz"] if known else []
+        if reading.users > 1 and set(reading.priority) != {1}:
+            parts.append(f"priority {reading.priority[user]:g}")
+        if reading.has_minimums:
+            parts.append(f"minimum {least:g}" if least else "no minimum")
+        text = ", ".join(parts) or "none yet"
         if known and not reading.min_rate_met[user]:
             hopeless = reading.min_rate_out_of_reach[user]
             text += (
                 ": out of reach" if hopeless else ": not yet" if reading.learning else ": NOT MET"
             )
-        facts[f"User {user}"] = [text]
+        facts[f"User {user}" if reading.users > 1 else "Rate"] = [text]
     power = f"{_watts(reading.average_power_w)}, " if known else ""
     return facts | {"Power": [f"{power}budget {_watts(reading.power_budget_w)}"]}
 
@@ -82,6 +97,7 @@ def other_facts(reading: Reading) -> Facts:
 def _link(reading: Reading) -> list[str]:
     lines = [f"{reading.surface}; updates {reading.link.updates:,}"]
     lines += _counts(reading.link, "retries failures reboots reconnections bad_frames")
+    lines += _counts(reading, "missed_slots")
     if len(reading.panels) > 1:
         down = [panel.name for panel in reading.panels if panel.surface != "confirmed"]
         lines.append(f"DOWN: {', '.join(down)}" if down else f"all {len(reading.panels)} links up")
@@ -95,8 +111,12 @@ def _sounding(sounding: Sounding) -> list[str]:
         basis = "with phase" if all(phases) else "partly phase" if any(phases) else "powers only"
         lines.append(f"last round {sounding.round_probes:,} probes, {basis}")
     if sounding.model_error_db:
-        errors = ("?" if error is None else f"{error:.2f}" for error in sounding.model_error_db)
-        lines.append(f"model error {' and '.join(errors)} dB")
+        ordered, word = sounding.model_error_db, " and "
+        if len(ordered) > 2:  # only the range; an unknown error counts as the largest
+            ordered = sorted(ordered, key=lambda error: math.inf if error is None else error)
+            ordered, word = [ordered[0], ordered[-1]], " to "
+        errors = ("?" if error is None else f"{error:.2f}" for error in ordered)
+        lines.append(f"model error {word.join(errors)} dB")
     return lines + _counts(sounding, "repeated voided ignored power_drops fallbacks")
 
 

@@ -1,0 +1,75 @@
+"""The tables that `irsctl demo` and `irsctl sim` end with."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+from rich import box
+from rich.table import Table
+
+from irsctl.simulation.demo import SoundedUser
+from irsctl.text import counted
+from sim_backend.judge import Score
+
+_NONE = "-"
+
+
+def score_table(scores: Mapping[str, Score], users: int) -> Table:
+    rates = ["Planned\nsum", "Realised\nsum", "\nuser 0", "\nuser 1"]
+    if users == 1:
+        rates = ["\nPlanned", "\nRealised"]
+    elif users > 2:
+        rates[2:] = "worst\nuser", "best\nuser"
+    columns = "Rates in\nbit/s/Hz", *rates, "Power\nmW", "Latency\nms", "p99\nms", "\nStates"
+    return _table(columns, ([name, *_cells(s, len(rates))] for name, s in scores.items()))
+
+
+def user_table(score: Score) -> Table:
+    planned = score.mean(score.planned_total)
+    realised = [f"{rate:.3f}" for rate in score.mean(score.realised_total or [])]
+    rows = zip(planned, realised or [_NONE] * len(planned), strict=True)
+    cells = ([str(user), f"{rate:.3f}", got] for user, (rate, got) in enumerate(rows))
+    return _table(("User", "Planned", "Realised"), cells)
+
+
+def sounding_table(rows: Sequence[SoundedUser]) -> Table:
+    figures = "Model\nerror, dB", "All\noff", "Sounded\npattern", "Best grouped\npattern"
+    cells = (
+        [stage, str(user), str(probes), *(f"{level:.2f}" for level in levels)]
+        for stage, user, probes, *levels in rows
+    )
+    return _table(("\nRound", "\nUser", "\nProbes", *figures), cells)
+
+
+def link_notes(scores: Iterable[Score]) -> list[str]:
+    """Say how often the surface failed to acknowledge; nothing if it never did."""
+    unconfirmed, missed = np.sum([(s.unconfirmed, s.missed_slots) for s in scores], axis=0).tolist()
+    notes = []
+    if unconfirmed:
+        decisions = counted(unconfirmed, "decision")
+        notes.append(f"{decisions} went out without the surface's acknowledgement.")
+    if missed:
+        notes.append(f"The planned rates leave out {counted(missed, 'unacknowledged TDMA slot')}.")
+    return notes
+
+
+def _table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    table.add_column(columns[0], no_wrap=True)
+    for column in columns[1:]:
+        table.add_column(column, justify="right", overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    return table
+
+
+def _cells(score: Score, rate_columns: int) -> list[str]:
+    rates = [sum(score.mean(score.planned_total))]
+    if realised := score.mean(score.realised_total or []):
+        rates += sum(realised), *(realised if len(realised) < 3 else (min(realised), max(realised)))
+    cells = ([f"{rate:.3f}" for rate in rates] + [_NONE] * 3)[:rate_columns]
+    cells.append(f"{score.power_total_w / score.decided * 1e3:#.4g}")
+    if score.latency_ms:
+        cells += [f"{ms:.2f}" for ms in np.percentile(score.latency_ms, (50, 99))]
+    else:
+        cells += [_NONE] * 2
+    return [*cells, str(score.decided)]
