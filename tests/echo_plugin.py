@@ -12,14 +12,14 @@ from sim_backend.firmware import BoardModel
 PAGE = Path(__file__).parents[1] / "docs" / "writing-a-driver.md"
 
 
-def install(folder, name, drivers, source):
+def install(folder, name, drivers, source, group="irsctl.drivers"):
     """Lay a package out in `folder` as pip would. `drivers` maps names to its classes."""
     (folder / f"{name}.py").write_text(source)
     record = folder / f"{name}-1.0.dist-info"
     record.mkdir()
     (record / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {name}\nVersion: 1.0\n")
     entries = "".join(f"{driver} = {target}\n" for driver, target in drivers.items())
-    (record / "entry_points.txt").write_text(f"[irsctl.drivers]\n{entries}")
+    (record / "entry_points.txt").write_text(f"[{group}]\n{entries}")
 
 
 def install_example(folder):

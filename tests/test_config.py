@@ -9,7 +9,8 @@ import pytest
 
 from irsctl import ConfigError
 from irsctl.config import Config, load_config
-from irsctl.config.sim import FaultsTable
+from irsctl.config.meter import MeterTable
+from irsctl.config.sim import FaultsTable, SceneTable
 from irsctl.config.surface import PanelTable
 from tests.harness import make_config
 
@@ -133,7 +134,7 @@ def test_every_key_is_documented_and_can_explain_itself():
     page = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))
     wrong = {"wrong": 1}
     faulty = {
-        f"{table}.{key}": {table: {key: 1.5 if key == "faults" else wrong}}
+        f"{table}.{key}": {table: {key: 1.5 if key in ("faults", "scene") else wrong}}
         for table, field in Config.model_fields.items()
         for key in getattr(field.annotation, "model_fields", ())
     }
@@ -141,6 +142,10 @@ def test_every_key_is_documented_and_can_explain_itself():
         faulty[f"surface.panels[0].{key}"] = {"surface": {"panels": [{key: wrong}]}}
     for key in FaultsTable.model_fields:
         faulty[f"sim.faults.{key}"] = {"sim": {"faults": {key: wrong}}}
+    for key in SceneTable.model_fields:
+        faulty[f"sim.scene.{key}"] = {"sim": {"scene": {key: wrong}}}
+    for key in MeterTable.model_fields:
+        faulty[f"meter.{key}"] = {"meter": {"driver": "sim", key: [wrong]}}
     for name, tables in faulty.items():
         assert f"`{name.rpartition('.')[2]}`" in page
         with pytest.raises(ConfigError, match=f"{re.escape(name)} = .*; expected (?!None)"):

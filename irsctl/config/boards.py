@@ -1,13 +1,11 @@
 """The drivers that exist, and what is known of their boards."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from importlib.metadata import EntryPoints
+from irsctl.config.plugins import Drivers
 
-ENTRY_POINT_GROUP = "irsctl.drivers"
 OPENRIS_PORT = 13591
 
 
@@ -30,6 +28,7 @@ BUILT_IN = {
     # A Raspberry Pi over Wi-Fi answers slowly.
     "openris": BoardFacts((16, 16), 1, timeout_ms=500, pitch_mm=(30, 30)),
 }
+DRIVERS = Drivers("surface", "irsctl.drivers", BUILT_IN)
 
 # GHz; then dB and degrees for bit 0, and for bit 1. Read from the curves in Fig. 3 of Heinrichs,
 # Sezgin and Kronberger, "Open Source Reconfigurable Intelligent Surface for the Frequency Range of
@@ -66,14 +65,3 @@ def opensourceris_states(carrier_ghz: float) -> list[list[float]]:
         ]
         for decibels, degrees in (curves[:2], curves[2:])
     ]
-
-
-def installed_drivers() -> "EntryPoints":
-    from importlib.metadata import entry_points  # slow, and rarely needed
-
-    return entry_points(group=ENTRY_POINT_GROUP)
-
-
-def driver_choices() -> str:
-    names = dict.fromkeys([*BUILT_IN, *sorted(installed_drivers().names)])
-    return " or ".join(f'"{name}"' for name in names)

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
+from irsctl.config.meter import MeterTable
 from irsctl.config.sim import SimTable
 from irsctl.config.sockets import CsiTable, DecisionsTable, MetricsTable, SecurityTable, check_reach
 from irsctl.config.surface import SurfaceTable
@@ -111,6 +112,7 @@ class Config(Table):
     sim: SimTable = Field(default=SimTable(), validate_default=True)
     csi: CsiTable = CsiTable()
     sounding: SoundingTable = SoundingTable()
+    meter: MeterTable | None = None
     decisions: DecisionsTable = DecisionsTable()
     security: SecurityTable | None = None
     metrics: MetricsTable = MetricsTable()
@@ -140,6 +142,27 @@ class Config(Table):
     @classmethod
     def _every_user_has_a_place(cls, sim: SimTable, info: ValidationInfo) -> SimTable:
         return sim.for_users(len(info.data["system"].min_rates)) if "system" in info.data else sim
+
+    @model_validator(mode="before")
+    @classmethod
+    def _a_meter_sounds(cls, tables: Any) -> Any:
+        has_meter = isinstance(tables, dict) and tables.get("meter") is not None
+        if has_meter and isinstance(csi := tables.get("csi", {}), dict):
+            return tables | {"csi": {"source": "sounding-power"} | csi}
+        return tables
+
+    @model_validator(mode="after")
+    def _readings_fit_the_users(self) -> Self:
+        users, receivers = len(self.system.min_rates), self.sim.scene.receivers
+        if receivers and len(receivers) != users:
+            allowed = f"one place per user, and system.users is {users}"
+            raise Conflict("sim.scene.receivers", receivers, allowed)
+        if self.meter is not None:
+            self.meter.check_users(users)
+            if self.csi.source == "sounding-channel":
+                allowed = '"sounding-power" or "cascaded", as a [meter] reads only powers'
+                raise Conflict("csi.source", self.csi.source, allowed)
+        return self
 
     @model_validator(mode="after")
     def _open_sockets_are_protected(self) -> Self:

@@ -4,7 +4,7 @@ import cmath
 import math
 from typing import Annotated, Any, Self
 
-from pydantic import Field, field_validator
+from pydantic import AfterValidator, Field, field_validator
 
 from irsctl.config.table import Conflict, Table
 
@@ -45,6 +45,28 @@ class FaultsTable(Table):
         return self.model_dump(exclude={"duration_ms", "slow_boot_ms"}, exclude_defaults=True)
 
 
+def _in_front(place: list[float]) -> list[float]:
+    if max(map(abs, place[:2])) > 90 or not 0 < place[2] <= 1e5:
+        raise ValueError("not in front of the surface")
+    return place
+
+
+_Place = Annotated[list[float], Field(min_length=3, max_length=3), AfterValidator(_in_front)]
+_PLACE = "[azimuth, elevation, metres], with angles from -90 to 90 and a distance above 0"
+_Level = Annotated[float, Field(ge=-200, le=100, description="a number from -200 to 100, in dB")]
+
+
+class SceneTable(Table):
+    """The `[sim.scene]` table: the still room that a simulated meter reads."""
+
+    transmitter: _Place = Field(default=[-30, 0, 3], description=_PLACE)
+    receivers: list[_Place] = Field(default=[], description=f"a list, for each user, of {_PLACE}")
+    direct_db: _Level = -25
+    echoes: int = Field(default=2, ge=0, le=100, description="a whole number from 0 to 100")
+    echo_db: _Level = -8
+    scatter_db: _Level = -15
+
+
 class SimTable(Table):
     """Defaults are the setting of Guo et al., with the base station at (0, 0)."""
 
@@ -52,6 +74,7 @@ class SimTable(Table):
     rate_hz: float = Field(default=200, ge=0.1, le=1e5, description="a number from 0.1 to 100000")
     seed: int = Field(default=0, ge=0, description="a whole number, 0 or more")
     faults: FaultsTable = FaultsTable()
+    scene: SceneTable = SceneTable()
 
     surface_position: _Position = Field(default=[70, 0], description=_POSITION)
     user_positions: list[_Position] = Field(

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
 from irsctl.config import boards
+from irsctl.config.plugins import ANOTHER_PACKAGE
 from irsctl.config.table import Conflict, Table
 from irsctl.model.channel import Patterns
 from irsctl.model.geometry import LIGHT_M_S, Geometry, element_positions
@@ -263,15 +264,14 @@ class SurfaceTable(Table):
         return stuck
 
 
-_ANOTHER_PACKAGE = "a driver from another package"
 # Keys that only some drivers read. With another driver they would be ignored in silence.
 _READERS = {
-    "host": ("openris", _ANOTHER_PACKAGE),
+    "host": ("openris", ANOTHER_PACKAGE),
     "tile": ("openris",),
     "tiles": ("openris",),
     "polarisation": ("openris",),
     "read_back": ("opensourceris",),
-    "options": (_ANOTHER_PACKAGE,),
+    "options": (ANOTHER_PACKAGE,),
 }
 
 
@@ -286,11 +286,7 @@ def check_surface(surface: SurfaceTable) -> None:
 
 
 def _check_driver(surface: SurfaceTable) -> None:
-    driver = surface.driver
-    if driver is not None and driver not in boards.BUILT_IN:
-        if driver not in boards.installed_drivers().names:
-            raise Conflict("driver", driver, boards.driver_choices())
-        driver = _ANOTHER_PACKAGE
+    driver = None if surface.driver is None else boards.DRIVERS.kind_of(surface.driver)
     tables: dict[str, SurfaceTable | PanelTable] = {"": surface}
     tables |= {f"panels[{index}].": table for index, table in enumerate(surface.panels or ())}
     for prefix, table in tables.items():

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from irsctl.config.boards import driver_choices
+from irsctl.config.boards import DRIVERS
 from irsctl.config.explain import bad_value
 from irsctl.config.sim import SimTable
 from irsctl.config.surface import Panel, SurfaceTable
@@ -47,7 +47,7 @@ def open_surface(
 def wirings(table: SurfaceTable) -> list[Wiring]:
     """Return the connections, or raise ConfigError if one lacks its driver or address."""
     if table.driver is None:
-        raise ConfigError(bad_value("surface.driver", None, driver_choices()))
+        raise ConfigError(bad_value("surface.driver", None, DRIVERS.choices()))
     panels, elements_of = table.placed_panels(), table.layout().elements_of
     sharing: dict[object, list[int]] = {}
     for index, panel in enumerate(panels):

@@ -2,35 +2,19 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from irsctl.config.boards import installed_drivers
-from irsctl.errors import ConfigError
+from irsctl.config.boards import DRIVERS
+from irsctl.config.plugins import named
 from irsctl.model.channel import Patterns
 from irsctl.surface.driver import BuiltInDriver, Driver, DriverSettings, LinkError
-from irsctl.text import printable, quote
+from irsctl.text import quote
 
 
 def load_plugin(name: str, settings: DriverSettings) -> BuiltInDriver:
-    unusable = f"surface.driver = {quote(name)} cannot be used"
-    found = {entry.value: entry for entry in installed_drivers().select(name=name)}
-    if len(found) != 1:
-        claims = printable(" and ".join(found))
-        raise ConfigError(f"{unusable}: {claims} have the same name; uninstall all but one")
-    ((source, entry),) = found.items()
-    try:
-        driver = entry.load()(settings)
-    except Exception as error:
-        raise ConfigError(printable(f"{unusable}: {source} raised {_name(error)}")) from None
-    if not isinstance(driver, Driver):
-        raise ConfigError(printable(f"{unusable}: {source} is not an irsctl.surface.Driver"))
-    return _Guarded(settings, driver)
-
-
-def _name(error: Exception) -> str:
-    return f"{type(error).__name__}: {error}"
+    return _Guarded(settings, cast(Driver, DRIVERS.load(name, Driver, settings)))
 
 
 class _Guarded(BuiltInDriver):
@@ -87,6 +71,6 @@ class _Guarded(BuiltInDriver):
             raise
         except Exception as error:
             self.close()
-            raise LinkError(_name(error)) from None
+            raise LinkError(named(error)) from None
         finally:
             self.bad_frames = int(self._driver.bad_frames)

@@ -1,0 +1,177 @@
+"""From a configured meter to one reading per probe: settled, averaged, and tried again."""
+
+import contextlib
+import time
+from collections.abc import Callable
+from typing import cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from irsctl.config import Config
+from irsctl.config.explain import bad_value
+from irsctl.config.meter import METERS, MeterTable
+from irsctl.config.plugins import named
+from irsctl.errors import ConfigError
+from irsctl.meter.contract import Meter, MeterError, MeterSettings
+from irsctl.model.channel import Patterns, Real
+from irsctl.text import counted, printable, quote
+from sim_backend.fading import FadingChannel
+from sim_backend.judge import reflection_table
+from sim_backend.room import Room, room_channel
+
+Measure = Callable[[], ArrayLike]
+
+_LARGEST_DBM = 300  # SCPI's not-a-number and infinities, about 9.9e37, lie beyond
+_RECONNECT_S = 0.5
+
+
+class Sampler:
+    """Reads the configured meter, or else `measure`, whose exceptions pass through.
+
+    Args:
+        held: gives the pattern on the surface, shape (N,), for the simulated meter.
+
+    Attributes:
+        notes: doubts about the settings, for the user.
+        retried: readings that failed or had a power missing.
+    """
+
+    def __init__(
+        self, config: Config, held: Callable[[], Patterns], measure: Measure | None = None
+    ) -> None:
+        if config.meter is None and measure is None:
+            allowed = "a [meter] table, of which `irsctl init` writes examples"
+            raise ConfigError(bad_value("meter", None, allowed))
+        self._table = table = config.meter or MeterTable(driver="sim")
+        self._receivers = len(config.system.min_rates)
+        settings = MeterSettings(
+            receivers=self._receivers, timeout_s=table.timeout_ms / 1e3, options=table.options
+        )
+        self.notes: list[str] = []
+        self.retried = 0
+        self._connected = False
+        if measure is not None:
+            self.label, self._meter = "measure()", cast(Meter, _Function(settings, measure))
+        else:
+            where = table.resource or " ".join(table.command[:1]) or table.driver
+            self.label = f"meter {quote(where)}"
+            self._meter = self._make_meter(config, settings, held)
+
+    def take(self) -> Real:
+        """Return dBm, shape (K,), with NaN for a receiver that gave none. Raises MeterError."""
+        table = self._table
+        time.sleep(table.settle_ms / 1e3)
+        milliwatts, counts = np.zeros(self._receivers), np.zeros(self._receivers, int)
+        misses, answered = 0, False
+        while counts.min() < table.average and misses <= table.retries:
+            try:
+                power_dbm, answered = self._read(), True
+            except MeterError as error:
+                self.close()
+                if misses == table.retries and not answered:
+                    raise MeterError(f"{self.label}: {error}") from None
+                time.sleep(_RECONNECT_S * misses)
+                power_dbm = np.full(self._receivers, np.nan)
+            heard = np.abs(power_dbm) <= _LARGEST_DBM
+            milliwatts[heard] += 10 ** (power_dbm[heard] / 10)
+            counts += heard
+            if not heard.all():
+                misses, self.retried = misses + 1, self.retried + 1
+        mean = np.divide(milliwatts, counts, np.full(len(counts), np.nan), where=counts > 0)
+        return np.asarray(10 * np.log10(mean) + table.offset_db)
+
+    def close(self) -> None:
+        self._connected = False
+        self._meter.close()
+
+    def _read(self) -> Real:
+        if not self._connected:
+            self._meter.connect()
+            self._connected = True
+        answer = self._meter.read()
+        try:
+            if np.iscomplexobj(answer):
+                raise TypeError
+            power_dbm = np.asarray(answer, np.float64).ravel()
+        except (TypeError, ValueError):
+            raise MeterError(f"it gave {quote(answer)}; expected powers in dBm") from None
+        if len(power_dbm) != self._receivers:
+            found = f"{counted(len(power_dbm), 'number')}, {quote(power_dbm.tolist())}"
+            raise MeterError(f"it gave {found}, but system.users is {self._receivers}")
+        return power_dbm
+
+    def _make_meter(
+        self, config: Config, settings: MeterSettings, held: Callable[[], Patterns]
+    ) -> Meter:
+        table = self._table
+        match table.driver:
+            case "scpi":
+                from irsctl.meter.scpi import ScpiMeter, reads_old_sweep
+
+                if reads_old_sweep(table.query):
+                    self.notes.append(
+                        "meter.query starts no sweep, so a reading may be of an earlier pattern; "
+                        'put "INIT;*WAI;:" before it, and "INIT:CONT OFF" in meter.setup'
+                    )
+                return ScpiMeter(settings, table)
+            case "iq":
+                from irsctl.meter.iq import IqMeter
+
+                return IqMeter(settings, table)
+            case "command":
+                from irsctl.meter.command import CommandMeter
+
+                return CommandMeter(settings, table)
+            case "sim":
+                room = room_of(config)
+                if config.surface.driver != "sim":
+                    self.notes.append('the readings are simulated, as meter.driver is "sim"')
+                return _Function(settings, lambda: room.power_dbm(room.reflection[held()]))
+        return _Guarded(settings, cast(Meter, METERS.load(table.driver, Meter, settings)))
+
+
+def room_of(config: Config) -> Room:
+    """Return the still room of [sim.scene], or without a geometry, one state of the fading."""
+    surface, sim, users = config.surface, config.sim, len(config.system.min_rates)
+    if geometry := surface.geometry():
+        channel = room_channel(sim.scene, *geometry, users, sim.seed)
+    else:
+        fading = FadingChannel(sim, surface.element_count, surface.layout().shape[1])
+        channel = fading.at(0, 0)
+    reflection = reflection_table(surface.state_bits, surface.measured_states)
+    return Room(channel, reflection, config.csi.probe_power_dbm, sim.probe_noise_db, sim.seed)
+
+
+class _Function(Meter):
+    def __init__(self, settings: MeterSettings, measure: Measure) -> None:
+        super().__init__(settings)
+        self._measure = measure
+
+    def read(self) -> ArrayLike:
+        return self._measure()
+
+
+class _Guarded(Meter):
+    """Another package's meter, whose slips must not end the daemon."""
+
+    def __init__(self, settings: MeterSettings, meter: Meter) -> None:
+        super().__init__(settings)
+        self._meter = meter
+
+    def connect(self) -> None:
+        self._call(self._meter.connect)
+
+    def read(self) -> ArrayLike:
+        return cast(ArrayLike, self._call(self._meter.read))
+
+    def close(self) -> None:
+        with contextlib.suppress(Exception):
+            self._meter.close()
+
+    def _call(self, step: Callable[[], object]) -> object:
+        try:
+            return step()
+        except Exception as error:
+            cause = str(error) if isinstance(error, MeterError) else named(error)
+            raise MeterError(printable(cause)) from None
