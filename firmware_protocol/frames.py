@@ -104,6 +104,6 @@ class FrameDecoder:
             if body and len(body) >= _SHORTEST_BODY and zlib.crc32(body) == CRC_RESIDUE:
                 fields = body[0], body[1] | body[2] << 8, body[3:-4]
                 frames.append(tuple.__new__(Frame, fields))  # twice as quick as Frame(...)
-            else:
+            elif encoded.strip(b"\r\n"):  # some firmware ends all that it sends as a line
                 self.bad_frames += 1
         return frames

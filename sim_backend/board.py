@@ -141,6 +141,10 @@ class BoardServer:
             self._end.plug()
         self._start(self._boot_s)
 
+    def tidy(self) -> None:
+        if self._end.port:
+            self._end.tidy()
+
     def stall(self, seconds: float = math.inf) -> None:
         """Neither read nor answer for a while. What was sent meanwhile waits."""
         self._stalled_until = time.monotonic() + seconds
@@ -249,6 +253,7 @@ class BoardServer:
 
 
 _END_WITHIN_S = 0.5
+_TIDY_EVERY_S = 0.25
 
 
 class Latch(NamedTuple):
@@ -332,8 +337,13 @@ def _report(line: str) -> None:
 
 
 def _obey_parent(server: BoardServer) -> None:
-    while os.read(sys.stdin.fileno(), 1):
-        server.call(server.reboot)
+    while True:
+        if not select.select([sys.stdin], [], [], _TIDY_EVERY_S)[0]:
+            server.call(server.tidy)
+        elif os.read(sys.stdin.fileno(), 1):
+            server.call(server.reboot)
+        else:
+            break
     server.call(server.stop)
 
 

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from sim_backend.firmware import MESSAGE_BYTES, ServerExit
 
+_TIOCGEXCL = 0x80045440
 _EXTPROC = 0o200000  # with this local mode, the master hears of each change of the settings
 
 
@@ -61,6 +62,14 @@ class PtyEnd:
         reports_changes = termios.tcgetattr(self._slave)[tty.LFLAG] & _EXTPROC
         return bool(reports_changes) and not self.is_at_wrong_baud()
 
+    def tidy(self) -> None:
+        """Let others in once a host that kept them out is dead. A real port does so itself."""
+        if any(fcntl.ioctl(self._slave, _TIOCGEXCL, bytes(4))):
+            with contextlib.suppress(BlockingIOError):
+                fcntl.flock(self._slave, fcntl.LOCK_EX | fcntl.LOCK_NB)  # a live host has this
+                fcntl.ioctl(self._slave, termios.TIOCNXCL)
+                fcntl.flock(self._slave, fcntl.LOCK_UN)
+
     def read(self) -> bytes | None:
         """Return the host's next bytes, or None if it has opened the port."""
         try:
@@ -107,6 +116,9 @@ class TcpEnd:
 
     def stays_at_right_baud(self) -> bool:
         return True
+
+    def tidy(self) -> None:
+        pass
 
     def read(self) -> bytes | None:
         """Return the host's next bytes, or None if it has connected for the first time."""

@@ -130,6 +130,22 @@ def test_split_and_doubled_replies_do_no_harm(rig):
         assert rig.board.pattern == pattern.tolist()
 
 
+def test_replies_may_end_with_cr_lf(rig):
+    driver = rig.board.keys["driver"]
+    if driver == "echo":
+        pytest.skip("the example's own protocol")
+
+    def as_lines(data):
+        text = data.replace(b"\n", b"\r\n") if driver == "opensourceris" else data + b"\r\n"
+        return [(0, text[:-1]), (1e-3, text[-1:])]
+
+    rig.board.faults.for_replies.extend([as_lines] * 100)
+    for pattern in rig.b, rig.c:
+        assert rig.surface.show(pattern)
+        assert rig.board.pattern == pattern.tolist()
+    assert rig.counts.bad_frames == 0
+
+
 def test_a_late_acknowledgement_is_not_credited_to_a_newer_pattern(rig):
     link, faults = rig.surface.boards[0].link, rig.board.faults
     link._retries = 0
@@ -184,6 +200,8 @@ def test_a_board_that_boots_slowly_after_opening_is_waited_for(start_board):
     board = start_board(boot_s=0.3)
     (pattern,) = board.random_patterns(1)
     with greeted(board.keys | {"timeout_ms": 30}) as surface:
+        counts = surface.boards[0].link.counts
+        assert (counts.retries, counts.failures, counts.reboots) == (0, 0, 0)
         maintain_until(surface, lambda: surface.show(pattern))
     assert board.pattern == pattern.tolist()
 

@@ -74,7 +74,8 @@ def test_a_mirror_sends_minus_30_to_30():
         (OWN | {"driver": "sim"}, True),
         (OWN | {"driver": "sim", "carrier_ghz": 3.5}, False),
         (OWN | {"driver": "sim", "bits": 2}, False),
-        ({"driver": "openris", "carrier_ghz": 3.5, "tiles": 2}, False),
+        ({"driver": "openris", "carrier_ghz": 3.5, "tiles": 2}, True),
+        ({"driver": "openris", "carrier_ghz": 3.6}, False),
     ],
 )
 def test_a_recording_holds_the_geometry_and_the_same_states(surface, measured):

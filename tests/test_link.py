@@ -1,7 +1,12 @@
 """The link and the native driver, through a pty, against a board that misbehaves."""
 
+import errno
 import os
+import termios
+import tty
 from contextlib import closing
+from itertools import pairwise
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,10 +14,11 @@ import pytest
 from firmware_protocol.frames import Frame, encode_frame
 from firmware_protocol.messages import Kind
 from irsctl.surface import link as link_module
+from irsctl.surface import native
 from irsctl.surface.driver import CannotOpen, NoReply
 from irsctl.surface.serial_port import SerialPort
 from irsctl.surface.waiting import Waiter
-from tests.live_board import opened
+from tests.live_board import greeted, opened
 from tests.scripted_board import ScriptedBoard
 
 A, B, C = np.random.default_rng(0).integers(8, size=(3, 30), dtype=np.uint8)
@@ -143,3 +149,71 @@ def test_writing_to_a_stalled_peer_ends(resources):
     port.open()
     with pytest.raises(NoReply, match="takes no more bytes"):
         port.write(bytes(1 << 17), 0.1, Waiter())
+
+
+@pytest.mark.parametrize("kind", ["native", "opensourceris"])
+def test_another_programs_settings_are_undone_within_the_update(plug_in, kind):
+    board = plug_in(kind)
+    first, second = board.random_patterns(2)
+    meddler = os.open(board.port, os.O_RDWR | os.O_NOCTTY)  # later, only root could
+    with greeted(board.keys | {"retries": 3}) as surface:
+        assert surface.show(first)
+        settings = termios.tcgetattr(meddler)
+        settings[tty.ISPEED] = settings[tty.OSPEED] = termios.B9600
+        settings[tty.LFLAG] |= termios.ICANON | termios.ECHO
+        termios.tcsetattr(meddler, termios.TCSANOW, settings)
+        os.close(meddler)
+        assert surface.show(second)
+        assert surface.boards[0].link.counts.retries >= 1
+    assert board.pattern == second.tolist()
+
+
+def can_open(path):
+    """Return whether a program that is not root's, and asks for no lock, gets in."""
+    os.chmod(path, 0o666)
+    user = os.geteuid()
+    os.seteuid(user or 65534)
+    try:
+        os.close(os.open(path, os.O_RDWR | os.O_NOCTTY))
+    except OSError as error:
+        if error.errno != errno.EBUSY:
+            raise
+        return False
+    finally:
+        os.seteuid(user)
+    return True
+
+
+def test_other_programs_are_kept_out_while_the_port_is_ours(link, board):
+    assert not can_open(board.port)
+    link.driver.close()
+    assert can_open(board.port)
+
+
+def test_a_simulated_port_is_free_again_after_its_host_is_killed(plug_in):
+    board = plug_in("native")
+    port = SerialPort(board.port, 115200)
+    port.open()
+    board.do("tidy")
+    assert not can_open(board.port)
+    port._serial.close()  # as the system does
+    board.do("tidy")
+    assert can_open(board.port)
+
+
+def test_a_silent_board_is_restarted_ever_more_rarely_and_then_left_alone(link, board, monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(native, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    greetings = []
+
+    def greet():
+        greetings.append(clock.now)
+        raise NoReply("no answer")
+
+    monkeypatch.setattr(link.driver, "_greet", greet)
+    for clock.now in np.arange(0, 120, 0.125):
+        with pytest.raises(NoReply, match="no answer"):
+            link.driver.connect()
+    pauses = [(start, end - start) for start, end in pairwise(greetings) if end - start > 0.125]
+    assert [int(start) for start, _ in pauses] == [2, 7, 17, 34, 105]
+    assert [seconds - 0.125 for _, seconds in pauses] == [1.5, 1.5, 1.5, 10, 1.5]

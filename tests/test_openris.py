@@ -10,10 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from irsctl import ConfigError
+from irsctl.config.surface import SurfaceTable
 from irsctl.surface.openris import encode_tile
 from sim_backend.firmware import HangUp, OpenRis, ServerExit
 from tests.harness import PATIENCE_S, free_address
-from tests.live_board import await_recovery, greeted
+from tests.live_board import await_recovery, greeted, opened
 
 ZEROS = b"01" + b" ".join([b"0"] * 512)
 
@@ -111,15 +112,47 @@ def test_a_refusal_is_followed_by_a_new_connection(plug_in):
     assert (counts.retries, counts.bad_frames, counts.reconnections) == (1, 1, 1)
 
 
-def test_a_server_held_by_another_client_is_explained_and_waited_for(plug_in):
+def test_a_server_held_by_another_client_is_explained_and_waited_for(plug_in, monkeypatch):
+    monkeypatch.setattr("irsctl.surface.surface.BOOT_WITHIN_S", 0.5)
     board = plug_in("openris")
+    keys = board.keys | {"timeout_ms": 50, "retries": 0}
     other = socket.create_connection(("127.0.0.1", board.keys["port"]))
-    with closing(other), greeted(board.keys | {"timeout_ms": 50, "retries": 0}) as surface:
+    with closing(other), greeted(keys) as surface:
         assert not surface.show(board.random_patterns(1)[0])
         assert "one client at a time, so close any other" in surface.boards[0].cause
+        # By now the server's queue is full, and a further connection times out.
+        with pytest.raises(ConfigError, match="another client holds"), greeted(keys):
+            pass
         other.close()
         await_recovery(surface)
-        assert not any(board.pattern)
+    assert not any(map(any, board.latches))
+
+
+def test_a_set_that_failed_behind_another_client_is_never_latched(plug_in, monkeypatch):
+    monkeypatch.setattr("irsctl.surface.surface.BOOT_WITHIN_S", 0)
+    board = plug_in("openris")
+    confirmed, refused = board.random_patterns(2)
+    with greeted(board.keys | {"timeout_ms": 5000}) as holder:
+        assert holder.show(confirmed)
+        with opened(board.keys | {"timeout_ms": 50}) as latecomer:
+            assert not latecomer.show(refused)
+            assert "another client holds" in latecomer.boards[0].cause
+    with greeted(board.keys | {"timeout_ms": 5000}) as surface:  # its turn follows the latecomer's
+        assert surface.boards[0].cause is None
+    assert board.pattern == confirmed.tolist()
+
+
+@pytest.mark.parametrize(
+    ("keys", "states"),
+    [
+        ({"carrier_ghz": 3.5}, [[-2.2, 41], [-0.9, 240]]),
+        ({"carrier_ghz": 3.5, "states": [[0, 0], [0, 90]]}, [[0, 0], [0, 90]]),
+        ({"carrier_ghz": 3.3}, None),
+        ({}, None),
+    ],
+)
+def test_the_published_states_are_picked_at_their_own_carrier_only(keys, states):
+    assert SurfaceTable(driver="openris", **keys).measured_states == states
 
 
 def test_an_address_with_no_server_is_a_bad_setting():

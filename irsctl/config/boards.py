@@ -55,6 +55,12 @@ _OPENSOURCERIS_REFLECTION = (
 OPENSOURCERIS_BAND_GHZ = _OPENSOURCERIS_REFLECTION[0][0], _OPENSOURCERIS_REFLECTION[-1][0]
 
 
+# [dB, degrees] at 2.5 V and at 10 V of bias, read from datasheet/images/meas_phase_v_voltage.png in
+# github.com/jimrains/OpenRIS. They hold at this carrier only. Which is bit 0 is not published.
+OPENRIS_GHZ = 3.5
+OPENRIS_STATES = (-2.2, 41.0), (-0.9, 240.0)
+
+
 def opensourceris_states(carrier_ghz: float) -> list[list[float]]:
     """Return [dB, degrees] for bit 0 and bit 1, interpolated within the measured band."""
     ghz, *curves = np.array(_OPENSOURCERIS_REFLECTION).T

@@ -183,6 +183,8 @@ class SurfaceTable(Table):
         """[dB, degrees] per state; None for ideal, evenly spaced phases."""
         if self.carrier_ghz and self.carrier_picks_states:
             return boards.opensourceris_states(self.carrier_ghz)
+        if (self.driver, self.carrier_ghz, self.states) == ("openris", boards.OPENRIS_GHZ, None):
+            return [list(state) for state in boards.OPENRIS_STATES]
         return self.states
 
     def phase_states(self) -> PhaseStates:

@@ -32,10 +32,10 @@ def advise(config: Config) -> None:
     if surface.driver not in _BOARDS_WITH_ONE_PATTERN:
         return
     if surface.measured_states is None:
-        keys = "surface.carrier_ghz or " if surface.driver == "opensourceris" else ""
+        carrier = "" if surface.driver == "opensourceris" else " = 3.5 (for the published states)"
         log.warning(
             "rates assume lossless states at 0 and 180 degrees, which no real board has",
-            remedy=f"set {keys}surface.states",
+            remedy=f"set surface.carrier_ghz{carrier} or surface.states",
         )
     two_slots = (system.scheme, system.adjustment) == ("tdma", "dynamic")
     if two_slots and system.tdma_frame_ms < _SHORTEST_FRAME_MS:

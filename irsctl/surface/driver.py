@@ -25,6 +25,10 @@ class NoReply(LinkError):
     """A command or its answer was lost or damaged; it may be sent again without a greeting."""
 
 
+class Booting(NoReply):
+    """A silent board is being left alone, in case it is starting. Trying again now is no use."""
+
+
 class CannotOpen(LinkError):
     """The port or address cannot be used at all."""
 

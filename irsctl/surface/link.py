@@ -19,6 +19,7 @@ from irsctl.config.surface import Panel
 from irsctl.model.channel import Patterns
 from irsctl.model.layout import Indices
 from irsctl.surface.driver import (
+    Booting,
     BuiltInDriver,
     CannotOpen,
     LinkError,
@@ -132,7 +133,7 @@ class BoardLink:
         while failed := failed or self._try(step):
             if isinstance(failed, Rebooted) and not rebooted:
                 rebooted = True  # news of a restart is no failed try
-            elif retries == 0 or isinstance(failed, CannotOpen | WrongBoard):
+            elif retries == 0 or isinstance(failed, Booting | CannotOpen | WrongBoard):
                 self.give_up(failed)
                 return False
             else:

@@ -1,5 +1,6 @@
 """The driver for boards that speak `firmware_protocol`, real or simulated."""
 
+import math
 import time
 
 from firmware_protocol.frames import (
@@ -12,12 +13,17 @@ from firmware_protocol.frames import (
 from firmware_protocol.messages import SLOTS, VERSION, Identity, Kind, Refusal, is_from_board
 from firmware_protocol.packing import packed_size, packer, unpack_states
 from irsctl.model.channel import Patterns
-from irsctl.surface.driver import DriverSettings, LinkError, Rebooted, WrongBoard
+from irsctl.surface.driver import Booting, DriverSettings, LinkError, NoReply, Rebooted, WrongBoard
 from irsctl.surface.serial_port import SerialDriver
 from sim_backend.board import BoardProcess, BoardSpec
 
 _SHORT_REPLY_BYTES = max_frame_bytes(4)
 _ACK, _WRITE_0 = int(Kind.ACK), int(Kind.WRITE_0)  # looking a member up is slow
+
+# Seconds of unanswered greetings before each restart, and of quiet after it; the last pair repeats.
+# The greetings grow, so that a board of any boot time gets through. The long quiet frees a boot
+# loader that opening the port does not reset.
+_RESTARTS = (2, 1.5), (4, 1.5), (8, 1.5), (16, 10), (60, 1.5)
 
 
 class NativeDriver(SerialDriver):
@@ -26,7 +32,20 @@ class NativeDriver(SerialDriver):
     Patterns are written through slot 0, and stored for later in slot 1.
     """
 
-    USUAL_BAUDS = (115200, 921600, 460800, 230400, 1000000, 2000000, 57600, 38400, 19200, 9600)
+    USUAL_BAUDS = (
+        115200,
+        921600,
+        460800,
+        230400,
+        1000000,
+        500000,
+        250000,
+        2000000,
+        57600,
+        38400,
+        19200,
+        9600,
+    )
 
     def __init__(self, settings: DriverSettings) -> None:
         super().__init__(settings)
@@ -37,11 +56,49 @@ class NativeDriver(SerialDriver):
         self._seq = 0
         self._slots: list[bytes | None] = [None] * SLOTS
         self._read_back_due = True
+        self._restarts, self._restart_due = 0, math.inf
+        self._next_quiet_s = self._quiet_until = 0.0
+        self._heard_before, self._silence = 0, ""
 
     def connect(self) -> None:
+        """Greet the board. One that stays silent is restarted, and then left alone for a while.
+
+        Opening the port resets an Arduino into its boot loader, and every byte keeps that of a
+        Mega 2560 there for nine seconds more. So greetings alone would never reach it.
+        """
+        quiet_s, self._next_quiet_s = self._next_quiet_s, 0.0
+        if opened := self._port.open():
+            self._quiet_until, self._heard_before = time.monotonic() + quiet_s, self._port.received
+            if not quiet_s:
+                self._restarts, self._restart_due = 0, math.inf
+        if self._is_quiet():
+            self.listen()
+            if self._is_quiet():
+                raise Booting(self._silence)
+        try:
+            self._greet()
+        except NoReply as error:
+            self._restart_if_due(
+                error, at_once=opened and self._port.received == self._heard_before
+            )
+            raise
+        self._restarts, self._restart_due = 0, math.inf
+
+    def _is_quiet(self) -> bool:
+        return time.monotonic() < self._quiet_until and self._port.received == self._heard_before
+
+    def _restart_if_due(self, error: NoReply, at_once: bool) -> None:
+        greeting_s, quiet_s = _RESTARTS[min(self._restarts, len(_RESTARTS) - 1)]
+        self._restart_due = min(self._restart_due, time.monotonic() + greeting_s)
+        if at_once or time.monotonic() >= self._restart_due:
+            self._restarts, self._restart_due = self._restarts + 1, math.inf
+            self._next_quiet_s, self._silence = quiet_s, str(error)
+            self._port.close()  # the next try opens it
+            raise Booting(self._silence) from None
+
+    def _greet(self) -> None:
         self._slots = [None] * SLOTS
         self._read_back_due = True
-        self._port.open()
         try:
             found = Identity.decode(self._exchange(Kind.HELLO, answer=Kind.IDENTITY))
         except ValueError as error:

@@ -14,6 +14,10 @@ from irsctl.surface.driver import BuiltInDriver, CannotOpen, DriverSettings, Lin
 _SIDE = 16
 _TILE_ELEMENTS = _SIDE * _SIDE
 _DRIVEN_DIGITS = {"both": (1, 1), "first": (1, 0), "second": (0, 1)}
+_BUSY = (
+    "no answer, as another client holds the server or it has hung; it takes one client at a time, "
+    "so close any other, or restart it"
+)
 
 
 def encode_tile(tile: int, pattern: Patterns, polarisation: str) -> bytes:
@@ -45,19 +49,25 @@ class OpenRisDriver(BuiltInDriver):
         self._tiles, self._polarisation = tiles, polarisation
         self._socket: socket.socket | None = None
         self._latched: dict[int, bytes] = {}
+        self._queued = False
 
     def connect(self) -> None:
+        """Return once the server is free for us.
+
+        While it serves another client, its system still accepts connections, and what they carry
+        is latched whenever that client leaves. So an empty connection goes ahead of ours. The
+        server closes it when its turn comes, and ours is next.
+        """
         self.close()
-        address = self.settings.host, int(self.settings.port or 0)
-        try:
-            self._socket = socket.create_connection(address, self.settings.timeout_s)
-            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            self._socket.setblocking(False)
-        except (OSError, UnicodeError) as error:
-            raise CannotOpen(
-                f"no connection to port {address[1]} ({getattr(error, 'strerror', 0) or error}); "
-                "join the board's network, start its server, and check surface.port"
-            ) from None
+        with self._dial() as scout:
+            self._queued = True
+            self._socket = self._dial()
+            with contextlib.suppress(OSError):
+                scout.shutdown(socket.SHUT_WR)
+            deadline = time.monotonic() + self.settings.timeout_s
+            if not self.waiter.wait_for(scout.fileno(), select.POLLIN, deadline):
+                raise self._failed(_BUSY)
+        self._queued = False
 
     def show(self, pattern: Patterns) -> None:
         parts = zip(self._tiles, pattern.reshape(len(self._tiles), -1), strict=True)
@@ -89,6 +99,29 @@ class OpenRisDriver(BuiltInDriver):
             connection.shutdown(socket.SHUT_WR)
             connection.recv(4096)
 
+    def _dial(self) -> socket.socket:
+        port = int(self.settings.port or 0)
+        try:
+            connection = socket.create_connection(
+                (self.settings.host, port), self.settings.timeout_s
+            )
+        except TimeoutError:
+            if self._queued:  # so the host is there, and our own tries have filled its queue
+                raise LinkError(_BUSY) from None
+            raise CannotOpen(
+                f"no connection to port {port} (timed out); either another client holds the server "
+                "and its queue is full, so close that client, or surface.host does not answer"
+            ) from None
+        except (OSError, UnicodeError) as error:
+            self._queued = False
+            raise CannotOpen(
+                f"no connection to port {port} ({getattr(error, 'strerror', 0) or error}); "
+                "join the board's network, start its server, and check surface.port"
+            ) from None
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        connection.setblocking(False)
+        return connection
+
     def _exchange(self, tile: int, message: bytes) -> None:
         self.listen()
         try:
@@ -100,8 +133,8 @@ class OpenRisDriver(BuiltInDriver):
         reply = self._receive(time.monotonic() + self.settings.timeout_s)
         if not reply:
             raise self._failed(
-                f"no answer for tile {tile}; the server takes one client at a time, so close "
-                "any other, or raise surface.timeout_ms"
+                f"no answer for tile {tile}, which the server may still latch; check the "
+                "network, or raise surface.timeout_ms"
             )
         if reply != b"a":
             self.bad_frames += 1
@@ -111,15 +144,17 @@ class OpenRisDriver(BuiltInDriver):
             )
 
     def _receive(self, deadline: float) -> bytes:
-        if not self.waiter.wait_for(self._connection().fileno(), select.POLLIN, deadline):
-            return b""
-        try:
-            data = self._connection().recv(4096)
-        except OSError as error:
-            raise self._failed(f"lost the connection: {error.strerror}") from None
-        if not data:
-            raise self._failed("the server closed the connection")
-        return data
+        """Return the next bytes without any line ending, or none if the deadline passes first."""
+        while self.waiter.wait_for(self._connection().fileno(), select.POLLIN, deadline):
+            try:
+                data = self._connection().recv(4096)
+            except OSError as error:
+                raise self._failed(f"lost the connection: {error.strerror}") from None
+            if not data:
+                raise self._failed("the server closed the connection")
+            if (data := data.strip(b"\r\n")) or time.monotonic() > deadline:
+                return data
+        return b""
 
     def _connection(self) -> socket.socket:
         if self._socket is None:

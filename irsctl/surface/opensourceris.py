@@ -94,8 +94,7 @@ class OpenSourceRisDriver(SerialDriver):
         self._supply_queries = 0
         self._wrong_sizes: list[int] = []
 
-    def connect(self) -> None:
-        self._port.open()
+    def _greet(self) -> None:
         self._resynchronise()
         self.read()
         if not self._tells_supply:
@@ -194,7 +193,7 @@ class OpenSourceRisDriver(SerialDriver):
         *lines, partial = (self._partial + self._port.read(deadline, self.waiter)).split(b"\n")
         self._partial = partial[-_LONGEST_LINE:]
         replies, rebooted = {}, False
-        for line in filter(None, lines):
+        for line in filter(None, (line.strip(b"\r") for line in lines)):
             if _BANNER.search(line):
                 rebooted |= not self._booting  # once, however the banner is cut up
                 self._booting = b"READY!" not in line

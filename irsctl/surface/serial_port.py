@@ -2,11 +2,13 @@
 
 import contextlib
 import errno
+import fcntl
 import grp
 import os
 import select
 import termios
 import time
+from abc import abstractmethod
 from pathlib import Path
 from typing import NamedTuple
 
@@ -45,10 +47,11 @@ class SerialPort:
         self._serial: serial.Serial | None = None
         self._descriptor = -1
 
-    def open(self) -> None:
-        """Open the port by name, unless it is open: opening resets some boards."""
+    def open(self) -> bool:
+        """Open the port by name and return True, unless it is open: opening resets some boards."""
         if self._is_open_by_that_name():
-            return
+            self.set_baud(self.baud)
+            return False
         self.close()
         try:
             port = serial.Serial(self.path, self.baud, exclusive=True)
@@ -57,9 +60,14 @@ class SerialPort:
         # Without this an FTDI adapter holds short replies for 16 ms. Other ports refuse it.
         with contextlib.suppress(*_PORT_ERRORS, ValueError, NotImplementedError):
             port.set_low_latency_mode(True)
+        # The lock stops only programs that ask for it. This stops all others, except root's.
+        with contextlib.suppress(OSError):
+            fcntl.ioctl(port, termios.TIOCEXCL)
         self._serial, self._descriptor = port, port.fileno()
+        return True
 
     def set_baud(self, baud: int) -> None:
+        """Set the rate, and with it every other setting, which another program may have changed."""
         self.baud = baud
         if self._serial is not None:
             try:
@@ -109,6 +117,8 @@ class SerialPort:
         self._discard_output()  # or closing waits for a stalled board
         port, self._serial, self._descriptor = self._serial, None, -1
         if port is not None:
+            with contextlib.suppress(OSError):
+                fcntl.ioctl(port, termios.TIOCNXCL)  # a pty would keep it
             with contextlib.suppress(*_PORT_ERRORS):
                 port.close()
 
@@ -180,8 +190,15 @@ class SerialDriver(BuiltInDriver):
         self._timeout_s = settings.timeout_s
         self._received_before = 0
 
+    def connect(self) -> None:
+        self._port.open()
+        self._greet()
+
     def close(self) -> None:
         self._port.close()
+
+    @abstractmethod
+    def _greet(self) -> None: ...
 
     def find_baud(self) -> int | None:
         configured = self.settings.baud
@@ -199,7 +216,8 @@ class SerialDriver(BuiltInDriver):
     def _answers_at(self, baud: int) -> bool:
         try:
             self._port.set_baud(baud)
-            self.connect()
+            self._port.open()
+            self._greet()
         except LinkError as error:
             return isinstance(error, Rebooted | WrongBoard)
         return True
@@ -212,6 +230,7 @@ class SerialDriver(BuiltInDriver):
         return time.monotonic() + port.wire_s(len(command) + reply_bytes) + self._timeout_s
 
     def _unanswered(self) -> NoReply:
+        self._port.set_baud(self._port.baud)  # in time for the retry, if that was the cause
         baud = f"surface.baud = {self._port.baud}"
         if self._port.received > self._received_before:
             return NoReply(

@@ -99,13 +99,16 @@ def greet(surface: Surface) -> None:
 
     Raises ConfigError for a port that cannot be opened, another board, or another baud rate.
     """
-    give_up_s = time.monotonic() + BOOT_WITHIN_S
     silent = _try_greeting(list(surface.boards))
+    give_up_s = time.monotonic() + BOOT_WITHIN_S
     while silent and time.monotonic() < give_up_s:
         surface.waiter.pause_until(time.monotonic() + RECONNECT_S)
         silent = _try_greeting(silent)
-    for board in silent:
-        _check_baud(board)
+    for board in surface.boards:
+        if board in silent:
+            _check_baud(board)
+        else:  # tries that met a board still booting say nothing about its link
+            board.link.counts.retries = board.link.counts.failures = 0
 
 
 def _try_greeting(boards: list[Board]) -> list[Board]:
