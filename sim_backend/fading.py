@@ -13,7 +13,7 @@ _STATES, _PATHS, _ESTIMATES, _PAGES = range(4)
 _PAGE_STATES = 128
 
 
-class Scene(Protocol):
+class Propagation(Protocol):
     """Where everyone stands and how the paths fade: keys of [sim], as in docs/simulator.md."""
 
     seed: int
@@ -38,7 +38,7 @@ class FadingChannel:
     apart. Every path and element scatters independently.
     """
 
-    def __init__(self, settings: Scene, elements: int, columns: int) -> None:
+    def __init__(self, settings: Propagation, elements: int, columns: int) -> None:
         self._settings, self.users = settings, len(settings.user_positions)
         surface = complex(*settings.surface_position)
         users = np.array([complex(*position) for position in settings.user_positions])

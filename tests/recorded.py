@@ -7,12 +7,14 @@ from pathlib import Path
 
 import zmq
 
-from tests.harness import IRSCTL, PATIENCE_S, Command, write_config
+from tests.harness import IRSCTL, PATIENCE_S, Command, call_irsctl, write_config
 
 VERSION_1 = Path(__file__).parent / "data" / "version-1"
 
 
 def irsctl(*arguments):
+    if arguments[0] == "replay":  # which needs no process of its own
+        return call_irsctl(*arguments)
     command = [*IRSCTL, *map(str, arguments)]
     result = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE_S)
     assert "Traceback" not in result.stderr, result.stderr

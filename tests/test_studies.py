@@ -26,6 +26,7 @@ from tests.harness import IRSCTL, PATIENCE_S, free_address, make_config, write_c
 
 NAMES = ["convergence", "adjustment", "dynamic", "min-rate", "one-time", "elements", "position"]
 NAMES += ["bits", "mobility"]
+SEVERAL_TASKS = 400_000  # states; each measurement is cut into tasks of 100,000
 SMALL = make_config(system={"min_rate": 1, "block_states": 20}, surface={"elements": 2, "bits": 2})
 
 
@@ -126,13 +127,13 @@ def finished_tasks(folder):
 @pytest.fixture(scope="module")
 def undisturbed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("undisturbed")
-    assert study(folder, "point", "--states", 1_500_000).returncode == 0
+    assert study(folder, "point", "--states", SEVERAL_TASKS).returncode == 0
     return folder
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 def test_an_interrupted_study_resumes_and_leaves_no_worker(tmp_path, undisturbed, number):
-    command = arguments(tmp_path, "point", "--states", 1_500_000, "--workers", 1)
+    command = arguments(tmp_path, "point", "--states", SEVERAL_TASKS, "--workers", 1)
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         assert any(line.startswith("scoring") for line in process.stderr)
         workers = [os.pidfd_open(child.pid) for child in psutil.Process(process.pid).children()]
@@ -145,7 +146,7 @@ def test_an_interrupted_study_resumes_and_leaves_no_worker(tmp_path, undisturbed
     kept = finished_tasks(tmp_path)
     assert 0 < kept < finished_tasks(undisturbed)
     assert not (tmp_path / "point.csv").exists()
-    assert f"reused {kept} finished" in study(tmp_path, "point", "--states", 1_500_000).stderr
+    assert f"reused {kept} finished" in study(tmp_path, "point", "--states", SEVERAL_TASKS).stderr
     assert (tmp_path / "point.csv").read_bytes() == (undisturbed / "point.csv").read_bytes()
 
 
@@ -173,7 +174,8 @@ def test_dask_gives_identical_numbers(tmp_path, resources, undisturbed):
     with Client(address, timeout=PATIENCE_S) as client:
         client.wait_for_workers(2, PATIENCE_S)
         assert (
-            study(tmp_path, "point", "--states", 1_500_000, "--scheduler", address).returncode == 0
+            study(tmp_path, "point", "--states", SEVERAL_TASKS, "--scheduler", address).returncode
+            == 0
         )
         assert study(tmp_path, "convergence", "--scheduler", address).returncode == 0
         executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
