@@ -14,7 +14,9 @@ from benchmarks.rows import Row, at_least, at_most, print_rows, time_ratio
 from irsctl import solve
 from irsctl.model.channel import Complex, Patterns
 from irsctl.model.phase_states import uniform_states
+from irsctl.model.plan import Objective
 from irsctl.solvers.fast import FastSolver, compile_kernels
+from irsctl.solvers.scaling import normalise
 from tests import oracles
 from tests.harness import make_config
 from tests.large_surfaces import LOG_NOISE, TERMS, as_blocks
@@ -26,16 +28,16 @@ STATES, ROUNDS = 200, 15
 
 def against_the_paper() -> list[Row]:
     """NOMA in the paper's setting, at the multipliers of a minimum rate that binds."""
-    from irsctl.solvers.srocr import SrocrSearch  # cvxpy is slow to import
+    from irsctl.solvers.srocr import SrocrSolver  # cvxpy is slow to import
 
     pilot, phase_states = draw("paper", 30, 1000), uniform_states(3)
     config = make_config(system={"min_rate": PAPER_MIN_RATE})
     solution = solve(pilot[..., 0], pilot[..., 1:], config)
     weights, price = solution.rate_weights, float(solution.power_price)
-    terms = True, *weights, price * math.log(2), oracles.PEAK_W
+    terms = Objective(True, weights, price * math.log(2), oracles.PEAK_W)
     states = pilot[:PAPER_STATES]
     csi, log_scale = as_blocks(states)
-    paper, fast = SrocrSearch(phase_states.reflection, 30, False), FastSolver(phase_states, False)
+    paper, fast = SrocrSolver(phase_states.reflection, 30, False), FastSolver(phase_states, False)
 
     paper_s = fast_s = 0.0
     found = []
@@ -104,8 +106,8 @@ def _numpy_ratio(elements: int) -> float:
 
 
 def with_ten_times_the_elements() -> list[Row]:
-    """A whole decision for one state, with 1 bit and the direct paths blocked."""
-    compile_kernels()
+    """The search for one state, with 1 bit and the direct paths blocked."""
+    compile_kernels(tables=False)
     rows = []
     for few in 100, 400:
         large, small = (partial(_decide_all, draw("blocked", n, STATES)) for n in (10 * few, few))
@@ -117,9 +119,9 @@ def with_ten_times_the_elements() -> list[Row]:
 
 def _decide_all(states: Complex) -> None:
     solver = FastSolver(uniform_states(1), pattern_per_user=False)
-    slot = solver.new_slot(states.shape[2] - 1)
     for state in states:
-        solver.decide(state, LOG_NOISE, TERMS, slot)
+        csi = state[None].astype(np.complex128)
+        solver.search(csi, normalise(csi, LOG_NOISE), TERMS)
 
 
 def _peak_bytes(work: partial[None]) -> int:

@@ -9,10 +9,10 @@ import numpy as np
 
 from irsctl.config import load_config
 from irsctl.config.sim import SimTable
-from irsctl.estimation.sounding import run_round
 from irsctl.model.channel import Complex, Patterns
 from sim_backend.fading import FadingChannel
 from tests.oracles import best_two_state_gain
+from tests.rounds import sound
 
 TRIALS, GROUPS, NOISE_DB = 100, 32, 0.1
 BLOCKAGES_DB = {"open": 0, "20 dB down": 20, "blocked": 300}
@@ -65,14 +65,16 @@ def trial(seed: int, blockage_db: float, per_group: float) -> list[float]:
     def power(pattern: Patterns) -> float:
         return abs(measure(pattern)[0]) ** 2
 
-    verdict = run_round(config, measure, seed)
+    grouping = config.surface.grouping()
+    decision, status, _ = sound(config, lambda pattern: measure(grouping.contract(pattern)), seed)
+    probes = status["round_probes"]
     found = (
-        verdict.choice.patterns[0],
-        greedy_flipping(power, verdict.probes),
-        conditional_means(power, verdict.probes, rng),
+        grouping.contract(decision.patterns[0]),
+        greedy_flipping(power, probes),
+        conditional_means(power, probes, rng),
     )
     best = best_two_state_gain(channels[0, 0], channels[0, 1:], reflection)
-    return [verdict.probes, *(10 * np.log10(best / abs(received(p)[0]) ** 2) for p in found)]
+    return [probes, *(10 * np.log10(best / abs(received(p)[0]) ** 2) for p in found)]
 
 
 def main() -> None:

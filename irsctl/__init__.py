@@ -7,7 +7,7 @@ from irsctl.errors import ConfigError, RateOutOfReach
 
 if TYPE_CHECKING:
     from irsctl.client import Client
-    from irsctl.control.controller import Controller
+    from irsctl.controller import Controller
     from irsctl.model.plan import Decision
     from irsctl.offline.solving import Solution, solve
 
@@ -16,7 +16,7 @@ __all__ = ["Client", "ConfigError", "Controller", "Decision", "RateOutOfReach", 
 # Imported on first use, so that a client or `irsctl --help` does not wait for numba.
 _HOMES = {
     "Client": "irsctl.client",
-    "Controller": "irsctl.control.controller",
+    "Controller": "irsctl.controller",
     "Decision": "irsctl.model.plan",
     "Solution": "irsctl.offline.solving",
     "solve": "irsctl.offline.solving",

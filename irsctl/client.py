@@ -38,6 +38,8 @@ class Client:
 
     Attributes:
         missed: decisions that were published but never read, because this reader was too slow.
+        missed_slots: for a decision's `seq`, the users whose TDMA slots the surface did not
+            acknowledge. It fills as messages are read, and is yours to clear.
     """
 
     def __init__(
@@ -49,6 +51,7 @@ class Client:
         timeout_s: float = 60.0,
     ) -> None:
         self.missed = 0
+        self.missed_slots: dict[int, tuple[int, ...]] = {}
         self._config, self._host = load_config(config), host
         self._unread: deque[dict[str, Any]] = deque(maxlen=_MOST_UNREAD)
         self._next_index: int | None = None
@@ -83,8 +86,9 @@ class Client:
         """Send one state or a block of S states, as complex64; return the first one's number.
 
         Args:
-            h: direct channels, shape (2,) or (S, 2), linear amplitude gains.
-            cascaded: channels via each element, shape (2, N) or (S, 2, N), likewise.
+            h: direct channels, shape (K,) or (S, K), linear amplitude gains.
+            cascaded: channels via each element, shape (K, N) or (S, K, N), likewise.
+                For one user, the axis of users may be left out of both.
             seq: the first state's number; by default it counts on from the last sent.
             time_ns: Unix time of the measurement; by default now.
             timeout_s: how long to wait for the daemon to take it. TimeoutError follows.
@@ -94,9 +98,12 @@ class Client:
         require_native_format(self._config.csi, "Client.send")
         if self._config.csi.sounds:
             raise ConfigError('Client.send needs csi.source = "cascaded"; use Client.answer')
-        csi = join_csi(h, cascaded, self._config.surface.element_count)
+        users = self._config.system.users
+        csi = join_csi(h, cascaded, users, self._config.surface.element_count)
         if csi.ndim > 3:
-            raise ValueError(f"h has shape {csi.shape[:-1]}; expected (2,) or (states, 2)")
+            raise ValueError(
+                f"h has shape {csi.shape[:-1]}; expected ({users},) or (states, {users})"
+            )
         states = csi if csi.ndim == 3 else csi[None]
         seq = self._next_seq if seq is None else int(seq)
         with self._sending(timeout_s) as sender:
@@ -124,11 +131,13 @@ class Client:
         """Answer a probe with the reading that `csi.source` asks for.
 
         Args:
-            power_dbm: each user's received power, shape (2,).
-            channel: each user's complex channel, shape (2,), a linear amplitude gain.
+            power_dbm: each user's received power, shape (K,); for one user, a number.
+            channel: each user's complex channel, likewise, as a linear amplitude gain.
         """
         readings = {"power_dbm": power_dbm, "channel": channel}
-        frame = encode_answer(int(probe), readings, self._config.csi.source)
+        frame = encode_answer(
+            int(probe), readings, self._config.csi.source, self._config.system.users
+        )
         with self._sending(timeout_s) as sender:
             sender.send(frame)
 
@@ -174,6 +183,8 @@ class Client:
             self._unread.append(message)
         elif message.get("type") == "probe":
             self._probe = message
+        elif message.get("type") == "missed_slots":
+            self.missed_slots[message["seq"]] = tuple(message["users"])
         return message
 
     @contextmanager

@@ -5,13 +5,14 @@ import math
 import numpy as np
 
 from irsctl.config import load_config
+from irsctl.model.plan import Objective
 from irsctl.solvers.fast import FastSolver
-from irsctl.solvers.scaling import normalise_all
+from irsctl.solvers.scaling import normalise
 from tests import many_starts, oracles
 from tests.harness import make_config
 
 _WEIGHTS, _PRICE, _PEAK_W = many_starts.OBJECTIVE
-TERMS = True, *_WEIGHTS, _PRICE * math.log(2), _PEAK_W
+TERMS = Objective(True, tuple(_WEIGHTS), _PRICE * math.log(2), _PEAK_W)
 LOG_NOISE = math.log(oracles.NOISE_W)
 SURFACES = {
     "1 bit": {"bits": 1},
@@ -26,10 +27,10 @@ def solver_for(surface, pattern_per_user=False):
 
 
 def as_blocks(states, size=1):
-    """Return states (S, 2, 1 + N) as normalised blocks of `size`, and their scales."""
+    """Return states (S, K, 1 + N) as normalised blocks of `size`, and their scales."""
     csi = states.astype(complex)
-    log_scale = normalise_all(csi, LOG_NOISE)
-    return csi.reshape(-1, size, *csi.shape[1:]), log_scale.reshape(-1, size, 2)
+    log_scale = normalise(csi, LOG_NOISE)
+    return csi.reshape(-1, size, *csi.shape[1:]), log_scale.reshape(-1, size, csi.shape[1])
 
 
 def share_of_many_starts(geometry, elements, surface, blocks, size=1):

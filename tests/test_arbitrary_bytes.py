@@ -58,7 +58,7 @@ BYTES = st.builds(bytes.__add__, st.sampled_from([b"", b"{", b'{"', b"IRSC", HEA
     | documents(seq=COUNTERS, h=PAIRS | VALUES, cascaded=pair_of(PAIRS))
 )
 def test_csi(frame):
-    if message := decoded(decode_csi, frame, 2):
+    if message := decoded(decode_csi, frame, 2, 2):
         assert message.states.shape == (1, 2, 3)
         assert np.isfinite(message.states).all()
         assert 0 <= message.seq < 2**64
@@ -69,7 +69,7 @@ def test_csi(frame):
     BYTES | documents(probe=COUNTERS, channel=PAIRS | VALUES, power_dbm=pair_of(NUMBERS) | VALUES)
 )
 def test_answers_to_probes(source, frame):
-    if answer := decoded(decode_answer, frame, source, -100):
+    if answer := decoded(decode_answer, frame, source, 2, -100):
         assert type(answer.probe) is int
         assert answer.reading.shape == (2,)
         assert np.isfinite(np.abs(answer.reading) ** 2 / 1e-33).all()

@@ -9,9 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from irsctl import Controller, solve
-from irsctl.solvers import fast as solver
-from irsctl.solvers import powers
-from irsctl.solvers import scaling as channels
+from irsctl.solvers import allocation, fast, scaling
 from tests import oracles
 from tests.harness import make_config
 
@@ -158,7 +156,7 @@ def test_stays_near_the_offline_optimum_in_awkward_settings(case, system, share)
 
 def test_nothing_compiles_after_construction():
     controller()
-    kernels = solver._choose_patterns, solver._allocate, channels.normalise, powers.mean_power
+    kernels = fast._search, allocation._allocate, scaling.normalise, allocation._mean_power
     surfaces = [{"elements": 1}, {"elements": 4096, "bits": 8}, {"bits": 1}]
     surfaces.append({"bits": None, "states": [[0, 0], [-3, 100], [-1, 200]]})
     for surface in surfaces:
@@ -169,6 +167,8 @@ def test_nothing_compiles_after_construction():
             c = np.asfortranarray(c)
             c.flags.writeable = False
             assert_sane(run(Controller(config), h, c, 3))
+    for users in 1, 5:
+        run(controller(users=users, min_rate=1), np.ones((1, users)), np.ones((1, users, 30)), 3)
     assert [len(kernel.signatures) for kernel in kernels] == [1, 1, 1, 1]
 
 

@@ -60,7 +60,7 @@ BAD_MESSAGES = {
 
 def test_binary_form():
     wire = binary_csi(H, CASCADED, seq=2**64 - 1, time_ns=5)
-    message = decode_csi(wire, 30)
+    message = decode_csi(wire, 2, 30)
     assert message[:2] == (2**64 - 1, 5)
     assert (message.states == JOINED).all()
     assert encode_csi(message) == wire
@@ -68,7 +68,7 @@ def test_binary_form():
 
 @pytest.mark.parametrize("prefix", [b"", b"\n  ", codecs.BOM_UTF8])
 def test_json_form(prefix):
-    message = decode_csi(prefix + GOOD_JSON, 30)
+    message = decode_csi(prefix + GOOD_JSON, 2, 30)
     assert message[:2] == (7, 0)
     assert (message.states == JOINED[:1]).all()
 
@@ -77,19 +77,19 @@ def test_json_form(prefix):
 def test_bad_messages_are_refused_with_their_cause(name):
     frame, cause = BAD_MESSAGES[name]
     with pytest.raises(BadMessage, match=cause):
-        decode_csi(frame, 30)
+        decode_csi(frame, 2, 30)
 
 
 @pytest.mark.parametrize(("start", "mebibytes"), [(b"IRSC", 64), (b"{", 8)])
 def test_oversized_messages_are_refused_unread(start, mebibytes):
     with pytest.raises(BadMessage, match=f"over the limit of {mebibytes} MiB"):
-        decode_csi(start + bytes(mebibytes << 20), 30)
+        decode_csi(start + bytes(mebibytes << 20), 2, 30)
 
 
 @given(st.sampled_from([GOOD, GOOD_JSON]), st.integers(0, 99), st.integers(0, 9), st.binary())
 def test_any_edit_gives_finite_states_or_a_refusal(frame, place, removed, inserted):
     with contextlib.suppress(BadMessage):
-        states = decode_csi(frame[:place] + inserted + frame[place + removed :], 30).states
+        states = decode_csi(frame[:place] + inserted + frame[place + removed :], 2, 30).states
         assert states.shape[1:] == (2, 31)
         assert np.isfinite(states).all()
 

@@ -150,7 +150,7 @@ def test_the_simulated_testbed_answers_probes(launch, tmp_path):
         (b"", "empty"),
         (b'{"probe": 1, "power_dbm": [NaN, 0]}', "no NaN"),
         (b'{"probe": 1, "power_dbm": [null, 0]}', "other than numbers"),
-        (b'{"probe": 1, "power_dbm": [-60]}', "must be 2 numbers"),
+        (b'{"probe": 1, "power_dbm": [-60]}', "CSI for 1 user, but system.users = 2"),
         (b'{"probe": 1, "power_dbm": [1e9, 0]}', "above 1000"),
         (b'{"probe": true, "power_dbm": [0, 0]}', "probe must be a whole number"),
         (b'{"probe": 1, "channel": [[0, 0], [0, 0]]}', 'no "power_dbm"'),
@@ -159,7 +159,7 @@ def test_the_simulated_testbed_answers_probes(launch, tmp_path):
 )
 def test_a_bad_answer_is_refused_with_its_cause(frame, cause):
     with pytest.raises(BadMessage, match=cause):
-        decode_answer(frame, "sounding-power", 0)
+        decode_answer(frame, "sounding-power", 2, 0)
 
 
 def test_too_many_groups_are_refused():

@@ -9,9 +9,9 @@ from irsctl.cli import fit as fit_command
 from irsctl.cli.main import app
 from irsctl.config import load_config
 from irsctl.errors import BadInput
-from irsctl.estimation.log_fit import fit_receiver
 from irsctl.files.patterns import read_pattern, to_hex
 from irsctl.model.phase_states import uniform_states
+from irsctl.offline.log_fit import fit_receiver
 from tests import oracles
 from tests.harness import make_config, write_config
 

@@ -30,7 +30,7 @@ class Bench:
         self._resources = resources
         self._table = load_config(served_config(csi=dict(csi))).csi
         context = resources.enter_context(open_context())
-        self.inbox = resources.enter_context(closing(CsiInbox(context, self._table, 2)))
+        self.inbox = resources.enter_context(closing(CsiInbox(context, self._table, 2, 2)))
         self.logs = resources.enter_context(capture_logs())
 
     def start_sender(self, *frames):

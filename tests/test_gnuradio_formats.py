@@ -34,7 +34,7 @@ WITH_NAN = np.where(np.arange(len(VALUES)) == 7, np.nan, VALUES).astype(np.compl
 
 
 def make_decoder(csi, **changes):
-    return decoder_for(load_config(make_config(csi=csi | changes)).csi, elements=2)
+    return decoder_for(load_config(make_config(csi=csi | changes)).csi, users=2, elements=2)
 
 
 def outcomes(decoder, frames):

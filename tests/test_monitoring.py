@@ -365,11 +365,12 @@ def test_any_edit_of_a_status_is_refused_or_shown(key, place, inserted):
 
 
 def test_recent_figures_cover_the_last_two_thousand_decisions_by_stage():
-    recent = RecentDecisions()
+    recent = RecentDecisions(2)
     for n in range(-499, 2001):
         figures = {"power_w": (n, 1.0), "rate": (2.0 * n, 3.0), "share": (1, 1), "sic_user": 0}
         decision = Decision(seq=n, scheme="noma", patterns=None, **figures)
-        recent.add(decision, (n, n + 0.001, n + 0.003, n + 0.003 + n / 1e3), n + 0.007 + n / 1e3)
+        moments = n, n + 0.001, n + 0.003, n + 0.003 + n / 1e3, n + 0.007 + n / 1e3
+        recent.add(decision, sum(decision.power_w), moments)
     summary = recent.summary()
     assert summary[:4] == (2500, 2000, 1001.5, [2001, 3])
     assert summary.latency_ms == pytest.approx({"median": 1007, "p99": 1987})

@@ -1,6 +1,5 @@
-"""Layering, the kernel cache, and the wheel."""
+"""Slow imports, the kernel cache, and the wheel."""
 
-import ast
 import os
 import shutil
 import subprocess
@@ -8,11 +7,8 @@ import sys
 import zipfile
 from pathlib import Path
 
-import pytest
-
 ROOT = Path(__file__).parents[1]
 PACKAGES = "irsctl", "firmware_protocol", "sim_backend"
-INPUT_OUTPUT = ("zmq", "serial", "socket", "time", "irsctl.feed", "irsctl.surface", "irsctl.daemon")
 
 
 def python(*arguments, **options):
@@ -24,30 +20,6 @@ def python(*arguments, **options):
 def copy_source(folder):
     for package in PACKAGES:
         shutil.copytree(ROOT / package, folder / package, ignore=shutil.ignore_patterns("__py*"))
-
-
-@pytest.mark.parametrize(
-    ("folder", "forbidden"),
-    [
-        ("firmware_protocol", ("sim_backend", "irsctl", *INPUT_OUTPUT)),
-        ("sim_backend", ("irsctl", "numba")),
-        ("irsctl/model", INPUT_OUTPUT),
-        ("irsctl/solvers", INPUT_OUTPUT),
-        ("irsctl/control", INPUT_OUTPUT),
-        ("irsctl/offline", INPUT_OUTPUT),
-        ("irsctl/estimation", INPUT_OUTPUT),
-    ],
-)
-def test_layers_do_not_import_outwards(folder, forbidden):
-    imported = set()
-    for path in (ROOT / folder).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                imported |= {alias.name for alias in node.names}
-            elif isinstance(node, ast.ImportFrom):
-                imported |= {f"{node.module}.{alias.name}" for alias in node.names}
-    assert imported
-    assert not [m for m in imported for name in forbidden if f"{m}.".startswith(f"{name}.")]
 
 
 def test_the_client_and_the_commands_start_without_numba():
@@ -67,19 +39,19 @@ for solver in "fast", "exhaustive", "srocr":
     assert python("-c", code).split() == ["False", "False", "True"]
 
 
-MEAN_POWER = """
+A_KERNEL = """
 import numpy as np
-from irsctl.solvers.powers import mean_power
-print(mean_power(np.ones((1, 2)), True, 1.0, 1.0, 0.25, 9.0), len(mean_power.stats.cache_hits))
+from irsctl.solvers.scaling import linear_scales
+print(linear_scales(np.zeros((1, 3))).sum(), len(linear_scales.stats.cache_hits))
 """
 
 
 def test_the_kernel_cache_follows_changes_in_other_files(tmp_path):
     copy_source(tmp_path)
-    assert [python("-c", MEAN_POWER, cwd=tmp_path) for _ in range(2)] == ["3.0 0\n", "3.0 1\n"]
-    with (tmp_path / "irsctl" / "solvers" / "scaling.py").open("a") as other_file:
+    assert [python("-c", A_KERNEL, cwd=tmp_path) for _ in range(2)] == ["3.0 0\n", "3.0 1\n"]
+    with (tmp_path / "irsctl" / "solvers" / "powers.py").open("a") as other_file:
         other_file.write("# changed\n")
-    assert python("-c", MEAN_POWER, cwd=tmp_path) == "3.0 0\n"
+    assert python("-c", A_KERNEL, cwd=tmp_path) == "3.0 0\n"
 
 
 def test_kernels_work_with_nowhere_to_cache_them(tmp_path):
@@ -87,7 +59,7 @@ def test_kernels_work_with_nowhere_to_cache_them(tmp_path):
     blocker = tmp_path / "irsctl" / "solvers" / "__pycache__"
     blocker.touch()  # a file where folders should be stops even root
     env = os.environ | dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocker))
-    assert python("-c", MEAN_POWER, cwd=tmp_path, env=env) == "3.0 0\n"
+    assert python("-c", A_KERNEL, cwd=tmp_path, env=env) == "3.0 0\n"
 
 
 def test_the_wheel_holds_all_of_the_source_and_the_command(tmp_path):

@@ -36,7 +36,7 @@ def records_of(data):
 
 def framed(records):
     framer = Framer()
-    return PREAMBLE + b"".join(framer.frame(*record) for record in records)
+    return GOOD[: len(PREAMBLE)] + b"".join(framer.frame(*record) for record in records)
 
 
 def spliced(data, place, length, new):

@@ -6,9 +6,9 @@ import pytest
 from irsctl import Controller, solve
 from irsctl.offline.dual import Cut, minimise
 from irsctl.solvers import relaxation
-from irsctl.solvers.exhaustive import ExhaustiveSearch
+from irsctl.solvers.allocation import POWERS, RATES, VALUE, allocation_table
+from irsctl.solvers.exhaustive import ExhaustiveSolver
 from irsctl.solvers.paper_powers import five_candidates, paper_rule
-from irsctl.solvers.powers import POWERS, VALUE, allocation_table
 from irsctl.solvers.relaxation import Service, Srocr
 from irsctl.solvers.srocr import PhaseStep, nearest_states
 from tests import oracles
@@ -29,7 +29,7 @@ def test_the_papers_power_rules_are_optimal(scheme, weights, price):
     for rule in paper_rule, allocation_table:
         table = rule(gains, terms(scheme, weights, price, 1))
         assert table[:, VALUE] == pytest.approx(best, abs=1e-5)
-        assert table[:, 3:5] @ weights - price * table[:, POWERS].sum(1) == pytest.approx(
+        assert table[:, RATES] @ weights - price * table[:, POWERS].sum(1) == pytest.approx(
             best, abs=1e-5
         )
 
@@ -134,7 +134,7 @@ def test_exhaustive_search_is_exact(surface, block):
     h, cascaded = oracles.rayleigh_case(3, block, elements, [-105, -112], [-105, -112])
     csi, log_scale = normalised(h, cascaded)
     search, objective = (
-        ExhaustiveSearch(reflection, elements, False),
+        ExhaustiveSolver(reflection, elements, False),
         terms("noma", (1, 1.5), 9, 0.2),
     )
     (pattern,) = search.choose_patterns(csi[None], log_scale[None], objective)

@@ -9,17 +9,17 @@ from structlog.testing import capture_logs
 
 from benchmarks.soak import soak
 from irsctl import Client
+from irsctl.assembly import make_ideal_loop, make_targets
 from irsctl.config import load_config
 from irsctl.control.checkpoint import Checkpoint
-from irsctl.control.core import ControlCore
-from irsctl.model.channel import join_csi
+from irsctl.model.channel import Channel, join_csi
 from irsctl.storage.state_file import StateFile, decode_state, encode_state
 from tests import oracles
 from tests.harness import make_config, served_config, write_config
 from tests.recorded import VERSION_1, Daemon, irsctl
 
 H, CASCADED = oracles.load_case("paper")
-CSI = join_csi(H, CASCADED, 30)
+CSI = join_csi(H, CASCADED, 2, 30)
 STATE = (VERSION_1 / "irsctl.state").read_bytes()
 FITTING = {"system": {"scheme": "tdma"}, "surface": {"elements": 4, "bits": 2}}
 
@@ -29,8 +29,8 @@ def configured(**system):
 
 
 def decide(core, count, scale=1.0):
-    plans = (core.propose(CSI[core.states % len(CSI)] * scale) for _ in range(count))
-    return [core.commit(plan, 0) for plan in plans]
+    states = (CSI[core.controller.states % len(CSI)] * scale for _ in range(count))
+    return [core.decide(Channel(state)) for state in states]
 
 
 def powers(decisions):
@@ -41,12 +41,14 @@ def powers(decisions):
 def test_the_state_file_holds_all_that_the_multipliers_know(min_rate):
     # With no savings, the multipliers are all that a dynamic controller remembers.
     config = configured(min_rate=min_rate, burst_states=0)
-    first, second = ControlCore(config), ControlCore(config)
+    first, second = make_ideal_loop(config), make_ideal_loop(config)
     decide(first, 3, scale=1e250), decide(first, 3, scale=0), decide(first, 694)
-    noted = Checkpoint(states=700, power_w=0, rate=(0, 0), multipliers=first.learnt())
-    second.resume(700, decode_state(encode_state(config, noted), config).multipliers)
+    noted = Checkpoint(
+        states=700, power_w=0, rate=(0, 0), multipliers=first.controller.policy.learnt()
+    )
+    second.controller.resume(decode_state(encode_state(config, noted), config))
     assert [d.rate for d in decide(second, 400)] == [d.rate for d in decide(first, 400)]
-    assert second.learnt() == first.learnt()
+    assert second.controller.policy.learnt() == first.controller.policy.learnt()
 
 
 @pytest.mark.parametrize(
@@ -60,9 +62,13 @@ def test_the_state_file_holds_all_that_the_multipliers_know(min_rate):
 )
 def test_new_targets_hold_at_once_and_cost_no_rate(before, after):
     config = configured(**after)
-    core, fresh, system = ControlCore(configured(**before)), ControlCore(config), config.system
+    core, fresh, system = (
+        make_ideal_loop(configured(**before)),
+        make_ideal_loop(config),
+        config.system,
+    )
     decide(core, 1800), decide(core, 200, scale=1e-3)  # a deep fade fills the bucket
-    core.retarget(config)
+    core.controller.retarget(make_targets(config))
     decisions = decide(core, 3000)
     assert oracles.worst_overspend(powers(decisions), system.average_power_w) <= system.burst_states
     rate, best = (
@@ -77,7 +83,7 @@ def test_new_targets_hold_at_once_and_cost_no_rate(before, after):
     [
         (b"", {}, "it is empty"),
         (STATE[:900], {}, "checksum"),
-        (STATE.replace(b'"version":1', b'"version":2'), {}, "its version is 2"),
+        (STATE.replace(b'"version":1', b'"version":3'), {}, "its version is 3"),
         (STATE, {"system": {"scheme": "noma"}}, "another system.scheme"),
         (STATE, {"surface": {"elements": 5, "bits": 2}}, "another surface.elements"),
     ],

@@ -1,4 +1,4 @@
-"""The fast solver on large surfaces, under a time budget, in one call, and on several threads."""
+"""The fast solver on large surfaces, under a time budget, and on several threads."""
 
 import os
 from itertools import pairwise
@@ -7,11 +7,9 @@ import numpy as np
 import pytest
 
 from irsctl import solve
-from irsctl.solvers import fast as kernels
 from tests import oracles
 from tests.harness import make_config
 from tests.large_surfaces import (
-    LOG_NOISE,
     SURFACES,
     TERMS,
     as_blocks,
@@ -58,7 +56,7 @@ def test_a_search_can_stop_at_any_step_and_is_never_the_worse_for_going_on(surfa
     assert np.array_equal(whole, solver.choose_patterns(csi[None], log_scale[None], TERMS)[0])
     values = []
     for most_steps in range(1, 10_000):
-        patterns, steps = solver.search(csi, log_scale, TERMS, most_steps=most_steps)
+        patterns, steps = solver.search(csi, log_scale, TERMS, (0, most_steps))
         values.append(value_of(states, oracles.reflections(surface)[patterns[0]]))
         if steps == 0:
             break
@@ -75,8 +73,8 @@ def test_steps_repeat_what_a_budget_gave(elements, size):
     (csi,), (log_scale,) = as_blocks(draw("blocked", elements, size), size)
     stops = []
     for budget_ns in 1, *(2**power for power in range(15, 24)), 2**63 - 1:
-        patterns, steps = solver.search(csi, log_scale, TERMS, budget_ns=budget_ns)
-        again, same_steps = solver.search(csi, log_scale, TERMS, most_steps=steps)
+        patterns, steps = solver.search(csi, log_scale, TERMS, (budget_ns, 0))
+        again, same_steps = solver.search(csi, log_scale, TERMS, (0, steps))
         assert np.array_equal(again, patterns)
         assert same_steps == steps
         stops.append(steps)
@@ -84,32 +82,11 @@ def test_steps_repeat_what_a_budget_gave(elements, size):
     assert stops[-1] == 0
 
 
-@each_surface
-@pytest.mark.parametrize("scheme", ["noma", "tdma", "fdma"])
-@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
-def test_one_call_equals_the_separate_calls_to_the_bit(surface, scheme, dtype):
-    solver = solver_for(surface | {"elements": 37}, pattern_per_user=scheme == "tdma")
-    slot, terms = solver.new_slot(37), (scheme == "noma", 1.0, 1.3, 4.0, 0.2)
-    states = draw("blocked", 37, 100).astype(dtype)
-    states[0], states[1, 1], states[2, 0] = 0, states[1, 0], 0
-    states.flags.writeable = False
-    for i, (csi, log_scale) in enumerate(zip(*as_blocks(states), strict=True)):
-        most_steps = i % 2 * i
-        patterns, steps = solver.search(csi, log_scale, terms, most_steps=most_steps)
-        outcome = solver.allocate(csi[0], log_scale[0], patterns, terms)
-        assert solver.decide(states[i], LOG_NOISE, terms, slot, 0, most_steps) == (outcome, steps)
-        assert np.array_equal(slot.patterns, patterns)
-        assert np.array_equal(slot.csi, csi[0])
-        assert np.array_equal(slot.log_scale, log_scale[0])
-    assert len(kernels._choose_patterns.signatures) == 1
-
-
 @pytest.mark.parametrize("scale", [1e-130, 1e-30, 1e30, 1e100])
 @pytest.mark.parametrize("size", [1, 5])
 def test_the_search_is_as_good_at_any_scale_that_the_powers_make_up_for(scale, size):
     states, solver = draw("blocked", 256, 20), solver_for({"elements": 256, "bits": 2})
-    _, w0, w1, price, peak = TERMS
-    scaled = True, w0, w1, price * scale, peak / scale
+    scaled = TERMS._replace(price=TERMS.price * scale, peak_w=TERMS.peak_w / scale)
     values = []
     for factor, terms in (1.0, TERMS), (scale**0.5, scaled):
         patterns = solver.choose_patterns(*as_blocks(states * factor, size), terms)[:, 0]

@@ -20,9 +20,9 @@ H, CASCADED = oracles.load_case("paper")
 UNIT = Path(__file__).parents[1] / "configs" / "irsctl.service"
 HANG_AT_THE_FIRST_STATE = """
 import threading
-from irsctl.control.core import ControlCore
+from irsctl.control.controller import Controller
 from irsctl.logs import log
-ControlCore.propose = lambda *_: (log.info("hanging"), threading.Event().wait())
+Controller.propose = lambda *_: (log.info("hanging"), threading.Event().wait())
 """
 
 

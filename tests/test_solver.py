@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
+from irsctl.model.plan import Objective
+from irsctl.solvers.allocation import allocation_of
 from irsctl.solvers.scaling import normalise
 from tests import oracles
-from tests.large_surfaces import solver_for
+from tests.large_surfaces import LOG_NOISE, solver_for
 
 SURFACES = [
     {"elements": 1, "bits": 8},
@@ -25,14 +27,11 @@ SURFACES = [
 
 def normalised(h, cascaded):
     csi = np.concatenate((h[..., None], cascaded), axis=-1).astype(complex)
-    log_scale = np.empty(h.shape)
-    for state, scale in zip(csi, log_scale, strict=True):
-        normalise(state, scale, math.log(oracles.NOISE_W))
-    return csi, log_scale
+    return csi, normalise(csi, LOG_NOISE)
 
 
 def terms(scheme, weights, price, peak):
-    return scheme == "noma", *map(float, weights), price * math.log(2), float(peak)
+    return Objective(scheme == "noma", tuple(map(float, weights)), price * math.log(2), float(peak))
 
 
 def gains_under(patterns, h, cascaded, surface):
@@ -92,11 +91,14 @@ def test_two_user_search_matches_brute_force(surface, scheme, block):
     assert 0.999 <= found / best <= 1 + 1e-6
 
 
+def allocation_for(gain, objective):
+    scaled = normalised(np.sqrt([gain]) * 1e-6, np.zeros((1, len(gain), 1)))
+    no_choice = np.ones(1, complex), np.zeros((1, 1), np.uint8)
+    return allocation_of(*scaled, LOG_NOISE, *no_choice, objective)
+
+
 def allocate(scheme, gain, weights, price, peak):
-    csi, log_scale = normalised(np.sqrt([gain]) * 1e-6, np.zeros((1, 2, 1)))
-    solver = solver_for({"elements": 1, "bits": 1})
-    objective = terms(scheme, weights, price, peak)
-    outcome = solver.allocate(csi[0], log_scale[0], np.zeros((1, 1), np.uint8), objective)
+    outcome = allocation_for(gain, terms(scheme, weights, price, peak))
     return outcome, np.dot(weights, outcome.rate) - price * sum(outcome.power_w)
 
 

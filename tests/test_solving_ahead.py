@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from irsctl import ConfigError, Controller
+from irsctl.assembly import make_controller
 from irsctl.config import load_config
-from irsctl.control.core import ControlCore
 from irsctl.feed.decisions import decision_from
+from irsctl.model.channel import Channel
 from tests import oracles
 from tests.harness import binary_csi, make_config, served_config
 from tests.recorded import Daemon, irsctl
@@ -22,18 +23,24 @@ def figures(decision):
 @pytest.mark.parametrize("scheme", ["noma", "tdma"])
 def test_solving_ahead_changes_no_decision_whether_or_not_it_guessed_right(scheme, monkeypatch):
     config = load_config(make_config(system={"scheme": scheme, "min_rate": 2.3}))
-    plain, eager, late = ControlCore(config), ControlCore(config), []
-    solve = eager._solve
-    monkeypatch.setattr(eager, "_solve", lambda *given: late.append(1) or solve(*given))
+    plain, eager, late = make_controller(config), make_controller(config), []
+    solve = eager._plan
+    monkeypatch.setattr(eager, "_plan", lambda *given: late.append(1) or solve(*given))
     held, in_time = np.zeros(30, np.uint8), 0
     for i in range(600):
         late.clear()
-        plans = [plain.propose(STATES[i]), eager.propose(STATES[i])]
+        channel = Channel(STATES[i])
+        plans = [plain.propose(channel), eager.propose(channel)]
         in_time += not late
         eager.anticipate(plans[1], STATES[i + (2 if i % 7 == 0 else 1)])
         if i % 5 == 0:
-            plans = [plain.plan_for(held, plans[0]), eager.plan_for(held, plans[1])]
-        assert figures(plain.commit(plans[0], i)) == figures(eager.commit(plans[1], i))
+            plans = [
+                plain.plan_for(channel, held, plans[0]),
+                eager.plan_for(channel, held, plans[1]),
+            ]
+        plain.commit(plans[0]), eager.commit(plans[1])
+        first, second = (plan.decision(i, scheme, None) for plan in plans)
+        assert figures(first) == figures(second)
     assert 400 <= in_time < 600
 
 

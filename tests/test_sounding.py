@@ -7,9 +7,9 @@ import pytest
 
 from irsctl.config import load_config
 from irsctl.estimation.probes import orthogonal_probes, random_probes
-from irsctl.sounding.control import SoundingControl
 from tests import oracles
 from tests.harness import make_config
+from tests.rounds import sound
 
 BOARD = {"elements": None, "bits": None, "shape": [16, 16], "group": [8, 1]}
 BOARD["states"] = [[-5.11, -170.1], [-1.82, 9.3]]
@@ -37,9 +37,7 @@ class Bench:
             e = distort(self.received(pattern) * 10 ** (error / 20), len(self.probed))
             return np.abs(e) + 0j if self.config.csi.source == "sounding-power" else e
 
-        control = SoundingControl(self.config)
-        self.verdict = control.sound(measure)
-        self.decision = control.plan(self.verdict)
+        self.decision, self.status, self.model = sound(self.config, measure)
         return self
 
     def losses_db(self):
@@ -75,9 +73,9 @@ def test_few_groups_get_every_pattern():
 @pytest.mark.parametrize("seed", range(2))
 def test_powers_alone_find_the_best_grouped_pattern(seed, direct_db):
     bench = Bench("power", seed, direct_db).run()
-    assert len(bench.probed) == bench.verdict.probes <= 4 * 32 + 18
+    assert len(bench.probed) == bench.status["round_probes"] <= 4 * 32 + 18
     assert bench.losses_db().max() < 0.5
-    assert 0.01 < min(bench.verdict.error_db) <= max(bench.verdict.error_db) < 3
+    assert 0.01 < min(bench.status["model_error_db"]) <= max(bench.status["model_error_db"]) < 3
     blocks = np.reshape(bench.probed, (-1, 2, 8, 16))
     assert (blocks == blocks[:, :, :1]).all()
 
@@ -88,12 +86,12 @@ def test_channels_need_about_one_probe_per_group_under_a_steady_drift(turn, dire
     bench = Bench("channel", 3, direct_db).run(lambda e, n: e * np.exp(1j * turn * n), 0.03)
     assert len(bench.probed) <= 32 + 13
     assert bench.losses_db().max() < 0.05
-    assert bench.verdict.coherent == [True, True]
+    assert bench.status["uses_phase"] == [True, True]
 
 
 def test_exact_readings_give_the_channel_with_the_states_applied_once():
     bench = Bench("channel", surface={"elements": 7, "bits": None, "states": BOARD["states"]})
-    channels = bench.run(noise_db=0).verdict.channels
+    channels = bench.run(noise_db=0).model.gains
     np.testing.assert_allclose(channels, np.column_stack((bench.h, bench.cascaded)), rtol=1e-9)
 
 
@@ -101,7 +99,7 @@ def test_exact_readings_give_the_channel_with_the_states_applied_once():
 def test_a_wandering_phase_makes_it_fall_back_on_powers(step):
     phases = np.random.default_rng(0).normal(scale=step, size=200).cumsum()
     bench = Bench("channel", 4).run(lambda e, n: e * np.exp(1j * phases[n]))
-    assert bench.verdict.coherent == [False, False]
+    assert bench.status["uses_phase"] == [False, False]
     assert bench.losses_db().max() < 0.5
 
 
@@ -109,7 +107,7 @@ def test_a_wandering_phase_makes_it_fall_back_on_powers(step):
 def test_plain_noise_is_not_taken_for_a_wandering_phase(seed):
     bench = Bench("channel", seed, -400)
     noise = np.random.default_rng(seed).normal(scale=6e-7, size=(200, 2, 2)) @ [1, 1j]
-    assert bench.run(lambda e, n: e + noise[n]).verdict.coherent == [True, True]
+    assert bench.run(lambda e, n: e + noise[n]).status["uses_phase"] == [True, True]
 
 
 @pytest.mark.parametrize("scheme", ["noma", "tdma"])
@@ -125,7 +123,7 @@ def test_the_best_probe_is_used_when_the_model_misleads(scheme):
     bench.run(collapse, noise_db=0)
     gains = np.abs([bench.received(pattern) for pattern in bench.probed[:probes]])
     user = int(np.argmax(bench.decision.power_w))
-    assert bench.verdict.fell_back
+    assert bench.status["fallbacks"] == 1
     chosen = bench.decision.patterns[-user]
     assert abs(bench.received(chosen)[user]) == pytest.approx(gains.max())
 
@@ -148,5 +146,5 @@ def test_one_round_meets_the_minimum_rates_and_the_average_power(source, scheme)
 def test_extreme_readings_and_unreachable_rates_give_a_finite_decision(source, scale):
     bench = Bench(source, surface={"elements": 2, "bits": 1}, scheme="noma", min_rate=1000)
     decision = bench.run(lambda e, number: e * scale).decision
-    assert np.isfinite([*decision.rate, *bench.verdict.error_db]).all()
+    assert np.isfinite([*decision.rate, *bench.status["model_error_db"]]).all()
     assert 0 <= sum(decision.power_w) <= 0.1

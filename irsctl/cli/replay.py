@@ -32,7 +32,12 @@ def replay(
         Path | None, typer.Option(metavar="FILE", help="Draw the run instead: PNG, PDF or SVG.")
     ] = None,
     export: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Only write the states, for `solve`.")
+        Path | None,
+        typer.Option(metavar="FILE", help="Only write the decisions (.csv) or the states (.npz)."),
+    ] = None,
+    export_probes: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Only write a sounded run's probes, for `fit` (.csv)."),
     ] = None,
     publish: Annotated[
         bool, typer.Option("--publish", help="Only send the CSI to the daemon of --config.")
@@ -52,25 +57,23 @@ def replay(
     from irsctl.storage.recording import Recording, open_recording
     from irsctl.storage.writing import PICTURES, check_output, file_kind
 
-    if sum(map(bool, (plot, export, publish, info))) > 1:
-        raise BadInput("give only one of --plot, --export, --publish and --info")
+    if sum(map(bool, (plot, export, export_probes, publish, info))) > 1:
+        raise BadInput("give only one of --plot, --export, --export-probes, --publish and --info")
     if publish and config is None:
         raise BadInput("--publish needs --config, the configuration of the daemon to send to")
-    if config and (export or info):
-        raise BadInput("--config has no effect on --export or --info; leave it out")
+    if config and (export or export_probes or info):
+        raise BadInput("--config has no effect on an export or on --info; leave it out")
     if last is not None and last < first:
         raise BadInput(f"--last {last} is before --first {first}")
-    if output := plot or export:
+    if output := plot or export or export_probes:
         _check_not_a_recording(output)
         check_output(output, file, config or file)
-    if plot:
-        file_kind(plot, *PICTURES)
+        kind = file_kind(output, *(PICTURES if plot else ("csv", "npz") if export else ("csv",)))
     settings = None if config is None else load_config(config)
     exact = True
     try:
         with open_recording(file) as opened, ExitStack() as stack:
             recording = Recording(opened)
-            elements = recording.config.surface.element_count
             steps = recording.steps()
             if last is not None:
                 count = max(last + 1 - recording.start.states, 0)
@@ -81,14 +84,12 @@ def replay(
             chosen = (step for step in steps if step.decided.number >= first)
             if info:
                 _print_header(recording.header)
-            elif export:
-                from irsctl.replay.export import export_states
-
-                _say(f"wrote {export_states(chosen, elements, export)} states to {export}")
+            elif output and not plot:
+                _export(recording, chosen, output, kind, probes=export_probes is not None)
             elif publish and settings:
                 from irsctl.replay.resend import resend
 
-                _say(f"sent {resend(chosen, elements, settings)} states")
+                _say(f"sent {resend(chosen, recording.config, settings)} states")
             else:
                 exact = _recompute(recording, steps, first, settings, plot, quiet=quiet)
     except BadInput as error:
@@ -99,6 +100,19 @@ def replay(
         )
     if not exact:
         raise typer.Exit(1)
+
+
+def _export(
+    recording: "Recording", steps: Iterator["Step"], path: Path, kind: str, *, probes: bool
+) -> None:
+    from irsctl.replay import export
+
+    if probes:
+        _say(f"wrote {export.export_probes(steps, recording, path)} probes to {path}")
+    elif kind == "csv":
+        _say(f"wrote {export.export_decisions(steps, recording.config, path)} decisions to {path}")
+    else:
+        _say(f"wrote {export.export_states(steps, recording.config, path)} states to {path}")
 
 
 def _recompute(
@@ -115,11 +129,11 @@ def _recompute(
     from irsctl.replay.report import Report
 
     run = Replay(recording, config)
-    report, picture = Report(recording, run.what_if), None
+    report, picture = Report(recording, run), None
     if plot:
         from irsctl.replay.plot import RunPlot
 
-        picture = RunPlot(compares=run.what_if is not None)
+        picture = RunPlot(recording.config.system.users, compares=run.is_what_if)
     try:
         # Each decision rests on all before it, so those before `first` are made too.
         for replayed in run.over(steps):

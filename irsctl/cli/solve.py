@@ -90,9 +90,9 @@ def solve(
     interrupt_on_signals()
     import numpy as np
 
+    from irsctl.assembly import check_size
     from irsctl.cli.progress import progress_bar
     from irsctl.config import load_config
-    from irsctl.control.searches import check_size
     from irsctl.files.channels import read_channels
     from irsctl.storage.writing import check_output, file_kind, write_whole
 

@@ -12,7 +12,7 @@ from irsctl.config.sim import SimTable
 from irsctl.config.sockets import CsiTable, DecisionsTable, MetricsTable, SecurityTable, check_reach
 from irsctl.config.surface import SurfaceTable
 from irsctl.config.table import Conflict, Table
-from irsctl.model.channel import USERS
+from irsctl.model.channel import MAX_USERS
 from irsctl.model.plan import PerUser, Scheme
 
 
@@ -42,21 +42,32 @@ class StateTable(Table):
         return None if self.file is None else Path(os.path.expanduser(self.file))
 
 
-MAX_BLOCK_COEFFICIENTS = 1 << 22  # per user; a block then takes 128 MiB
+MAX_BLOCK_COEFFICIENTS = 1 << 23  # a block then takes 128 MiB
 
 _Dbm = Annotated[float, Field(ge=-100, le=100, description="a number from -100 to 100, in dBm")]
 _Rate = Annotated[float, Field(ge=0, le=1e6)]
+_Priority = Annotated[float, Field(ge=1e-3, le=1e3)]
+_STEADY_MARGIN = 0.005
 
 
 class SystemTable(Table):
+    users: int = Field(default=2, ge=1, le=MAX_USERS, description="a whole number from 1 to 16")
     scheme: Scheme = "noma"
     adjustment: Literal["dynamic", "one-time"] = "dynamic"
     block_states: int = Field(default=100, ge=1, description="a whole number, 1 or more")
     noise_dbm: float = Field(ge=-300, le=100, description="a number from -300 to 100, in dBm")
     average_power_dbm: _Dbm
     peak_power_dbm: _Dbm
-    min_rate: _Rate | Annotated[list[_Rate], Field(min_length=USERS, max_length=USERS)] = Field(
-        default=0.0, description="a number from 0 to 1000000, or a list of two, one per user"
+    min_rate: _Rate | list[_Rate] = Field(
+        default=0.0, description="a number from 0 to 1000000, or a list of them, one per user"
+    )
+    objective: Literal["sum-rate", "max-min"] = "sum-rate"
+    priority: _Priority | list[_Priority] = Field(
+        default=1.0, description="a list of numbers from 0.001 to 1000, one per user"
+    )
+    constraints: Literal["average", "per-state"] = "average"
+    switch_margin: float | None = Field(
+        default=None, ge=0, le=1, description="a share from 0 to 1, such as 0.005"
     )
     burst_states: int = Field(
         default=100, ge=0, le=10**9, description="a whole number from 0 to 1000000000"
@@ -66,6 +77,17 @@ class SystemTable(Table):
         default=None, gt=0, le=1e9, description="a number above 0 and up to 1000000000"
     )
     tdma_frame_ms: float = Field(default=1, gt=0, le=1e4, description="above 0 and up to 10000")
+
+    @model_validator(mode="after")
+    def _lists_are_per_user(self) -> Self:
+        for key, given in ("min_rate", self.min_rate), ("priority", self.priority):
+            if isinstance(given, list) and len(given) != self.users:
+                allowed = f"a number, or a list with one per user; system.users is {self.users}"
+                raise Conflict(key, [int(x) if x.is_integer() else x for x in given], allowed)
+        if self.solver == "srocr" and self.users != 2:
+            allowed = f'"fast" or "exhaustive", as srocr serves two users and not {self.users}'
+            raise Conflict("solver", self.solver, allowed)
+        return self
 
     @model_validator(mode="after")
     def _peak_covers_average(self) -> Self:
@@ -97,12 +119,23 @@ class SystemTable(Table):
         return self.scheme == "tdma" and self.adjustment == "dynamic"
 
     @property
+    def pattern_count(self) -> int:
+        return self.users if self.pattern_per_user else 1
+
+    @property
     def states_per_pattern(self) -> int:
         return 1 if self.adjustment == "dynamic" else self.block_states
 
     @property
     def min_rates(self) -> PerUser:
-        return tuple(self.min_rate) if isinstance(self.min_rate, list) else (self.min_rate,) * USERS
+        return self._per_user(self.min_rate)
+
+    @property
+    def priorities(self) -> PerUser:
+        return self._per_user(self.priority)
+
+    def _per_user(self, given: float | list[float]) -> PerUser:
+        return tuple(given) if isinstance(given, list) else (given,) * self.users
 
 
 class Config(Table):
@@ -118,10 +151,20 @@ class Config(Table):
     metrics: MetricsTable = MetricsTable()
     state: StateTable = StateTable()
 
+    @property
+    def per_state(self) -> bool:
+        """Whether each decision meets the targets by itself, as a sounded one always does."""
+        return self.system.constraints == "per-state" or self.csi.sounds
+
+    @property
+    def switch_margin(self) -> float:
+        given = self.system.switch_margin
+        return _STEADY_MARGIN * self.per_state if given is None else given
+
     @model_validator(mode="after")
     def _block_fits_in_memory(self) -> Self:
         elements = self.surface.element_count
-        longest = MAX_BLOCK_COEFFICIENTS // (elements + 1)
+        longest = MAX_BLOCK_COEFFICIENTS // (self.system.users * (elements + 1))
         if self.system.adjustment == "one-time" and self.system.block_states > longest:
             allowed = f"at most {longest} with {elements} elements"
             raise Conflict("system.block_states", self.system.block_states, allowed)

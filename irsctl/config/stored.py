@@ -5,7 +5,9 @@ Keys are picked by name, so that no secret gets in, such as a password among a d
 
 from typing import Any
 
+from irsctl.config.explain import bad_value
 from irsctl.config.schema import Config
+from irsctl.errors import ConfigError
 
 _CONTEXT = {
     "surface": {"driver", "port", "host", "baud", "timeout_ms", "retries", "carrier_ghz"},
@@ -35,7 +37,11 @@ def deciding_tables(config: Config) -> dict[str, Any]:
             geometry["driver"] = "native"  # with none, the carrier would pick measured states
     return {
         "system": config.system.model_dump(exclude_none=True)
-        | {"min_rate": list(config.system.min_rates)},
+        | {
+            "min_rate": list(config.system.min_rates),
+            "priority": list(config.system.priorities),
+            "switch_margin": config.switch_margin,
+        },
         "surface": geometry,
         "csi": config.csi.model_dump(include={"source", "probe_power_dbm"}),
         "sounding": config.sounding.model_dump(exclude_none=True),
@@ -45,6 +51,16 @@ def deciding_tables(config: Config) -> dict[str, Any]:
 def context_tables(config: Config) -> dict[str, Any]:
     """Return how the daemon was connected. This is for people; nothing reads it back."""
     return config.model_dump(include=_CONTEXT, exclude_none=True)
+
+
+def require_same_size(config: Config, recorded: Config) -> None:
+    """Raise ConfigError unless the recorded states have the shape that `config` takes."""
+    for key, given, wanted in (
+        ("system.users", config.system.users, recorded.system.users),
+        ("surface.elements", config.surface.element_count, recorded.surface.element_count),
+    ):
+        if given != wanted:
+            raise ConfigError(bad_value(key, given, f"{wanted}, as recorded"))
 
 
 def surface_differences(one: Config, other: Config) -> list[str]:
@@ -64,6 +80,10 @@ def _differing(one: dict[str, object], other: dict[str, object]) -> list[str]:
 def _system_facts(config: Config) -> dict[str, object]:
     system = config.system
     return {
+        "system.users": system.users,
+        "system.objective": system.objective,
+        "system.priority": system.priorities,
+        "system.constraints": system.constraints,
         "system.scheme": system.scheme,
         "system.adjustment": system.adjustment,
         "system.block_states": system.states_per_pattern,

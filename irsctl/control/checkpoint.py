@@ -20,7 +20,7 @@ class LearntPrice(Stored):
 
     value: float = Field(ge=1e-280, le=1e280)
     states: Count
-    gains: list[tuple[_Size, _Size]]
+    gains: list[list[_Size]]
 
     @model_validator(mode="after")
     def _has_all_gains(self) -> Self:
@@ -45,7 +45,14 @@ class Learnt(Stored):
     average_w: _Watts
     peak_w: _Watts
     price: LearntPrice
-    users: tuple[LearntWeight, LearntWeight]
+    users: list[LearntWeight]
+    sum_rate: _Size = 0.0  # the recent mean, under max-min
+
+    @model_validator(mode="after")
+    def _has_all_users(self) -> Self:
+        if any(len(gain) != len(self.users) for gain in self.price.gains):
+            raise ValueError("the gains do not match the users")
+        return self
 
 
 class Checkpoint(Stored):
@@ -53,10 +60,14 @@ class Checkpoint(Stored):
     Attributes:
         states: decisions made, in all runs.
         power_w, rate: sums over those decisions; the rate is per user.
-        multipliers: None when sounding, which learns none.
+        multipliers: None under per-state constraints, which learn none.
     """
 
     states: Count
     power_w: float
-    rate: tuple[float, float]
+    rate: tuple[float, ...]
     multipliers: Learnt | None
+
+    def is_for(self, users: int) -> bool:
+        learnt = self.multipliers
+        return len(self.rate) == users and (learnt is None or len(learnt.users) == users)

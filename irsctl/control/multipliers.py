@@ -1,4 +1,4 @@
-"""The multipliers, learnt online: a price for power and a weight for each user's rate.
+"""The policy for average constraints: a price for power and a weight for each user, learnt online.
 
 docs/method.md gives the rules and the reasons for them.
 """
@@ -9,16 +9,29 @@ import math
 import numpy as np
 
 from irsctl.control.checkpoint import REVIEW_STATES, Learnt, LearntPrice, LearntWeight
-from irsctl.model.channel import USERS
-from irsctl.model.plan import PerUser
-from irsctl.solvers.powers import mean_power
+from irsctl.control.policy import ROUNDING_MARGIN, Targets
+from irsctl.model.plan import Allocation, Objective, PerUser
+from irsctl.solvers.allocation import mean_power
 
-# Keeps the guarantee true however a reader rounds when adding the powers up.
-_ROUNDING_MARGIN = 1.0 - 1e-12
 # A state that may empty the bucket leaves nothing for the next good one, so it gets only a part.
 _PART_FOR_ONE_STATE = 0.25
 # Saving more than this many peaks helps no more, and would hold power back for long.
 _USEFUL_PEAKS = 50
+
+_PRICE_STEP = 0.01
+_FILL_GAIN = 0.05
+_REVIEW_FACTOR = 2.0
+_LOWEST_PRICE, _HIGHEST_PRICE = 1e-280, 1e280
+
+_WEIGHT_STEP = 0.005
+_LOG_WEIGHT_CAP = math.log(1000.0)
+_STARTING_STATES = 1000
+_TREND_STATES = 200
+_MAX_HURRY = 20.0
+# Hurrying at lower weights would chase slow fading instead of averaging over it.
+_HURRY_ABOVE_LOG_WEIGHT = math.log(10.0)
+_SPARE_LOG_WEIGHT, _BINDING_LOG_WEIGHT = 0.5, 0.02
+_CREDIT_BLOCKS, _MOST_CREDIT = 4, 3.0
 
 
 class PowerBudget:
@@ -28,11 +41,11 @@ class PowerBudget:
     """
 
     def __init__(self, average_w: float, peak_w: float, burst_states: int) -> None:
-        self._income = average_w * _ROUNDING_MARGIN
+        self._income = average_w * ROUNDING_MARGIN
         self._capacity = burst_states * self._income
         self._saved = 0.0
         self.peak_w = min(
-            peak_w * _ROUNDING_MARGIN, self._income + _PART_FOR_ONE_STATE * self._capacity
+            peak_w * ROUNDING_MARGIN, self._income + _PART_FOR_ONE_STATE * self._capacity
         )
         """The most that a state can get, with the bucket full."""
         self._useful_w = min(self._capacity, _USEFUL_PEAKS * self.peak_w)
@@ -55,32 +68,16 @@ class PowerBudget:
         self._saved = min(max(self._saved + self._income - power_w, 0.0), self._capacity)
 
 
-_PRICE_STEP = 0.01
-_FILL_GAIN = 0.05
-_REVIEW_FACTOR = 2.0
-_LOWEST_PRICE, _HIGHEST_PRICE = 1e-280, 1e280
-
-_WEIGHT_STEP = 0.005
-_LOG_WEIGHT_CAP = math.log(1000.0)
-_STARTING_STATES = 1000
-_TREND_STATES = 200
-_MAX_HURRY = 20.0
-# Hurrying at lower weights would chase slow fading instead of averaging over it.
-_HURRY_ABOVE_LOG_WEIGHT = math.log(10.0)
-_SPARE_LOG_WEIGHT = 0.5
-_CREDIT_BLOCKS, _MOST_CREDIT = 4, 3.0
-
-
 class PowerPrice:
     """lambda ln 2, in nats per watt: steered so that the states want the average power."""
 
-    def __init__(self, average_w: float, peak_w: float, *, noma: bool) -> None:
+    def __init__(self, average_w: float, peak_w: float, users: int, *, noma: bool) -> None:
         self.value = _LOWEST_PRICE
         self._average_w, self._peak_w, self._noma = average_w, peak_w, noma
         # The higher the peak, the more single states vary, and the less each should count.
         self._step = _PRICE_STEP / math.sqrt(max(peak_w / average_w / 2, 1.0))
-        self._gains = np.zeros((REVIEW_STATES, USERS))
-        self._states = 0
+        self._gains = np.zeros((REVIEW_STATES, users))
+        self.states = 0
 
     def scale(self, log_factor: float) -> None:
         self.value = min(max(self.value * math.exp(log_factor), _LOWEST_PRICE), _HIGHEST_PRICE)
@@ -89,9 +86,9 @@ class PowerPrice:
         """Learn from one state: the power it wanted, the bucket's fill, and its gains per watt."""
         excess = wanted_w / self._average_w - 1.0
         self.scale(self._step * (excess + _FILL_GAIN * (0.5 - fill)))
-        self._gains[self._states % REVIEW_STATES] = gain
-        self._states += 1
-        if self._states % REVIEW_STATES == 0 or self._states.bit_count() == 1:
+        self._gains[self.states % REVIEW_STATES] = gain
+        self.states += 1
+        if self.states % REVIEW_STATES == 0 or self.states.bit_count() == 1:
             self._review(weights)
 
     def copy(self) -> "PowerPrice":
@@ -100,25 +97,25 @@ class PowerPrice:
         return other
 
     def learnt(self) -> LearntPrice:
-        gains = self._gains[: self._states].tolist()
-        return LearntPrice(value=self.value, states=self._states, gains=gains)
+        gains = self._gains[: self.states].tolist()
+        return LearntPrice(value=self.value, states=self.states, gains=gains)
 
     def resume(self, learnt: LearntPrice) -> None:
-        self.value, self._states = learnt.value, learnt.states
-        self._gains[: len(learnt.gains)] = np.reshape(learnt.gains, (-1, USERS))
+        self.value, self.states = learnt.value, learnt.states
+        self._gains[: len(learnt.gains)] = np.reshape(learnt.gains, (-1, self._gains.shape[1]))
 
     def adapt(self, old_average_w: float, weights: PerUser) -> None:
         """Move a price that was learnt under other targets to about where it now belongs."""
-        if self._states:
+        if self.states:
             self.scale(math.log(old_average_w / self._average_w))
             self._review(weights)
 
     def _review(self, weights: PerUser) -> None:
         """Jump to the price that suits the recent states, if small steps have left it far off."""
-        gains = self._gains[: self._states]
+        gains = self._gains[: self.states]
 
         def overspends(price: float) -> bool:
-            wanted = mean_power(gains, self._noma, weights[0], weights[1], price, self._peak_w)
+            wanted = mean_power(gains, Objective(self._noma, weights, price, self._peak_w))
             return wanted > self._average_w
 
         if overspends(self.value * _REVIEW_FACTOR):
@@ -134,7 +131,7 @@ class PowerPrice:
 
 
 class RateWeight:
-    """One user's w = 1 + delta, steered so that the user gets its minimum rate."""
+    """The log of a factor on one user's weight, steered so that the user gets what it is owed."""
 
     def __init__(self, min_rate: float, block_states: int) -> None:
         self.log = 0.0
@@ -172,11 +169,11 @@ class RateWeight:
         self._trend, self._spread = learnt.trend, learnt.spread
         self._was_capped = learnt.was_capped
 
-    def update(self, rate: float) -> None:
-        """Learn from one state's rate, in bit/s/Hz."""
-        if self._min_rate == 0.0:
+    def update(self, rate: float, owed: float) -> None:
+        """Learn from one state's rate, and the mean that is owed, in bit/s/Hz."""
+        if owed == 0.0:
             return
-        shortfall = self._min_rate - rate
+        shortfall = owed - rate
         self._states += 1
         self._trend += (shortfall - self._trend) / _TREND_STATES
         self._spread += (shortfall**2 - self._spread) / _TREND_STATES
@@ -186,7 +183,7 @@ class RateWeight:
         if self.log > _HURRY_ABOVE_LOG_WEIGHT:
             hurry = max(hurry, significance * self.log / 4)
         step = _WEIGHT_STEP * min(max(hurry, 1.0), _MAX_HURRY)
-        change = step * shortfall / max(self._min_rate, math.sqrt(self._spread))
+        change = step * shortfall / max(owed, math.sqrt(self._spread))
         level = self.log - self._credit + change
         self.log = min(max(level, 0.0), _LOG_WEIGHT_CAP)
         self._credit = min(max(-level, 0.0), self._most_credit)
@@ -194,68 +191,141 @@ class RateWeight:
         self.back_in_reach = self._was_capped and self.in_surplus and significance > 2
 
 
-class Multipliers:
-    def __init__(
-        self, average_w: float, peak_w: float, min_rates: PerUser, block_states: int, *, noma: bool
-    ) -> None:
-        self._block_states = block_states
-        self._average_w, self._peak_w = average_w, peak_w
-        self._min_rates, self._noma = min_rates, noma
-        self._start_over()
+def _fair_rates(sum_rate: float, priorities: PerUser, min_rates: PerUser) -> PerUser:
+    """Share a sum rate out by priority, with none below its minimum, or all short of it alike."""
+    if sum_rate <= (owed := sum(min_rates)):
+        return tuple(least * sum_rate / max(owed, 1e-300) for least in min_rates)
+    users, level = list(zip(priorities, min_rates, strict=True)), math.inf
+    while True:  # each round holds more users at their minimums
+        held = sum(least for priority, least in users if level * priority < least)
+        claims = sum(priority for priority, least in users if level * priority >= least)
+        if not claims or (lower := (sum_rate - held) / claims) >= level:
+            return tuple(max(least, level * priority) for priority, least in users)
+        level = lower
 
-    def _start_over(self) -> None:
-        self.price = PowerPrice(self._average_w, self._peak_w, noma=self._noma)
-        self.weights: PerUser = (1.0, 1.0)
-        self._users = [RateWeight(rate, self._block_states) for rate in self._min_rates]
+
+class AveragePolicy:
+    """Meets the average power and the minimum rates over many states, within a `PowerBudget`."""
+
+    def __init__(self, targets: Targets, block_states: int) -> None:
+        self._targets, self._block_states = targets, block_states
+        self._budget = PowerBudget(targets.average_w, targets.peak_w, targets.burst_states)
+        self._start_over()
+        self._set_objective()
 
     @property
-    def at_cap(self) -> tuple[bool, ...]:
-        return tuple(user.at_cap for user in self._users)
+    def lasting_objective(self) -> Objective:
+        return self.objective._replace(peak_w=self._budget.peak_w)
 
-    def copy(self) -> "Multipliers":
-        """Return multipliers that learn by themselves from here on. `deepcopy` is too slow."""
-        other = copy.copy(self)
-        other.price, other._users = self.price.copy(), [copy.copy(user) for user in self._users]
+    @property
+    def at_best_effort(self) -> tuple[bool, ...]:
+        # Max-min shares a shortfall out, so that no weight need reach its cap.
+        shared = self._targets.max_min and self._price.states > _STARTING_STATES
+        shared = shared and self._sum_rate < sum(self._targets.min_rates)
+        return tuple(user.at_cap or shared for user in self._users)
+
+    @property
+    def trades_states(self) -> bool:
+        if self._targets.max_min:
+            return len(self._users) > 1
+        return len(self._users) > 1 and any(user.log > _BINDING_LOG_WEIGHT for user in self._users)
+
+    def learn(self, applied: Allocation) -> None:
+        budget, users, targets = self._budget, self._users, self._targets
+        wanted_w = spent_w = 0.0
+        for power_w in applied.power_w:  # `sum` rounds differently from Python 3.12 on
+            wanted_w = spent_w = spent_w + power_w
+        if self.objective.peak_w < budget.peak_w:
+            wanted_w = mean_power(np.array([applied.gain]), self.lasting_objective)
+        budget.spend(spent_w)
+        owed = self._fair_shares(applied.rate) if targets.max_min else targets.min_rates
+        lowest, back_in_reach = math.inf, False
+        for user, rate, mean in zip(users, applied.rate, owed, strict=True):
+            user.update(rate, mean)
+            lowest, back_in_reach = min(lowest, user.log), back_in_reach or user.back_in_reach
+        if back_in_reach and not targets.max_min:
+            self._start_over()  # quicker than unwinding from the cap
+        else:
+            if lowest > _SPARE_LOG_WEIGHT or targets.max_min:
+                self._divide_alike(lowest - _SPARE_LOG_WEIGHT)
+            self._set_weights()
+            self._price.update(wanted_w, budget.fill, applied.gain, self._weights)
+        self._set_objective()
+
+    def copy(self) -> "AveragePolicy":
+        other = copy.copy(self)  # `deepcopy` is too slow
+        other._budget, other._price = copy.copy(self._budget), self._price.copy()
+        other._users = [copy.copy(user) for user in self._users]
         return other
 
+    def retarget(self, targets: Targets) -> None:
+        learnt, old = self.learnt(), self._budget
+        self._targets = targets
+        self._budget = PowerBudget(targets.average_w, targets.peak_w, targets.burst_states)
+        self._budget.inherit(old)
+        self.resume(learnt)
+
     def learnt(self) -> Learnt:
-        first, second = self._users
         return Learnt(
-            average_w=self._average_w,
-            peak_w=self._peak_w,
-            price=self.price.learnt(),
-            users=(first.learnt(), second.learnt()),
+            average_w=self._targets.average_w,
+            peak_w=self._budget.peak_w,
+            price=self._price.learnt(),
+            users=[user.learnt() for user in self._users],
+            sum_rate=self._sum_rate,
         )
 
     def resume(self, learnt: Learnt) -> None:
-        """Carry on exactly, or, if the targets have changed, take `learnt` as a first guess."""
-        self._start_over()
-        old = learnt.average_w, learnt.peak_w, *(user.min_rate for user in learnt.users)
-        unchanged = old == (self._average_w, self._peak_w, *self._min_rates)
-        if not unchanged and any(user.was_capped for user in learnt.users):
-            return  # wound up by a minimum that was out of reach
-        for user, past, min_rate in zip(self._users, learnt.users, self._min_rates, strict=True):
-            if unchanged:
-                user.resume(past)
-            elif min_rate > 0.0:  # without a minimum, nothing would bring the weight down
-                user.log = past.log
-        self.weights = tuple(math.exp(user.log) for user in self._users)
-        self.price.resume(learnt.price)
-        if not unchanged:
-            self.price.adapt(learnt.average_w, self.weights)
+        """Carry on exactly, or, if the targets have changed, take `learnt` as a first guess.
 
-    def update(self, rate: PerUser, gain: PerUser, wanted_w: float, fill: float) -> None:
-        first, second = self._users
-        first.update(rate[0])
-        second.update(rate[1])
-        if first.back_in_reach or second.back_in_reach:
-            self._start_over()  # quicker than unwinding from the cap
-            return
-        common = min(first.log, second.log) - _SPARE_LOG_WEIGHT
-        if common > 0.0 and first.in_surplus and second.in_surplus:
-            # Dividing all multipliers alike changes no decision, and undoes an outage's wind-up.
-            first.log -= common
-            second.log -= common
-            self.price.scale(-common)
-        self.weights = math.exp(first.log), math.exp(second.log)
-        self.price.update(wanted_w, fill, gain, self.weights)
+        The budget is left as it is: an earlier run may have spent its savings after noting them.
+        """
+        self._start_over()
+        targets = self._targets
+        old = learnt.average_w, learnt.peak_w, *(user.min_rate for user in learnt.users)
+        unchanged = old == (targets.average_w, self._budget.peak_w, *targets.min_rates)
+        # Otherwise they were wound up by a minimum that was out of reach.
+        if unchanged or not any(user.was_capped for user in learnt.users):
+            for user, past, least in zip(self._users, learnt.users, targets.min_rates, strict=True):
+                if unchanged:
+                    user.resume(past)
+                elif least > 0.0 or targets.max_min:  # or nothing would bring the weight down
+                    user.log = past.log
+            self._sum_rate = learnt.sum_rate
+            self._set_weights()
+            self._price.resume(learnt.price)
+            if not unchanged:
+                self._price.adapt(learnt.average_w, self._weights)
+        self._set_objective()
+
+    def _start_over(self) -> None:
+        targets = self._targets
+        self._users = [RateWeight(rate, self._block_states) for rate in targets.min_rates]
+        peak_w, users = self._budget.peak_w, len(self._users)
+        self._price = PowerPrice(targets.average_w, peak_w, users, noma=targets.noma)
+        self._sum_rate = 0.0
+        self._set_weights()
+
+    def _fair_shares(self, rate: PerUser) -> PerUser:
+        """Under max-min each user is owed its share of what all have lately been getting."""
+        memory = min(self._price.states + 1, _TREND_STATES)
+        self._sum_rate += (sum(rate) - self._sum_rate) / memory
+        return _fair_rates(self._sum_rate, self._targets.priorities, self._targets.min_rates)
+
+    def _divide_alike(self, log_factor: float) -> None:
+        """This changes no decision. It undoes an outage's wind-up, or makes room under max-min."""
+        if self._targets.max_min:
+            due = log_factor > 0.0 or not any(user.at_cap for user in self._users)
+        else:
+            due = all(user.in_surplus for user in self._users)
+        if due:
+            for user in self._users:
+                user.log -= log_factor
+            self._price.scale(-log_factor)
+
+    def _set_weights(self) -> None:
+        pairs = zip(self._targets.priorities, self._users, strict=True)
+        self._weights = tuple([priority * math.exp(user.log) for priority, user in pairs])
+
+    def _set_objective(self) -> None:
+        noma, price = self._targets.noma, self._price.value
+        self.objective = Objective(noma, self._weights, price, self._budget.limit_w)

@@ -3,9 +3,9 @@
 import os
 from pathlib import Path
 
+from irsctl.assembly import check_size
 from irsctl.config import Config
 from irsctl.config.explain import bad_value
-from irsctl.control.searches import check_size
 from irsctl.daemon.endpoints import check_endpoints
 from irsctl.errors import BadInput, ConfigError
 from irsctl.logs import log
@@ -29,6 +29,12 @@ def advise(config: Config) -> None:
         log.warning("rates assume that probes are sent at 0 dBm", remedy="set csi.probe_power_dbm")
     if surface.driver == "sim" and surface.port is not None:
         log.warning("surface.port is ignored, as the driver is sim", port=surface.port)
+    many_slots = system.pattern_count > 2 and config.per_state
+    if many_slots and "tdma_frame_ms" not in system.model_fields_set:
+        log.warning(
+            "each TDMA slot after the second needs a whole update, which a frame of 1 ms lacks",
+            remedy="set system.tdma_frame_ms to many round trips of `irsctl surface test`",
+        )
     if surface.driver not in _BOARDS_WITH_ONE_PATTERN:
         return
     if surface.measured_states is None:
@@ -37,8 +43,7 @@ def advise(config: Config) -> None:
             "rates assume lossless states at 0 and 180 degrees, which no real board has",
             remedy=f"set surface.carrier_ghz{carrier} or surface.states",
         )
-    two_slots = (system.scheme, system.adjustment) == ("tdma", "dynamic")
-    if two_slots and system.tdma_frame_ms < _SHORTEST_FRAME_MS:
+    if system.pattern_count > 1 and system.tdma_frame_ms < _SHORTEST_FRAME_MS:
         log.warning(
             "this board needs a whole update to switch TDMA slots, so the second will start late",
             remedy="set system.tdma_frame_ms well above the round trip of `irsctl surface test`",

@@ -74,18 +74,20 @@ class Endpoints:
 
     def __init__(self, config: Config, resources: ExitStack) -> None:
         csi, elements = config.csi, config.surface.element_count
+        users = config.system.users
         context = resources.enter_context(open_context())
         gate = None
         if config.security is not None:
             gate = resources.enter_context(closing(Gate(context, daemon_keys(config.security))))
         self._gate = gate
-        self.publisher = Publisher(context, config.decisions.bind, elements, gate)
+        longest = 300 + 100 * users + 4 * elements * max(config.system.pattern_count, 2)
+        self.publisher = Publisher(context, config.decisions.bind, longest, gate)
         resources.enter_context(closing(self.publisher))
-        self.inbox = (
-            AnswerInbox(context, csi, gate)
-            if csi.sounds
-            else CsiInbox(context, csi, elements, gate)
-        )
+        self.answers = AnswerInbox(context, csi, users, gate) if csi.sounds else None
+        self.states = None if csi.sounds else CsiInbox(context, csi, users, elements, gate)
+        inbox = self.answers or self.states
+        assert inbox is not None
+        self.inbox = inbox
         resources.enter_context(closing(self.inbox))
         self._metrics = None
         if config.metrics.enabled:
@@ -104,6 +106,6 @@ class Endpoints:
 def check_endpoints(config: Config) -> None:
     """Raise ConfigError for any fault that shows without opening a socket."""
     if not config.csi.sounds:
-        decoder_for(config.csi, config.surface.element_count)
+        decoder_for(config.csi, config.system.users, config.surface.element_count)
     if config.security is not None:
         daemon_keys(config.security)

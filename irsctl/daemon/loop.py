@@ -1,111 +1,190 @@
-"""The loop over fading states: feed, control, surface, decisions."""
+"""The core on a real testbed: a source of measurements, the surface, and the decisions socket."""
 
+import operator
+import threading
 import time
+from collections import deque
+from typing import Generic
 
+from irsctl.assembly import make_targets
 from irsctl.config import Config
-from irsctl.control.checkpoint import Checkpoint, Learnt
-from irsctl.control.core import ControlCore, Plan
-from irsctl.daemon.serving import IDLE_MS, Serving, has_two_slots
-from irsctl.feed.csi_format import SEQ_MODULUS, CsiMessage
-from irsctl.feed.decisions import Publisher
-from irsctl.feed.inbox import Arrival, CsiInbox
+from irsctl.config.schema import targets_of, with_targets
+from irsctl.control.checkpoint import Checkpoint
+from irsctl.control.controller import Controller
+from irsctl.control.loop import Loop, Measurement
+from irsctl.daemon.recent import RecentDecisions, SolverPace, Stillness
+from irsctl.daemon.sources import Source
+from irsctl.estimation.estimator import Estimator
+from irsctl.feed.csi_format import CsiMessage
+from irsctl.feed.decisions import Publisher, encode_missed_slots, encode_unstamped, stamped
+from irsctl.logs import Throttle, log
+from irsctl.model.channel import Channel, Patterns
+from irsctl.model.plan import Decision, PerUser, Plan, SurfaceState, Users, share_of_minimums
+from irsctl.storage.recorder import Recorder
 from irsctl.surface.surface import Surface
 
 # Solving ahead must not hold up the acknowledgement, so it needs a link that leaves time to spare.
 _LEAST_WAIT_S = 200e-6
 
 
-class Loop(Serving):
-    inbox: CsiInbox
+class Daemon(Generic[Measurement]):
+    """A `Testbed`. One thread calls `step`; others may read the attributes and call the rest.
+
+    Attributes:
+        config: with the targets now in force.
+        states: decisions published, in all runs.
+        missed_slots: TDMA slots that the surface did not acknowledge.
+        min_rate_scale: under per-state constraints, the share of the minimums last given.
+        scaled: decisions in which that was below 1.
+    """
 
     def __init__(
-        self, config: Config, inbox: CsiInbox, surface: Surface, publisher: Publisher
+        self,
+        config: Config,
+        start: Checkpoint,
+        source: Source[Measurement],
+        estimator: Estimator[Measurement],
+        controller: Controller,
+        surface: Surface,
+        publisher: Publisher,
+        recorder: Recorder | None,
     ) -> None:
-        self.core, self.inbox = ControlCore(config), inbox
-        self._frame_s = config.system.tdma_frame_ms / 1e3
-        self._link_is_slow, self._solving_s = False, 0.0
-        super().__init__(config, surface, publisher)
+        self.config, self.source, self.controller = config, source, controller
+        self.surface, self._publisher, self._recorder = surface, publisher, recorder
+        self.recent, self.pace = RecentDecisions(config.system.users), SolverPace()
+        self.stillness = Stillness()
+        self.states, self._power_w, self._rate = start.states, start.power_w, start.rate
+        self.missed_slots = self.scaled = 0
+        self.min_rate_scale: float | None = None
+        self._per_state, self._solves_ahead = config.per_state, config.system.solver == "fast"
+        # Held while a decision is counted, so that other threads never see half of that.
+        self._counting = threading.Lock()
+        self._scheme = config.system.scheme
+        self._loop = Loop(self._scheme, estimator, controller, self, self._counting)
+        self._reloads: deque[Config] = deque(maxlen=1)
+        self._missed_log = Throttle(3, 10)
+        self._channel: Channel
+        self._plan: Plan
+        self._standing: Channel | None = None  # whose decision holds until another is made
+        self._confirmed = self._link_is_slow = False
+        self._unstamped: bytes | None = None
+        self._taken_s = self._solved_s = self._shown_s = self._solving_s = 0.0
 
-    def serve_next(self) -> None:
-        arrival = self.inbox.take(IDLE_MS)
-        if arrival is None:
+    def step(self) -> None:
+        """Take a measurement and decide if that is due, or else look after the surface."""
+        if self._standing and self.surface.confirmed != self._confirmed:
+            self._taken_s = time.monotonic()
+            self._loop.decide(self._standing)  # subscribers must learn of a loss or a recovery
+        measurement = self.source.take()
+        if self._reloads:
             self._take_reload()
-            self.surface.maintain()
-            return
-        if self.recorder:
-            self.recorder.states(arrival.message, arrival.received_s)
-        for offset in range(len(arrival.message.states)):
-            if offset:
-                self.surface.waiter.meanwhile()
-            if self._reloads:
-                self._take_reload()
-            self._serve(arrival, offset)
+        if measurement is not None:
+            self._taken_s = self.pace.start()
+            self._loop.take(measurement)
+            self.pace.stop()
 
-    @property
-    def states(self) -> int:
-        return self.core.states
+    def show(self, channel: Channel, plan: Plan) -> tuple[SurfaceState, Patterns | None]:
+        self._channel, self._plan, self._unstamped = channel, plan, None
+        self._solved_s, surface = self.pace.stop(), self.surface
+        first, *later = plan.slots()
+        surface.waiter.spare_job = self._use_the_wait
+        self._confirmed = surface.show(first.pattern, later[0].pattern if later else None)
+        surface.waiter.spare_job, self._shown_s = None, time.monotonic()
+        if self._confirmed:
+            return "confirmed", None
+        self._unstamped = None
+        return "unknown", surface.acknowledged
 
-    @property
-    def at_best_effort(self) -> tuple[bool, ...]:
-        return self.core.weight_at_cap
+    def serve(self, decision: Decision, plan: Plan) -> Users:
+        channel, index, time_ns = self._channel, self.states, time.time_ns()
+        unstamped = self._unstamped or encode_unstamped(decision, index, channel.time_ns)
+        self._publisher.publish(stamped(unstamped, time_ns))
+        published_s, received_s = time.monotonic(), self.source.received_s
+        if channel is self._standing:
+            received_s = self._taken_s
+        elif channel.measured:
+            self._standing, model = (
+                channel,
+                CsiMessage(channel.seq, channel.time_ns, channel.gains[None]),
+            )
+            if self._recorder:
+                self._recorder.states(model, received_s)
+        if self._recorder:
+            self._recorder.decision(decision, index, time_ns, plan.search_steps)
+        self._note(
+            decision, (received_s, self._taken_s, self._solved_s, self._shown_s, published_s)
+        )
+        if missed := self.source.hold(channel, plan, published_s, self._confirmed):
+            self._disown(decision, plan.without(missed).allocation.rate, missed)
+        return missed
 
-    @property
-    def convex_faults(self) -> tuple[int, int]:
-        return self.core.chooser.failures, self.core.chooser.discarded_solves
+    def reload(self, config: Config) -> None:
+        """Have the loop take on the targets of `config` before it next plans."""
+        self._reloads.append(config)
 
-    @property
-    def cut_short(self) -> int:
-        return self.core.cut_short
-
-    def _learnt(self) -> Learnt:
-        return self.core.learnt()
-
-    def _resume(self, checkpoint: Checkpoint) -> None:
-        self.core.resume(checkpoint.states, checkpoint.multipliers)
-
-    def _retarget(self, config: Config) -> None:
-        self.core.retarget(config)
-
-    def _serve(self, arrival: Arrival, offset: int) -> None:
-        core, message = self.core, arrival.message
-        self.last_input_s = self.awaiting_since_s = taken_s = time.monotonic()
-        self.pace.start(taken_s)
-        plan = core.propose(message.states[offset])
-        self.pace.stop(solved_s := time.monotonic())
-        if self._link_is_slow:
-            confirmed = self._push_and_solve_ahead(plan, message, offset + 1)
-        else:
-            confirmed = self._push(plan.patterns, plan.outcome.share)
-            self._solving_s = solved_s - taken_s
-        shown_s = time.monotonic()
-        if not confirmed:
-            plan = core.plan_for(self.surface.acknowledged, plan)
-        index, seq = core.states, (message.seq + offset) % SEQ_MODULUS
+    def checkpoint(self) -> Checkpoint:
+        """Return what a later run needs to carry on."""
         with self._counting:
-            decision = core.commit(plan, seq, "confirmed" if confirmed else "unknown")
-            self._add_to_totals(decision)
-        moments = arrival.received_s, taken_s, solved_s, shown_s
-        published_s = self._publish(decision, index, message.time_ns, moments, plan.search_steps)
-        self._link_is_slow = shown_s - solved_s > 2 * self._solving_s + _LEAST_WAIT_S
-        if confirmed and has_two_slots(decision.patterns, decision.share):
-            self.surface.waiter.pause_until(published_s + decision.share[0] * self._frame_s)
-            if not self.surface.show(plan.patterns[1]) and self.recorder:
-                self.recorder.missed_switch()
-            self.surface.waiter.pause_until(published_s + self._frame_s)
+            return Checkpoint(
+                states=self.states,
+                power_w=self._power_w,
+                rate=self._rate,
+                multipliers=self.controller.policy.learnt(),
+            )
 
-    def _push_and_solve_ahead(self, plan: Plan, message: CsiMessage, following: int) -> bool:
-        def solve_ahead() -> None:
+    def lifetime_status(self) -> dict[str, object]:
+        with self._counting:
+            states = max(self.states, 1)
+            rate = [total / states for total in self._rate]
+            return {"average_power_w": self._power_w / states, "average_rate": rate}
+
+    def _use_the_wait(self) -> None:
+        """While the board is busy, write the message that will go out if all is well."""
+        channel, plan = self._channel, self._plan
+        decision = plan.decision(channel.seq, self._scheme, "confirmed")
+        self._unstamped = encode_unstamped(decision, self.states, channel.time_ns)
+        if self._link_is_slow and (following := self.source.upcoming()) is not None:
             start_s = time.monotonic()
-            if following < len(message.states):
-                self.core.anticipate(plan, message.states[following])
-            elif next_message := self.inbox.peek():
-                self.core.anticipate(plan, next_message.states[0])
-            else:
-                return
+            self.controller.anticipate(plan, following)
             self._solving_s = time.monotonic() - start_s
 
-        self.surface.waiter.spare_job = solve_ahead
-        try:
-            return self._push(plan.patterns, plan.outcome.share)
-        finally:
-            self.surface.waiter.spare_job = None
+    def _note(self, decision: Decision, moments: tuple[float, ...]) -> None:
+        power_w = sum(decision.power_w)
+        with self._counting:
+            self.states, self._power_w = self.states + 1, self._power_w + power_w
+            self._rate = tuple(map(operator.add, self._rate, decision.rate))
+        self.recent.add(decision, power_w, moments)
+        if self._per_state:
+            self.min_rate_scale = share_of_minimums(decision.rate, self.config.system.min_rates)
+            self.scaled += self.min_rate_scale < 1
+        else:
+            self.stillness.add(self._channel.gains)
+        if not self._link_is_slow:
+            self._solving_s = self._solved_s - self._taken_s
+        slack_s = self._shown_s - self._solved_s - 2 * self._solving_s
+        self._link_is_slow = self._solves_ahead and slack_s > _LEAST_WAIT_S
+
+    def _disown(self, decision: Decision, applied: PerUser, missed: Users) -> None:
+        """Take back the rates that a decision stated for slots that were never shown."""
+        index = self.states - 1
+        self._publisher.publish(encode_missed_slots(index, decision.seq, missed, time.time_ns()))
+        if self._recorder:
+            self._recorder.missed_slots(missed)
+        with self._counting:
+            lost = map(operator.sub, decision.rate, applied)
+            self._rate = tuple(max(total, 0.0) for total in map(operator.sub, self._rate, lost))
+        self.recent.correct(applied)
+        self.missed_slots += len(missed)
+        event = "TDMA slots were not acknowledged, and count as no rate"
+        self._missed_log.warning(event, index=index, users=list(missed))
+
+    def _take_reload(self) -> None:
+        targets = targets_of(self._reloads.pop())
+        if changed := targets != targets_of(self.config):
+            with self._counting:
+                self.config = config = with_targets(self.config, targets)
+                self.controller.retarget(make_targets(config))
+            self.source.retarget()
+            if self._recorder:
+                self._recorder.targets(targets)
+        log.info("targets reloaded", changed=changed, from_index=self.states, **targets)

@@ -8,20 +8,26 @@ import gc
 import os
 import threading
 import time
-from contextlib import ExitStack, closing
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
+from typing import Any
 
+from irsctl.assembly import make_controller, make_sounding
 from irsctl.config import Config
+from irsctl.control.checkpoint import Checkpoint
+from irsctl.control.controller import Controller
 from irsctl.daemon.checks import advise, check_run
 from irsctl.daemon.endpoints import Endpoints
-from irsctl.daemon.keeping import Keeping
-from irsctl.daemon.loop import Loop
+from irsctl.daemon.loop import Daemon
 from irsctl.daemon.service import ServiceManager, read_again
-from irsctl.daemon.serving import Serving
+from irsctl.daemon.sources import CsiSource, Prober, ProbeSource
 from irsctl.daemon.status import LinkLog, StatusReporter
-from irsctl.feed.inbox import CsiInbox
+from irsctl.estimation.estimator import AsSent
 from irsctl.logs import log
 from irsctl.stopping import ReloadRequest, StopRequest
+from irsctl.storage.recorder import Recorder
+from irsctl.storage.state_file import StateFile, StateSaver, encode_state
 from irsctl.surface.opening import open_surface
 from irsctl.surface.surface import greet
 from irsctl.surface.waiting import Interrupted, Waiter
@@ -40,24 +46,84 @@ def run_daemon(
     """
     check_run(config, source, record)
     with ExitStack() as resources:
-        keeping = resources.enter_context(closing(Keeping(config, record)))
-        _Daemon(config, stop, keeping, resources).run(source, reload)
+        files = resources.enter_context(closing(_Files(config, record)))
+        _Process(config, stop, files, resources).run(source, reload)
     log.info("stopped")
 
 
-class _Daemon:
+class _Files:
+    """The state file and the recording. Raises ConfigError if another daemon has the first.
+
+    Nothing is moved or created before `open`, so a start that fails leaves both as they were.
+    """
+
+    def __init__(self, config: Config, record: Path | None) -> None:
+        self._record = record
+        self._recorder: Recorder | None = None
+        self._saver: StateSaver | None = None
+        self._lock, self._closed = threading.Lock(), False
+        self._state = None if config.state.path is None else StateFile(config.state.path)
+        if self._state:
+            self._state.claim()
+
+    def open(self, config: Config, controller: Controller) -> tuple[Checkpoint, Recorder | None]:
+        """Have the controller resume, and return what the run starts from."""
+        start = Checkpoint(states=0, power_w=0, rate=(0,) * config.system.users, multipliers=None)
+        with self._unless_closed():
+            if self._state and (kept := self._state.recover(config)):
+                controller.resume(start := kept)
+                log.info("resumed", file=str(self._state.path), states=kept.states)
+            start = start.model_copy(update={"multipliers": controller.policy.learnt()})
+            if self._record:
+                self._recorder = Recorder(self._record, config, start)
+        return start, self._recorder
+
+    def keep_state_of(self, loop: Daemon[Any]) -> None:
+        with self._unless_closed():
+            if state := self._state:
+                self._saver = StateSaver(
+                    state, lambda: encode_state(loop.config, loop.checkpoint())
+                )
+
+    def status(self) -> dict[str, object]:
+        return {
+            "recording": self._recorder and self._recorder.status(),
+            "state_file": self._saver and self._saver.status(),
+        }
+
+    def close(self) -> None:
+        with self._lock:
+            if self._closed:
+                return
+            self._closed = True
+        if self._recorder:
+            self._recorder.close()
+        if self._saver:
+            self._saver.close()
+        if self._state:
+            self._state.release()
+
+    @contextmanager
+    def _unless_closed(self) -> Iterator[None]:
+        with self._lock:
+            if self._closed:
+                raise Interrupted
+            yield
+
+
+class _Process:
     def __init__(
-        self, config: Config, stop: StopRequest, keeping: Keeping, resources: ExitStack
+        self, config: Config, stop: StopRequest, files: _Files, resources: ExitStack
     ) -> None:
-        self._config, self._stop, self._keeping = config, stop, keeping
+        self._config, self._stop, self._files = config, stop, files
         self._manager = resources.enter_context(closing(ServiceManager()))
-        self._loop: Serving | None = None
+        self._loop: Daemon[Any] | None = None
         self._loop_has_moved = False
         self._reporter: StatusReporter | None = None
         self._link_logs: list[LinkLog] = []
         self._failure: Exception | None = None
         self._endpoints = Endpoints(config, resources)
-        self._inbox, self._publisher = self._endpoints.inbox, self._endpoints.publisher
+        self._inbox = self._endpoints.inbox
         self._surface = resources.enter_context(
             open_surface(config.surface, config.sim, Waiter(self._while_waiting))
         )
@@ -71,7 +137,7 @@ class _Daemon:
             self._stop.request()
             self._manager.stopping()
             worker.join(_WORKER_GRACE_S)
-            self._keeping.close()
+            self._files.close()
         if worker.is_alive():
             # It is in the compiler or a kernel, which cannot be interrupted. Its sockets are not
             # ours to close, so leave them to the operating system.
@@ -97,7 +163,7 @@ class _Daemon:
                 self._loop_has_moved = False
             if time.monotonic() >= due_s:
                 due_s = time.monotonic() + _STATUS_INTERVAL_S - _TICK_S / 2
-                own = self._keeping.status() | {"lifetime": loop.lifetime_status()}
+                own = self._files.status() | {"lifetime": loop.lifetime_status()}
                 self._endpoints.announce(reporter.report() | own)
 
     def _work(self) -> None:
@@ -105,26 +171,28 @@ class _Daemon:
             loop = self._start_loop()
             while not self._stop.requested:
                 self._loop_has_moved = True
-                loop.serve_next()
+                loop.step()
         except Interrupted:
             pass
         except Exception as error:
             self._failure = error
             self._stop.request()
 
-    def _start_loop(self) -> Serving:
+    def _start_loop(self) -> Daemon[Any]:
         config, surface = self._config, self._config.surface
         advise(config)
         greet(self._surface)
         log.info("loading kernels; the first start compiles them")
-        loop = self._make_loop()
+        controller = make_controller(config)
+        self._surface.maintain()
+        loop = self._make_loop(controller, *self._files.open(config, controller))
+        self._files.keep_state_of(loop)
         # numba leaves so many objects that a full collection would stall the loop.
         gc.freeze()
         gc.enable()
-        self._surface.maintain()
-        self._keeping.start(loop)
         log.info(
             "ready",
+            users=config.system.users,
             scheme=config.system.scheme,
             adjustment=config.system.adjustment,
             driver=surface.driver,
@@ -134,15 +202,22 @@ class _Daemon:
         )
         self._link_logs = [LinkLog(board) for board in self._surface.boards]
         self._manager.ready()
-        self._loop, self._reporter = loop, StatusReporter(loop)
+        self._loop, self._reporter = loop, StatusReporter(loop, self._inbox)
         return loop
 
-    def _make_loop(self) -> Serving:
-        if isinstance(self._inbox, CsiInbox):
-            return Loop(self._config, self._inbox, self._surface, self._publisher)
-        from irsctl.daemon.sounding_loop import SoundingLoop  # scipy is slow to import
-
-        return SoundingLoop(self._config, self._inbox, self._surface, self._publisher)
+    def _make_loop(
+        self, controller: Controller, start: Checkpoint, recorder: Recorder | None
+    ) -> Daemon[Any]:
+        config, surface, endpoints = self._config, self._surface, self._endpoints
+        rest = controller, surface, endpoints.publisher, recorder
+        if endpoints.states:
+            states = CsiSource(config, endpoints.states, surface, recorder)
+            return Daemon(config, start, states, AsSent(), *rest)
+        assert endpoints.answers is not None
+        sounding = make_sounding(config, controller, start.states)
+        prober = Prober(endpoints.answers, surface, endpoints.publisher, config.sounding.timeout_s)
+        probes = ProbeSource(config, sounding, prober, surface, recorder)
+        return Daemon(config, start, probes, sounding, *rest)
 
     def _while_waiting(self) -> None:
         if self._stop.requested:

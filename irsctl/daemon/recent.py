@@ -1,23 +1,24 @@
-"""The most recent decisions: their averages, their latency, and whether the solver keeps up."""
+"""The most recent decisions: their averages and latency, the solver's pace, and the channel's."""
 
 import struct
 import time
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
 
-from irsctl.model.plan import Decision
+from irsctl.model.channel import Csi
+from irsctl.model.plan import Decision, PerUser
 
 RECENT_STATES = 2000
 STAGES = "queue", "solve", "surface", "publish"
 
-# When a state was received, taken up, solved and acknowledged, in monotonic seconds.
-Moments = tuple[float, float, float, float]
 Spread = dict[str, float]  # `median` and `p99`, in milliseconds
 
-_COLUMNS = 9  # two powers, two rates, the moments and the time of publication
-_ROW = struct.Struct(f"{_COLUMNS}d")
-_ROW_BYTES, _write_row = _ROW.size, _ROW.pack_into
+_MOMENTS = len(STAGES) + 1
+_BUSY_SHARE = 0.5
+# The multipliers cope with a channel that changes by more than this within so many states.
+_STILL_CHANGE, _STILL_STATES, _STILL_SAMPLES = 0.05, 25, 12
 
 
 class Summary(NamedTuple):
@@ -36,33 +37,37 @@ class RecentDecisions:
     It needs no lock, as writing a row and copying the rows each hold the interpreter's throughout.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, users: int) -> None:
         self.last: Decision | None = None
-        self._rows = bytearray(RECENT_STATES * _ROW_BYTES)
+        self._users, self._row = users, struct.Struct(f"{_MOMENTS + 1 + users}d")
+        self._rows = bytearray(RECENT_STATES * self._row.size)
         self._states = 0
 
-    def add(self, decision: Decision, moments: Moments, published_s: float) -> None:
-        """Keeps `decision`, so neither it nor its patterns may change afterwards."""
-        # Spelt out, as starred arguments take twice as long.
-        (power_0, power_1), (rate_0, rate_1) = decision.power_w, decision.rate
-        received, taken, solved, shown = moments
-        rows, at = self._rows, self._states % RECENT_STATES * _ROW_BYTES
-        _write_row(
-            rows, at, power_0, power_1, rate_0, rate_1, received, taken, solved, shown, published_s
-        )
+    def add(self, decision: Decision, power_w: float, moments: tuple[float, ...]) -> None:
+        """Keeps `decision`, so neither it nor its patterns may change afterwards.
+
+        `moments` are when its state was received, taken up, solved, acknowledged and published.
+        """
+        at = self._states % RECENT_STATES * self._row.size
+        self._row.pack_into(self._rows, at, *moments, power_w, *decision.rate)
         self.last = decision
         self._states += 1
+
+    def correct(self, rate: PerUser) -> None:
+        """Replace the rates of the last decision."""
+        at = (self._states - 1) % RECENT_STATES * self._row.size + 8 * (_MOMENTS + 1)
+        struct.pack_into(f"{len(rate)}d", self._rows, at, *rate)
 
     def summary(self) -> Summary:
         states = self._states  # before the copy, so that every row that counts is written
         if states == 0:
-            return Summary(0, 0, 0.0, [0.0, 0.0], None, None, None)
+            return Summary(0, 0, 0.0, [0.0] * self._users, None, None, None)
         count = min(states, RECENT_STATES)
-        columns = np.frombuffer(bytes(self._rows)).reshape(-1, _COLUMNS)[:count].T.copy()
-        power_0, power_1, *rate = (columns[:4].sum(axis=1) / count).tolist()
-        spans = np.empty((len(STAGES) + 1, count), np.float32)  # sorts twice as fast
-        np.subtract(columns[5:], columns[4:-1], out=spans[:-1])
-        np.subtract(columns[-1], columns[4], out=spans[-1])
+        columns = np.frombuffer(bytes(self._rows)).reshape(RECENT_STATES, -1)[:count].T.copy()
+        moments, (power_w, *rate) = columns[:_MOMENTS], columns[_MOMENTS:].mean(axis=1).tolist()
+        spans = np.empty((_MOMENTS, count), np.float32)  # sorts twice as fast
+        np.subtract(moments[1:], moments[:-1], out=spans[:-1])
+        np.subtract(moments[-1], moments[0], out=spans[-1])
         spans.sort()
         ranks = [(count - 1) // 2, (99 * count - 1) // 100]
         *stages, total = (
@@ -70,11 +75,8 @@ class RecentDecisions:
             for median, p99 in spans[:, ranks].tolist()
         )
         by_stage = dict(zip(STAGES, stages, strict=True))
-        newest_s = float(columns[-1].max())
-        return Summary(states, count, power_0 + power_1, rate, total, by_stage, newest_s)
-
-
-_BUSY_SHARE = 0.5
+        newest_s = float(moments[-1].max())
+        return Summary(states, count, power_w, rate, total, by_stage, newest_s)
 
 
 class SolverPace:
@@ -86,12 +88,16 @@ class SolverPace:
         self._asked_s, self._total_when_asked_s, self._dropped = time.monotonic(), 0.0, 0
         self._behind = False
 
-    def start(self, now_s: float) -> None:
-        self._clock = self._clock[0], now_s
+    def start(self) -> float:
+        """Return the time."""
+        self._clock = self._clock[0], (now_s := time.monotonic())
+        return now_s
 
-    def stop(self, now_s: float) -> None:
-        total_s, start_s = self._clock
+    def stop(self) -> float:
+        """Return the time. It does no harm to stop twice."""
+        (total_s, start_s), now_s = self._clock, time.monotonic()
         self._clock = total_s + now_s - (start_s or now_s), None
+        return now_s
 
     def is_behind(self, dropped: int, has_waiting: bool) -> bool:
         """Return whether CSI has piled up or been skipped while solving took most of the time."""
@@ -101,3 +107,27 @@ class SolverPace:
         self._behind = busy and (self._behind or has_waiting or dropped > self._dropped)
         self._asked_s, self._total_when_asked_s, self._dropped = now_s, total_s, dropped
         return self._behind
+
+
+class Stillness:
+    """Whether the channel changes too slowly for the multipliers to average over it."""
+
+    def __init__(self) -> None:
+        self._samples: deque[Csi] = deque(maxlen=_STILL_SAMPLES)
+        self._states = 0
+
+    def add(self, gains: Csi) -> None:
+        if self._states % _STILL_STATES == 0:
+            self._samples.append(gains.copy())
+        self._states += 1
+
+    def is_still(self) -> bool:
+        if len(self._samples) < _STILL_SAMPLES:
+            return False
+        samples = np.array(self._samples.copy(), np.complex128)
+        samples /= np.maximum(np.abs(samples).max(axis=(0, 2), keepdims=True), 1e-300)
+        # A turn of a user's whole row changes no decision, and receivers add one to each packet.
+        alike = np.abs((samples[1:] * samples[:-1].conj()).sum(axis=2)).mean(axis=0)
+        power = (np.abs(samples) ** 2).sum(axis=2)
+        power = (power[1:] + power[:-1]).mean(axis=0) / 2
+        return bool((2 * (power - alike) <= _STILL_CHANGE * power).all())

@@ -75,6 +75,8 @@ def read_again(source: Path, running: Config) -> Config | None:
         if os.path.exists(source) and not os.path.isfile(source):  # a pipe would block for ever
             raise ConfigError(f"{source} is not a regular file")
         config = load_config(source)
+        if (users := config.system.users) != running.system.users:
+            raise ConfigError(f"its targets are for system.users = {users}, which needs a restart")
     except ConfigError as error:
         log.warning("reload failed; the old targets stay in force", cause=str(error))
         return None

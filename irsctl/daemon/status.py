@@ -4,8 +4,9 @@ import time
 from dataclasses import asdict, fields
 from typing import Any
 
+from irsctl.daemon.loop import Daemon
 from irsctl.daemon.recent import RECENT_STATES, Summary
-from irsctl.daemon.serving import Serving
+from irsctl.feed.feed_socket import FeedSocket
 from irsctl.logs import Throttle, log
 from irsctl.model.layout import Placement
 from irsctl.model.plan import Decision
@@ -108,8 +109,8 @@ class _Condition:
 
 
 class StatusReporter:
-    def __init__(self, loop: Serving) -> None:
-        self._loop = loop
+    def __init__(self, loop: Daemon[Any], inbox: FeedSocket) -> None:
+        self._loop, self._inbox, self._advised = loop, inbox, False
         surface = loop.config.surface
         places = [panel.placement for panel in surface.placed_panels()]
         self._geometry = {
@@ -118,6 +119,10 @@ class StatusReporter:
         }
         self._stale = _Condition("CSI feed is stale", "CSI feed is live")
         self._behind = _Condition("solver cannot keep up with the feed", "solver keeps up again")
+        self._scaled = _Condition(
+            "the minimum rates do not fit this channel, and are all scaled down alike",
+            "the minimum rates fit again",
+        )
         self._convex_faults, self._convex_log = (0, 0), Throttle(3, 10)
         self._short = [
             _Condition("minimum rate not met", "minimum rate met again")
@@ -128,23 +133,34 @@ class StatusReporter:
         """Return the status message, logging what has changed since the last."""
         loop, system, csi = self._loop, self._loop.config.system, self._loop.config.csi
         summary = loop.recent.summary()
-        last_input_s, since_s, now = loop.last_input_s, loop.awaiting_since_s, time.monotonic()
+        last_input_s, since_s, now = (
+            loop.source.taken_s,
+            loop.source.awaiting_since_s,
+            time.monotonic(),
+        )
         silent = since_s is not None and now - since_s > csi.stale_after_s
         self._stale.update(silent, address=csi.address)
         met, out_of_reach = self._judge_rates(summary)
+        scale = loop.min_rate_scale
+        self._scaled.update(scale is not None and scale < 1, scale=scale and round(scale, 4))
+        self._advise_on_a_still_channel()
         return {
             "type": "status",
             "version": MESSAGES_VERSION,
             "time_ns": time.time_ns(),
             "scheme": system.scheme,
             "adjustment": system.adjustment,
+            "users": system.users,
+            "objective": system.objective,
+            "priority": system.priorities,
+            "constraints": "per-state" if loop.config.per_state else "average",
             "states": loop.states,
-            **asdict(loop.inbox.counts),
+            **asdict(self._inbox.counts),
             "feed": "stale" if silent or last_input_s is None else "live",
             "csi_age_s": None if last_input_s is None else round(now - last_input_s, 3),
             "decision_age_s": summary.newest_s and round(now - summary.newest_s, 3),
             "recent_states": summary.recent_states,
-            "learning": summary.states < _SETTLED_STATES,
+            "learning": not loop.config.per_state and summary.states < _SETTLED_STATES,
             "average_power_w": summary.power_w,
             "power_budget_w": system.average_power_w,
             "peak_power_w": system.peak_power_w,
@@ -152,32 +168,45 @@ class StatusReporter:
             "min_rate": system.min_rates,
             "min_rate_met": met,
             "min_rate_out_of_reach": out_of_reach,
+            "min_rate_scale": scale,
+            "scaled_decisions": loop.scaled,
+            "missed_slots": loop.missed_slots,
             "latency_ms": summary.latency_ms,
             "stage_latency_ms": summary.stage_latency_ms,
             "solver": self._solver_status(),
-            "sounding": loop.sounding_status(),
+            "sounding": loop.source.status(),
             "driver": self._loop.config.surface.driver,
             **link_status(loop.surface),
             **self._geometry,
             "last_decision": _outline(loop.recent.last),
         }
 
+    def _advise_on_a_still_channel(self) -> None:
+        loop = self._loop
+        if not self._advised and loop.controller.policy.trades_states and loop.stillness.is_still():
+            self._advised = True
+            log.warning(
+                "the channel is still or slow, so meeting rates on average makes decisions swing",
+                remedy='set system.constraints = "per-state"',
+            )
+
     def _solver_status(self) -> dict[str, object]:
-        inbox, name = self._loop.inbox, self._loop.config.system.solver
+        inbox, name = self._inbox, self._loop.config.system.solver
         behind = self._loop.pace.is_behind(inbox.counts.dropped, inbox.has_waiting)
         self._behind.update(behind, solver=name)
-        faults = self._loop.convex_faults
+        controller = self._loop.controller
+        faults = controller.failures, controller.solver.discarded_solves
         counts = {"failures": faults[0], "discarded_solves": faults[1]}
         event = "convex solves failed or were inaccurate, and were not used"
         if faults != self._convex_faults and self._convex_log.warning(event, **counts):
             self._convex_faults = faults
-        return {"name": name, "keeping_up": not behind, "cut_short": self._loop.cut_short, **counts}
+        return {"name": name, "keeping_up": not behind, "cut_short": controller.cut_short, **counts}
 
     def _judge_rates(self, summary: Summary) -> tuple[list[bool], list[bool]]:
-        met, out_of_reach = [], []
+        met, out_of_reach, at_best_effort = [], [], self._loop.controller.policy.at_best_effort
         for user, min_rate in enumerate(self._loop.config.system.min_rates):
             short = summary.rate[user] < MIN_RATE_TOLERANCE * min_rate
-            hopeless = short and self._loop.at_best_effort[user]
+            hopeless = short and summary.states > 0 and at_best_effort[user]
             self._short[user].update(
                 hopeless or (short and summary.states >= _SETTLED_STATES),
                 user=user,

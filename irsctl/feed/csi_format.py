@@ -10,7 +10,7 @@ import numpy as np
 import orjson
 
 from irsctl.errors import BadMessage
-from irsctl.model.channel import USERS, Complex, Csi, Real, require_finite
+from irsctl.model.channel import Complex, Csi, Real, require_finite, wrong_users
 
 MAGIC = b"IRSC"
 VERSION = 1
@@ -26,7 +26,7 @@ _WIRE_TYPE = np.dtype("<c8")
 class CsiMessage(NamedTuple):
     seq: int
     time_ns: int
-    states: Csi  # shape (S, 2, 1 + N)
+    states: Csi  # shape (S, K, 1 + N)
 
 
 def encode_csi(message: CsiMessage) -> bytes:
@@ -47,14 +47,14 @@ def encode_csi(message: CsiMessage) -> bytes:
     return header + values.tobytes()
 
 
-def decode_csi(frame: bytes, elements: int) -> CsiMessage:
-    """Read either form, for a surface of `elements`. Raises BadMessage with the cause."""
+def decode_csi(frame: bytes, users: int, elements: int) -> CsiMessage:
+    """Read either form, for these users and elements. Raises BadMessage with the cause."""
     check_frame_size(frame)
     if not frame.startswith(MAGIC):
-        message = _decode_json(frame, elements)
+        message = _decode_json(frame, users, elements)
         check_finite(message.states)
         return message
-    message = _decode_binary(frame, elements)
+    message = _decode_binary(frame, users, elements)
     # A float32 that is not finite has one of these top bytes, and looking is quicker than numpy.
     tops = frame[_HEADER.size + 3 :: 4]
     if 0x7F in tops or 0xFF in tops:
@@ -76,20 +76,23 @@ def check_finite(states: Csi) -> None:
         raise BadMessage(str(error)) from None
 
 
-def _decode_binary(frame: bytes, elements: int) -> CsiMessage:
+def _decode_binary(frame: bytes, users: int, elements: int) -> CsiMessage:
     if len(frame) < _HEADER.size:
         raise BadMessage(f"truncated: {len(frame)} bytes, but the header takes {_HEADER.size}")
-    _, version, users, width, count, reserved, seq, time_ns = _HEADER.unpack_from(frame)
-    found, expected = (version, users, width, reserved), (VERSION, USERS, elements, 0)
+    _, version, sent_users, width, count, reserved, seq, time_ns = _HEADER.unpack_from(frame)
+    found, expected = (version, sent_users, width, reserved), (VERSION, users, elements, 0)
     if found != expected:
+        if version == VERSION and sent_users != users:
+            cause = wrong_users(sent_users, users)
+            raise BadMessage(f"users is {sent_users}; expected {users}: {cause}")
         fields = zip(("version", "users", "elements", "reserved"), found, expected, strict=True)
         raise BadMessage(next(f"{name} is {a}; expected {b}" for name, a, b in fields if a != b))
     if count == 0:
         raise BadMessage("states is 0; expected 1 or more")
-    size = _HEADER.size + count * USERS * (1 + elements) * _WIRE_TYPE.itemsize
+    size = _HEADER.size + count * users * (1 + elements) * _WIRE_TYPE.itemsize
     if len(frame) != size:
         raise BadMessage(f"wrong size: {len(frame)} bytes, but states = {count} needs {size}")
-    shape = count, USERS, 1 + elements
+    shape = count, users, 1 + elements
     return CsiMessage(seq, time_ns, np.ndarray(shape, _WIRE_TYPE, frame, _HEADER.size))
 
 
@@ -105,18 +108,35 @@ def json_object(frame: bytes, expected: str) -> dict[str, Any]:
         raise BadMessage(f"not valid JSON (which has no NaN or Infinity): {error}") from None
 
 
-def _decode_json(frame: bytes, elements: int) -> CsiMessage:
+def _decode_json(frame: bytes, users: int, elements: int) -> CsiMessage:
     expected = f"{MAGIC!r} or a JSON object (for GNU Radio's sinks, set csi.format)"
     document = json_object(frame, expected)
     if "probe" in document and "h" not in document:
         raise BadMessage('an answer to a probe, but csi.source is "cascaded"')
-    direct = _complex_array(document.get("h"), "h", (USERS,))
-    cascaded = _complex_array(document.get("cascaded"), "cascaded", (USERS, elements))
+    direct = _complex_array(per_user(document.get("h"), "h", users, 1), "h", (users,))
+    rows = per_user(document.get("cascaded"), "cascaded", users, 2)
+    cascaded = _complex_array(rows, "cascaded", (users, elements))
     return CsiMessage(
         check_counter(document.get("seq"), "seq"),
         check_counter(document.get("time_ns", 0), "time_ns"),
         np.concatenate((direct[:, None], cascaded), axis=1)[None],
     )
+
+
+def per_user(value: object, name: str, users: int, depth: int) -> object:
+    """Return a list with an entry for each user, where an entry is `depth` lists deep.
+
+    One user's entry may stand by itself, as MATLAB writes it. Other faults are left to the caller.
+    """
+    first, found = value, 0
+    while isinstance(first, list) and first:
+        first, found = first[0], found + 1
+    if users == 1 and found == depth and value is not None:
+        return [value]
+    if isinstance(value, list) and found == depth + 1 and len(value) != users:
+        cause = wrong_users(len(value), users)
+        raise BadMessage(f"{name} must be a list with one entry per user: {cause}")
+    return value
 
 
 def check_counter(value: object, name: str) -> int:
@@ -168,10 +188,10 @@ class Decoder(ABC):
 
 
 class NativeDecoder(Decoder):
-    def __init__(self, elements: int) -> None:
-        self._elements = elements
+    def __init__(self, users: int, elements: int) -> None:
+        self._users, self._elements = users, elements
 
     def decode(self, frames: Sequence[bytes]) -> CsiMessage:
         if len(frames) > 1:
             raise BadMessage(f"{len(frames)} frames; expected one, with no topic frame")
-        return decode_csi(frames[0], self._elements)
+        return decode_csi(frames[0], self._users, self._elements)

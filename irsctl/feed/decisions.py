@@ -1,5 +1,6 @@
 """The decisions socket: its messages, as in docs/messages.md, its writer and its readers."""
 
+import math
 import threading
 from collections.abc import Mapping
 from typing import Any
@@ -13,31 +14,44 @@ from irsctl.feed import sockets
 from irsctl.feed.connection import BROKEN_HANDSHAKE, Monitor
 from irsctl.feed.gate import Gate
 from irsctl.feed.keys import ClientKeys
-from irsctl.model.plan import Decision
+from irsctl.model.plan import Decision, Users
 
 
 def encode_decision(decision: Decision, *, index: int, csi_time_ns: int, time_ns: int) -> bytes:
-    return orjson.dumps(
-        {
-            "type": "decision",
-            "seq": decision.seq,
-            "scheme": decision.scheme,
-            "patterns": decision.patterns,
-            "power_w": decision.power_w,
-            "share": decision.share,
-            "sic_user": decision.sic_user,
-            "rate": decision.rate,
-            "surface": decision.surface,
-            "solver_failed": decision.solver_failed,
-            "index": index,
-            "csi_time_ns": csi_time_ns,
-            "time_ns": time_ns,
-        },
-        option=orjson.OPT_SERIALIZE_NUMPY,
-    )
+    return stamped(encode_unstamped(decision, index, csi_time_ns), time_ns)
+
+
+def encode_unstamped(decision: Decision, index: int, csi_time_ns: int) -> bytes:
+    """Return a decision message but for its time, which `stamped` adds at the last moment."""
+    message = {
+        "type": "decision",
+        "seq": decision.seq,
+        "scheme": decision.scheme,
+        "patterns": decision.patterns,
+        "power_w": decision.power_w,
+        "share": decision.share,
+        "sic_user": decision.sic_user,
+        "rate": decision.rate,
+        "surface": decision.surface,
+        "solver_failed": decision.solver_failed,
+    }
+    if decision.gain_db is not None:  # a recording of version 1 has neither
+        message["sic_order"], message["gain_db"] = decision.sic_order, decision.gain_db
+    message["index"], message["csi_time_ns"] = index, csi_time_ns
+    return orjson.dumps(message, option=orjson.OPT_SERIALIZE_NUMPY)[:-1]
+
+
+def stamped(unstamped: bytes, time_ns: int) -> bytes:
+    return b'%b,"time_ns":%d}' % (unstamped, time_ns)
+
+
+def encode_missed_slots(index: int, seq: int, users: Users, time_ns: int) -> bytes:
+    message = {"index": index, "seq": seq, "users": users, "time_ns": time_ns}
+    return orjson.dumps({"type": "missed_slots", **message})
 
 
 def decision_from(message: Mapping[str, Any]) -> Decision:
+    sic_order, gain_db = message.get("sic_order"), message.get("gain_db")
     return Decision(
         seq=message["seq"],
         scheme=message["scheme"],
@@ -48,6 +62,9 @@ def decision_from(message: Mapping[str, Any]) -> Decision:
         rate=tuple(message["rate"]),
         surface=message["surface"],
         solver_failed=message["solver_failed"],
+        sic_order=sic_order and tuple(sic_order),
+        # JSON has no infinity, so a gain of nothing comes as null.
+        gain_db=gain_db and tuple(-math.inf if gain is None else gain for gain in gain_db),
     )
 
 
@@ -62,13 +79,12 @@ class Publisher:
     """
 
     def __init__(
-        self, context: sockets.Context, address: str, elements: int, gate: Gate | None = None
+        self, context: sockets.Context, address: str, message_bytes: int, gate: Gate | None = None
     ) -> None:
         self._lock = threading.Lock()
         self._socket = context.socket(zmq.PUB)
         # Room for a slow reader to catch up on a long block, but not for a stalled one to grow.
-        longest_message = 500 + 8 * elements
-        self._socket.setsockopt(zmq.SNDHWM, _BYTES_PER_READER // longest_message)
+        self._socket.setsockopt(zmq.SNDHWM, _BYTES_PER_READER // message_bytes)
         self._gate, self._monitor = gate, None
         if gate is not None:
             gate.guard(self._socket, "decisions")

@@ -15,16 +15,15 @@ from irsctl.feed.gate import Gate
 from irsctl.feed.gnuradio.pdu import PduDecoder
 from irsctl.feed.gnuradio.stream import stream_decoder
 from irsctl.logs import Throttle
-from irsctl.model.channel import USERS
 
 
-def decoder_for(table: CsiTable, elements: int) -> Decoder:
-    """Raises ConfigError if the table does not fit a surface of `elements`."""
+def decoder_for(table: CsiTable, users: int, elements: int) -> Decoder:
+    """Raises ConfigError if the table does not fit these users and elements."""
     if table.format == "irsctl":
-        return NativeDecoder(elements)
+        return NativeDecoder(users, elements)
     if table.format == "gnuradio-pdu":
-        return PduDecoder(USERS, elements, table.gnuradio_release)
-    return stream_decoder(table, USERS, elements)
+        return PduDecoder(users, elements, table.gnuradio_release)
+    return stream_decoder(table, users, elements)
 
 
 def require_native_format(table: CsiTable, sender: str) -> None:
@@ -46,9 +45,14 @@ class Arrival(NamedTuple):
 
 class CsiInbox(FeedSocket):
     def __init__(
-        self, context: sockets.Context, table: CsiTable, elements: int, gate: Gate | None = None
+        self,
+        context: sockets.Context,
+        table: CsiTable,
+        users: int,
+        elements: int,
+        gate: Gate | None = None,
     ) -> None:
-        self._decoder = decoder_for(table, elements)
+        self._decoder = decoder_for(table, users, elements)
         super().__init__(context, table, gate)
         self._waiting: deque[Arrival] = deque()
         self._waiting_bytes = 0

@@ -11,10 +11,17 @@ from numpy.typing import ArrayLike
 from irsctl.config.sockets import CsiTable
 from irsctl.errors import BadMessage
 from irsctl.feed import sockets
-from irsctl.feed.csi_format import MAGIC, check_counter, check_frame_size, json_object, numbers_of
+from irsctl.feed.csi_format import (
+    MAGIC,
+    check_counter,
+    check_frame_size,
+    json_object,
+    numbers_of,
+    per_user,
+)
 from irsctl.feed.feed_socket import LONGEST_COLLECT_S, FeedSocket
 from irsctl.feed.gate import Gate
-from irsctl.model.channel import USERS, Complex, Patterns
+from irsctl.model.channel import Complex, Patterns
 
 # The key that holds the reading, for each `csi.source`.
 READING_KEYS = {"sounding-channel": "channel", "sounding-power": "power_dbm"}
@@ -24,7 +31,7 @@ _LARGEST_DBM, _LARGEST_GAIN = 1000, 1e50
 
 class Answer(NamedTuple):
     probe: int
-    reading: Complex  # (2,): e, or |e| if a power was measured; linear amplitude gains
+    reading: Complex  # (K,): e, or |e| if a power was measured; linear amplitude gains
 
 
 def encode_probe(probe: int, pattern: Patterns, time_ns: int) -> bytes:
@@ -32,16 +39,18 @@ def encode_probe(probe: int, pattern: Patterns, time_ns: int) -> bytes:
     return orjson.dumps(message, option=orjson.OPT_SERIALIZE_NUMPY)
 
 
-def encode_answer(probe: int, readings: Mapping[str, ArrayLike | None], source: str) -> bytes:
+def encode_answer(
+    probe: int, readings: Mapping[str, ArrayLike | None], source: str, users: int
+) -> bytes:
     """Raises ValueError unless `readings` holds just what `source` needs."""
     key = READING_KEYS.get(source)
     if key is None:
         raise ValueError(f'csi.source is "{source}", under which there are no probes')
     if [name for name, value in readings.items() if value is not None] != [key]:
         raise ValueError(f'csi.source is "{source}", so give {key} and nothing else')
-    values = np.asarray(readings[key])
-    if values.shape != (USERS,) or not np.isfinite(values).all():
-        raise ValueError(f"{key} must be {USERS} finite values, one per user")
+    values = np.atleast_1d(np.asarray(readings[key]))
+    if values.shape != (users,) or not np.isfinite(values).all():
+        raise ValueError(f"{key} must be {users} finite values, one per user (system.users)")
     if key == "channel":
         values = np.column_stack((values.real, values.imag))
     elif np.iscomplexobj(values):
@@ -49,7 +58,7 @@ def encode_answer(probe: int, readings: Mapping[str, ArrayLike | None], source: 
     return orjson.dumps({"probe": probe, key: values.astype(np.float64).tolist()})
 
 
-def decode_answer(frame: bytes, source: str, probe_power_dbm: float) -> Answer:
+def decode_answer(frame: bytes, source: str, users: int, probe_power_dbm: float) -> Answer:
     """Raises BadMessage with the cause."""
     check_frame_size(frame)
     key = READING_KEYS[source]
@@ -61,11 +70,15 @@ def decode_answer(frame: bytes, source: str, probe_power_dbm: float) -> Answer:
         probe = int(probe)
     probe = check_counter(probe, "probe")
     if key == "channel":
-        pairs = numbers_of(document[key], key, (USERS, 2), f"{USERS} [re, im] pairs")
+        pairs = numbers_of(
+            per_user(document[key], key, users, 1), key, (users, 2), f"{users} [re, im] pairs"
+        )
         if np.abs(pairs).max() > _LARGEST_GAIN:
             raise BadMessage(f"channel is beyond {_LARGEST_GAIN:g}")
         return Answer(probe, pairs.view(np.complex128))
-    power_dbm = numbers_of(document[key], key, (USERS,), f"{USERS} numbers")
+    power_dbm = numbers_of(
+        per_user(document[key], key, users, 0), key, (users,), f"{users} numbers"
+    )
     if power_dbm.max() > _LARGEST_DBM:
         raise BadMessage(f"power_dbm is above {_LARGEST_DBM}")
     return Answer(probe, (10 ** ((power_dbm - probe_power_dbm) / 20)).astype(np.complex128))
@@ -77,8 +90,11 @@ class AnswerInbox(FeedSocket):
         ignored: answers that were late, repeated or for a probe that was never announced.
     """
 
-    def __init__(self, context: sockets.Context, table: CsiTable, gate: Gate | None = None) -> None:
+    def __init__(
+        self, context: sockets.Context, table: CsiTable, users: int, gate: Gate | None = None
+    ) -> None:
         super().__init__(context, table, gate)
+        self._users = users
         self.ignored = 0
         self._awaited: int | None = None
         self._reading: Complex | None = None
@@ -109,7 +125,7 @@ class AnswerInbox(FeedSocket):
         try:
             if len(frames) > 1:
                 raise BadMessage(f"{len(frames)} frames; expected one, with no topic frame")
-            answer = decode_answer(frames[0], table.source, table.probe_power_dbm)
+            answer = decode_answer(frames[0], table.source, self._users, table.probe_power_dbm)
         except BadMessage as error:
             self._reject(str(error))
             return

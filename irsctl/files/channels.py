@@ -20,7 +20,6 @@ from irsctl.files.options import AXES, NO_DIRECT_PATH, ChannelOptions
 from irsctl.files.tables import Row, Table, TornRow, complex_number, read_table, real_number
 from irsctl.model.channel import (
     LARGEST_AMPLITUDE,
-    USERS,
     Complex,
     as_numbers,
     check_state_count,
@@ -30,6 +29,9 @@ from irsctl.model.channel import (
 from irsctl.text import counted, quote
 
 ROLE_AXES = {"h": AXES[:2], "cascaded": AXES, "g": ("states", "elements"), "r": AXES}
+
+
+USERS = 2
 
 
 class _Found(NamedTuple):
@@ -111,7 +113,9 @@ def read_channels(path: Path, elements: int, options: ChannelOptions | None = No
             cascaded = np.multiply(arrays["r"].conj(), arrays["g"][:, None], dtype=np.complex128)
         else:
             cascaded = arrays["cascaded"]
-        csi = join_states(arrays.get("h", np.zeros((len(cascaded), USERS))), cascaded, elements)
+        csi = join_states(
+            arrays.get("h", np.zeros((len(cascaded), USERS))), cascaded, USERS, elements
+        )
         if not csi.imag.any():  # more likely magnitudes or decibels than channels
             own.append("no value has an imaginary part; they were read as real amplitude gains")
     return ChannelFile(csi, _describe(channels, len(csi)), warnings)
@@ -166,7 +170,7 @@ def _read_channel_arrays(file: ArrayFile, elements: int, options: ChannelOptions
     main = "r" if "r" in names else "cascaded"
     source = " and ".join(f"{label(names[role])} has shape {shapes[role]}" for role in names)
     users = _choose_users(sizes["users"], sizes["states"], options, source)
-    check_state_count(label(names[main]), sizes["states"], elements)
+    check_state_count(label(names[main]), sizes["states"], USERS, elements)
     arrays = {
         role: _arrange(label(name), file.read(name), role, layout, users)
         for role, name in names.items()

@@ -1,31 +1,86 @@
 """Channels: their array types, and checks on the ones that users hand in."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from irsctl.errors import BadInput
+from irsctl.text import counted
 
-USERS = 2
+MAX_USERS = 16
 
 Complex = NDArray[np.complex128]
 Real = NDArray[np.float64]
 Patterns = NDArray[np.uint8]
-# Shape (..., 2, 1 + N), linear amplitude gains: index 0 is h_k, the rest are c_kn.
+# Shape (..., K, 1 + N), linear amplitude gains: index 0 is h_k, the rest are c_kn.
 Csi = NDArray[np.complex64] | Complex
+_Array = NDArray[Any]
 
 
-def join_csi(h: ArrayLike, cascaded: ArrayLike, elements: int) -> Complex:
-    """Check h, shape (..., 2), and cascaded, shape (..., 2, N), and join them as `Csi`."""
-    direct = np.asarray(h, dtype=np.complex128)
-    reflected = np.asarray(cascaded, dtype=np.complex128)
-    if direct.shape[-1:] != (USERS,):
-        raise ValueError(f"h has shape {direct.shape}; its last axis must be the {USERS} users")
-    expected = (*direct.shape, elements)
-    if reflected.shape != expected:
-        raise ValueError(f"cascaded has shape {reflected.shape}; expected {expected}")
-    csi = np.concatenate((direct[..., None], reflected), axis=-1)
-    require_finite(csi)
+class Reading(NamedTuple):
+    """The answer to a probe: each user's e, shape (K,), or |e| if a power was measured."""
+
+    values: Complex
+    time_ns: int = 0
+
+
+class Measured(NamedTuple):
+    """Patterns, shape (1 or K, N), that were chosen by trying them, and each user's |e|^2, (K,)."""
+
+    patterns: Patterns
+    gains: Real
+    solver_failed: bool = False
+
+
+class Channel(NamedTuple):
+    """One channel realisation, as an estimator hands it to the controller.
+
+    Attributes:
+        gains: linear amplitude gains, shape (K, 1 + N).
+        seq: its number.
+        time_ns: Unix time of the measurement; 0 if unknown.
+        measured: for a sounded channel, whose decision stands until the next round.
+    """
+
+    gains: Csi
+    seq: int = 0
+    time_ns: int = 0
+    measured: Measured | None = None
+
+
+def wrong_users(found: int, users: int) -> str:
+    return f"CSI for {counted(found, 'user')}, but system.users = {users}"
+
+
+def join_csi(h: ArrayLike, cascaded: ArrayLike, users: int, elements: int) -> Complex:
+    """Check h, shape (..., K), and cascaded, shape (..., K, N), and join them as `Csi`.
+
+    For one user, the axis of users may be left out.
+    """
+    direct, reflected = np.asarray(h, np.complex128), np.asarray(cascaded, np.complex128)
+    if direct.shape[-1:] != (users,) or reflected.shape != (*direct.shape, elements):
+        direct, reflected = _with_users_axis(direct, reflected, users)
+        if direct.shape[-1:] != (users,):
+            found = wrong_users(direct.shape[-1] if direct.ndim else 1, users)
+            raise ValueError(f"h has shape {direct.shape}, whose last axis is users: {found}")
+        if reflected.shape != (expected := (*direct.shape, elements)):
+            raise ValueError(f"cascaded has shape {reflected.shape}; expected {expected}")
+    csi = np.empty((*direct.shape, 1 + elements), np.complex128)
+    csi[..., 0], csi[..., 1:] = direct, reflected
+    if np.count_nonzero(np.isfinite(csi)) < csi.size:  # far quicker than `all`
+        require_finite(csi)
     return csi
+
+
+def _with_users_axis(direct: _Array, reflected: _Array, users: int) -> tuple[_Array, _Array]:
+    if users > 1 or not reflected.ndim:
+        return direct, reflected
+    if reflected.ndim == 1 or (reflected.ndim == 2 and len(reflected) > 1):
+        reflected = reflected[..., None, :]
+    if direct.size == reflected.size // max(reflected.shape[-1], 1):
+        direct = direct.reshape(reflected.shape[:-1])
+    return direct, reflected
 
 
 def require_finite(csi: Csi) -> None:
@@ -42,13 +97,16 @@ MAX_COEFFICIENTS = 1 << 27  # 2 GiB once read
 LARGEST_AMPLITUDE = float(np.finfo(np.float32).max)
 
 
-def join_states(h: ArrayLike, cascaded: ArrayLike, elements: int) -> Complex:
-    """Check h (S, 2) and cascaded (S, 2, N), and return a new array (S, 2, 1 + N) of both."""
+def join_states(h: ArrayLike, cascaded: ArrayLike, users: int, elements: int) -> Complex:
+    """Check h (S, K) and cascaded (S, K, N), and return a new array (S, K, 1 + N) of both."""
     direct, reflected = as_numbers("h", h), as_numbers("cascaded", cascaded)
-    check_shapes(direct.shape, reflected.shape, elements)
+    direct, reflected = _with_users_axis(direct, reflected, users)
+    if users == 1 and reflected.shape == (1, elements):  # one state
+        direct, reflected = direct[None], reflected[None]
+    check_shapes(direct.shape, reflected.shape, users, elements)
     check_values("h", direct)
     check_values("cascaded", reflected)
-    csi = np.empty((len(direct), USERS, 1 + elements), np.complex128)
+    csi = np.empty((len(direct), users, 1 + elements), np.complex128)
     csi[..., 0], csi[..., 1:] = direct, reflected
     return csi
 
@@ -65,17 +123,21 @@ def as_numbers(name: str, values: ArrayLike) -> NDArray[np.inexact]:
     return array if array.dtype.kind in "fc" else array.astype(np.float64)
 
 
-def check_shapes(direct: tuple[int, ...], reflected: tuple[int, ...], elements: int) -> None:
-    if len(direct) != 2 or direct[1] != USERS or direct[0] == 0:
-        raise BadInput(f"h has shape {direct}; expected (states, {USERS}), with 1 or more states")
+def check_shapes(
+    direct: tuple[int, ...], reflected: tuple[int, ...], users: int, elements: int
+) -> None:
+    if len(direct) != 2 or direct[1] != users or direct[0] == 0:
+        other = len(direct) == 2 and direct[1] != users
+        why = f": {wrong_users(direct[1], users)}" if other else ", with 1 or more states"
+        raise BadInput(f"h has shape {direct}; expected (states, {users}){why}")
     if reflected != (*direct, elements):
         why = f"for the {direct[0]} states of h and surface.elements = {elements}"
         raise BadInput(f"cascaded has shape {reflected}; expected {(*direct, elements)}, {why}")
-    check_state_count("h", direct[0], elements)
+    check_state_count("h", direct[0], users, elements)
 
 
-def check_state_count(name: str, states: int, elements: int) -> None:
-    if states > (most := MAX_COEFFICIENTS // (USERS * (1 + elements))):
+def check_state_count(name: str, states: int, users: int, elements: int) -> None:
+    if states > (most := MAX_COEFFICIENTS // (users * (1 + elements))):
         raise BadInput(f"{name} has {states} states; the limit is {most} with {elements} elements")
 
 

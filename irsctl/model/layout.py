@@ -118,6 +118,10 @@ class Grouping:
         cascaded = np.where(self._stuck, 0, (channels[..., 1:] / sizes)[..., self._group_of])
         return np.concatenate((channels[..., :1], cascaded), axis=-1)
 
+    def contract(self, patterns: Patterns) -> Patterns:
+        """Undo `expand`, from (..., N) to (..., G)."""
+        return patterns[..., self._order[self._starts[1:]] - 1]
+
     def expand(self, patterns: Patterns) -> Patterns:
         """Return states per element, shape (..., N), from those per group, (..., G)."""
         states = np.where(self._stuck, self._stuck_state, patterns[..., self._group_of])

@@ -1,32 +1,119 @@
-"""What is decided for a channel, and the rates that it gives."""
+"""What is asked of one channel realisation, and what is planned and decided for it."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
-from irsctl.model.channel import Complex, Patterns, Real
+from irsctl.model.channel import Patterns
 
 Scheme = Literal["noma", "tdma", "fdma"]
 SurfaceState = Literal["confirmed", "unknown"]
 PerUser = tuple[float, ...]
+Users = tuple[int, ...]
+
+
+class Objective(NamedTuple):
+    """What a solver maximises in one state, with a total power of at most `peak_w` watts.
+
+    With a `price` above 0, in nats per watt, that is sum_k weights_k R_k - price * power. With none
+    the state stands alone: it spends `peak_w`, and gives `min_rates`, in bit/s/Hz, or else as large
+    a share of them all as it can. What is left raises the weighted sum or, with `max_min`, the
+    lowest R_k / weights_k.
+    """
+
+    noma: bool
+    weights: PerUser
+    price: float
+    peak_w: float
+    min_rates: PerUser = ()
+    max_min: bool = False
+
+
+class Allocation(NamedTuple):
+    """What given patterns are worth on one state, with the best powers. Named as in `Decision`.
+
+    Attributes:
+        value: the objective, in nats.
+        gain: |e|^2 over the noise, per watt.
+    """
+
+    value: float
+    power_w: PerUser
+    share: PerUser
+    rate: PerUser
+    gain: PerUser
+    gain_db: PerUser
+    sic_order: Users | None
+
+
+class Slot(NamedTuple):
+    """A stretch in which the surface holds one pattern, shape (N,), for one user or for all."""
+
+    pattern: Patterns
+    share: float
+    user: int | None
+
+
+class Plan(NamedTuple):
+    """Patterns, shape (1, N) or one for each user, and the powers that go with them.
+
+    Attributes:
+        search_steps: the step at which the time budget ended the search; 0 if it did not.
+    """
+
+    patterns: Patterns
+    allocation: Allocation
+    search_steps: int = 0
+    solver_failed: bool = False
+
+    def slots(self) -> list[Slot]:
+        """Return what the surface must show, in turn. There is at least one."""
+        patterns = self.patterns
+        if len(patterns) == 1:
+            return [Slot(patterns[0], 1.0, None)]
+        shares = enumerate(self.allocation.share)
+        return [Slot(patterns[user], share, user) for user, share in shares if share > 0]
+
+    def decision(self, seq: int, scheme: Scheme, surface: SurfaceState | None) -> "Decision":
+        _, power_w, share, rate, _, gain_db, sic_order = self.allocation
+        return Decision(
+            seq=seq,
+            scheme=scheme,
+            patterns=self.patterns,
+            power_w=power_w,
+            share=share,
+            sic_user=sic_order[-1] if sic_order else None,
+            rate=rate,
+            surface=surface,
+            solver_failed=self.solver_failed,
+            sic_order=sic_order,
+            gain_db=gain_db,
+        )
+
+    def without(self, users: Users) -> "Plan":
+        """Return what was applied if these users' slots were not shown.
+
+        They got no rate that we can vouch for. Their power was sent all the same.
+        """
+        rate = tuple(0.0 if k in users else r for k, r in enumerate(self.allocation.rate))
+        return self._replace(allocation=self.allocation._replace(rate=rate))
 
 
 @dataclass(slots=True, kw_only=True, eq=False)
 class Decision:
-    """Patterns, powers and the rates that they give on one state's CSI.
+    """Patterns, powers and the rates that they give on one state's CSI, for K users.
 
     Attributes:
         seq: the number of the state.
         scheme: the multiple-access scheme.
-        patterns: state indices, shape (1, N); under dynamic TDMA (2, N), one per user.
+        patterns: state indices, shape (1, N); under dynamic TDMA (K, N), one per user.
         power_w: mean power over the state, per user, in watts.
-        share: fraction of the time or band, per user; (1, 1) under NOMA.
-        sic_user: the user that cancels the other's signal; None under TDMA and FDMA.
+        share: fraction of the time or band, per user; all 1 under NOMA.
+        sic_user: the user that cancels all others' signals; None under TDMA and FDMA.
         rate: per user, in bit/s/Hz.
         surface: whether the surface acknowledged the patterns; None without a daemon.
         solver_failed: the convex solver gave no answer, so these are the previous patterns.
+        sic_order: under NOMA, the users in the order in which their signals are decoded.
+        gain_db: per user, |e|^2 under its pattern. None only from a daemon that does not send it.
     """
 
     seq: int
@@ -38,36 +125,18 @@ class Decision:
     rate: PerUser
     surface: SurfaceState | None = None
     solver_failed: bool = False
+    sic_order: Users | None = None
+    gain_db: PerUser | None = None
 
 
-def power_gains(csi: Complex, reflections: Complex) -> Real:
-    """Return |e_k|^2, shape (..., 2), for states (..., 2, 1 + N) and u (..., 1 or 2, N)."""
-    combined = csi[..., 0] + np.einsum("...n,...n->...", csi[..., 1:], reflections)
-    return np.asarray(combined.real**2 + combined.imag**2)
+def source_of(block: int, block_states: int) -> slice:
+    """Return the states that a one-time block's pattern comes from: those of the block before.
+
+    The first block has only its own first state to go by.
+    """
+    return slice((block - 1) * block_states, block * block_states) if block else slice(0, 1)
 
 
-def cancelling_user(gains: Real) -> NDArray[np.int8]:
-    """Return the user that cancels under NOMA: the stronger, and user 0 on a tie."""
-    return np.asarray(gains[..., 1] > gains[..., 0], np.int8)
-
-
-def noma_rates(gains: Real, power_w: Real, canceller: NDArray[np.int8] | int) -> Real:
-    """Return bit/s/Hz, shape (..., 2), from gains per watt and powers of that shape."""
-    interfered = np.asarray(canceller)[..., None] != np.arange(2)
-    sinr = gains * power_w / (1 + interfered * gains * power_w[..., ::-1])
-    return np.asarray(np.log1p(sinr) / np.log(2))
-
-
-def oma_rates(gains: Real, power_w: Real, share: Real) -> Real:
-    """Return bit/s/Hz, shape (..., 2), from gains per watt, powers and shares of that shape."""
-    return np.asarray(share * np.log1p(gains * power_w / np.maximum(share, 1e-30)) / np.log(2))
-
-
-def pareto_front(gains: Real) -> NDArray[np.int64]:
-    """Return the rows of `gains`, shape (M, 2), that no other row beats for both users."""
-    g0, g1 = gains.T
-    pivot = gains[np.argmax(g0 / max(g0.max(), 1e-300) * g1)]  # rules most out without a sort
-    rows = np.flatnonzero((g0 >= pivot[0]) | (g1 >= pivot[1]))
-    rows = rows[np.lexsort((-g1[rows], -g0[rows]))]
-    best_before = np.concatenate(([-1.0], np.maximum.accumulate(g1[rows])[:-1]))
-    return np.asarray(rows[g1[rows] > best_before])
+def share_of_minimums(rate: PerUser, min_rates: PerUser) -> float:
+    """Return how much of all the minimum rates is given, from 0 to 1."""
+    return min([1.0, *(r / least for r, least in zip(rate, min_rates, strict=True) if least)])

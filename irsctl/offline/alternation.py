@@ -3,9 +3,10 @@
 import numpy as np
 
 from irsctl.config.schema import SystemTable
-from irsctl.model.channel import USERS, Complex, Real
-from irsctl.model.plan import power_gains
-from irsctl.offline.design import Design, Progress, StopReason, source_of
+from irsctl.model.channel import Complex, Real
+from irsctl.model.plan import source_of
+from irsctl.model.rates import power_gains
+from irsctl.offline.design import Design, Progress, StopReason
 from irsctl.offline.dual import Dual, allocate, blend
 from irsctl.offline.problem import Goal, States
 from irsctl.offline.selection import Pool, refine, round_off
@@ -35,7 +36,7 @@ class Alternation:
         self.gains_trace: list[Real] = []
 
     def run(self, goal: Goal) -> Design:
-        count = USERS if self._system.pattern_per_user else 1
+        count = self._system.pattern_count
         shape = len(self._blocks), count, self._states.elements
         current = self._step.random_start(shape)[self._block_of]
         self.gains_trace = [self._gains(current)]
@@ -68,7 +69,7 @@ class Alternation:
             held = current[:: self._system.block_states, 0]
             improved = []
             for block, reflections in zip(self._blocks, held, strict=True):
-                improved.append(self._step.improve(block, dual.terms, reflections))
+                improved.append(self._step.improve(block, dual.objective, reflections))
                 self._progress(iteration, len(improved) / len(held))
             proposal = np.array(improved)[self._block_of, None]
         else:
@@ -82,7 +83,9 @@ class Alternation:
         pool = Pool(self._gains(current), current, paper_rule, self._states.workers)
         table = blend(pool.gains, paper_rule, goal, dual)
         for state, block in enumerate(self._blocks):
-            for found in self._step.propose(block, dual.terms, current[state, 0], table[[state]]):
+            for found in self._step.propose(
+                block, dual.objective, current[state, 0], table[[state]]
+            ):
                 pool.add(np.array([state]), block.gains(found), found[None, None])
             self._progress(iteration, (state + 1) / len(self._blocks))
         relaxed = pool.relax(goal)

@@ -6,18 +6,15 @@ from typing import Literal
 
 import numpy as np
 
-from irsctl.control.searches import PatternSearch
 from irsctl.model.channel import Patterns, Real
+from irsctl.model.plan import Objective
 from irsctl.offline.dual import Dual
 from irsctl.offline.problem import States
-from irsctl.solvers.fast import FastSolver
-from irsctl.solvers.powers import PlainTerms
+from irsctl.solvers.solver import Solver
 
 StopReason = Literal["converged", "no improvement", "iteration limit"]
 # Told the iteration, from 1, and the fraction of it that is done.
 Progress = Callable[[int, float], None]
-
-_COEFFICIENTS_AT_ONCE = 1 << 16
 
 
 @dataclass
@@ -34,38 +31,35 @@ class Design:
     dual: Dual
     trace: list[Dual]
     stop_reason: StopReason
-    policy: list[tuple[float, PlainTerms]] = field(default_factory=list)
+    policy: list[tuple[float, Objective]] = field(default_factory=list)
     discarded_solves: int = 0
-
-
-def source_of(block: int, block_states: int) -> slice:
-    """Return the states that a one-time block's pattern comes from, as in the daemon."""
-    return slice((block - 1) * block_states, block * block_states) if block else slice(0, 1)
 
 
 @dataclass(frozen=True)
 class BulkSearch:
-    search: PatternSearch
+    search: Solver
     progress: Progress = lambda *_: None
 
-    def per_block(self, states: States, size: int, terms: PlainTerms, iteration: int) -> Patterns:
+    def per_block(
+        self, states: States, size: int, objective: Objective, iteration: int
+    ) -> Patterns:
         """Return patterns (blocks, 1 or 2, N) for each whole block of `size` states."""
         blocks = len(states) // size
         csi = states.csi[: blocks * size].reshape(blocks, size, *states.csi.shape[1:])
         log_scale = states.log_scale[: blocks * size].reshape(csi.shape[:3])
-        step = _COEFFICIENTS_AT_ONCE // csi[0].size if isinstance(self.search, FastSolver) else 1
-        parts = [slice(i, i + max(step, 1)) for i in range(0, blocks, max(step, 1))]
+        step = self.search.blocks_at_once(csi[0].size)
+        parts = [slice(i, i + step) for i in range(0, blocks, step)]
         found = []
         for patterns in states.workers.each(
-            lambda part: self.search.choose_patterns(csi[part], log_scale[part], terms), parts
+            lambda part: self.search.choose_patterns(csi[part], log_scale[part], objective), parts
         ):
             found.append(patterns)
             self.progress(iteration, len(found) / len(parts))
         return np.concatenate(found)
 
-    def one_time(self, states: States, size: int, terms: PlainTerms, iteration: int) -> Patterns:
+    def one_time(self, states: States, size: int, objective: Objective, iteration: int) -> Patterns:
         """Return patterns (blocks, 1, N), each from its `source_of`. The last may be short."""
-        first = self.per_block(states[:1], 1, terms, iteration)
+        first = self.per_block(states[:1], 1, objective, iteration)
         if len(states) <= size:
             return first
-        return np.concatenate((first, self.per_block(states[:-1], size, terms, iteration)))
+        return np.concatenate((first, self.per_block(states[:-1], size, objective, iteration)))

@@ -10,20 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linprog
 
-from irsctl.model.channel import USERS, Real
-from irsctl.model.plan import cancelling_user, noma_rates, oma_rates
+from irsctl.model.channel import Real
+from irsctl.model.plan import Objective
+from irsctl.model.rates import noma_rates, oma_rates, sic_order
 from irsctl.offline.problem import Goal, Workers
-from irsctl.solvers import powers as tables
-from irsctl.solvers.powers import (
-    PAGE_STATES,
-    POWERS,
-    RATES,
-    SHARE_0,
-    VALUE,
-    Indices,
-    PlainTerms,
-    PowerRule,
-)
+from irsctl.solvers import allocation as tables
+from irsctl.solvers.allocation import PAGE_STATES, POWERS, RATES, SHARES, VALUE, Indices, PowerRule
 
 _MAX_STEPS = 3000
 
@@ -80,22 +72,22 @@ _AIM_ABOVE = (
 _LARGEST_COEFFICIENT = 1e6
 
 # From a per-state objective to the mean row of the allocation table that maximises it.
-Response = Callable[[PlainTerms], Real]
+Response = Callable[[Objective], Real]
 
 
 class Dual(NamedTuple):
     """With finitely many states no single objective meets the constraints, but `mix` does.
 
     Attributes:
-        terms: the objective at the best multipliers.
+        objective: the objective at the best multipliers.
         mix: objectives, each with the fraction of every state in which it applies.
         sum_rate: what the mix gives, in bit/s/Hz.
         reach: the share of the minimum rates that it gives; 1 if they are met.
         value: the goal's objective.
     """
 
-    terms: PlainTerms
-    mix: list[tuple[float, PlainTerms]]
+    objective: Objective
+    mix: list[tuple[float, Objective]]
     sum_rate: float
     reach: float
     value: float
@@ -113,20 +105,20 @@ def solve_dual(respond: Response, goal: Goal) -> Dual:
     users = np.flatnonzero(goal.min_rates > 0)
     min_rates = np.maximum(goal.min_rates[users], 1e-16 * goal.penalty) * _AIM_ABOVE
     axes = np.eye(1 + len(users))
-    tried: list[PlainTerms] = []
+    tried: list[Objective] = []
     answers: list[Real] = []
 
-    def terms_at(point: Real) -> PlainTerms:
-        weights = np.ones(USERS)
+    def objective_at(point: Real) -> Objective:
+        weights = np.ones(len(goal.min_rates))
         weights[users] += point[1:] / min_rates
-        return goal.terms(point[0] / goal.average_w, weights)
+        return goal.objective(point[0] / goal.average_w, weights)
 
     def oracle(point: Real) -> Cut:
         if (lowest := point.min()) < 0:
             return Cut(-lowest, -axes[point.argmin()], inside=False)
         if (owed := point[1:].sum()) > goal.penalty:
             return Cut(owed - goal.penalty, 1 - axes[0], inside=False)
-        tried.append(terms_at(point))
+        tried.append(objective_at(point))
         answers.append(answer := respond(tried[-1]))
         spare_power = 1 - answer[POWERS].sum() / goal.average_w
         slope = np.concatenate(([spare_power], answer[RATES][users] / min_rates - 1))
@@ -143,7 +135,7 @@ def solve_dual(respond: Response, goal: Goal) -> Dual:
     )
     sum_rate = float(fractions @ sum_rates)
     mix = [(float(fractions[i]), tried[i]) for i in np.flatnonzero(fractions)]
-    return Dual(terms_at(best), mix, sum_rate, reach, sum_rate - goal.penalty * (1 - reach))
+    return Dual(objective_at(best), mix, sum_rate, reach, sum_rate - goal.penalty * (1 - reach))
 
 
 def _best_mix(sum_rates: Real, power: Real, rates: Real) -> tuple[Real, float]:
@@ -184,18 +176,18 @@ def response_of(gains: Real, owner: Indices, rule: PowerRule, workers: Workers) 
     firsts = np.append(0, np.cumsum(np.bincount(owner)))
     states = len(firsts) - 1
 
-    def by_table(terms: PlainTerms) -> Real:
-        table = rule(gains, terms)
+    def by_table(objective: Objective) -> Real:
+        table = rule(gains, objective)
         return np.asarray(table[tables.best_rows(table, owner, states)].mean(axis=0))
 
     if rule is not tables.allocation_table:
         return by_table
     in_order = gains[np.argsort(owner, kind="stable")]
 
-    def by_pages(terms: PlainTerms) -> Real:
+    def by_pages(objective: Objective) -> Real:
         def sums(pages: slice) -> Real:
             bounds = firsts[pages.start * PAGE_STATES : pages.stop * PAGE_STATES + 1]
-            return tables.best_sums(in_order, bounds, terms)
+            return tables.best_sums(in_order, bounds, objective)
 
         # Pages are added in one order, however the threads share them.
         pages = workers.rows(sums, -(-states // PAGE_STATES), PAGE_STATES)
@@ -219,27 +211,24 @@ def blend(gains: Real, rule: PowerRule, goal: Goal, dual: Dual) -> Real:
     OMA rates are concave in powers and shares, so those are averaged. Under NOMA the power needed
     is convex in the rates, so the rates are averaged and the powers follow.
     """
-    table = np.zeros((len(gains), tables.COLUMNS))
-    for fraction, terms in dual.mix:
-        table += fraction * rule(gains, terms)
-    canceller = cancelling_user(gains)
+    table = np.zeros((len(gains), 1 + 3 * gains.shape[1]))
+    for fraction, objective in dual.mix:
+        table += fraction * rule(gains, objective)
+    order = sic_order(gains)
+    canceller = order[:, -1]
     power = _noma_powers(gains, table[:, RATES], canceller == 0) if goal.noma else table[:, POWERS]
     power *= (goal.peak_w / np.maximum(power.sum(axis=1), goal.peak_w))[:, None]
     power *= _ROUNDING_MARGIN * goal.average_w / max(power.sum(axis=1).mean(), goal.average_w)
     table[:, POWERS] = power
     if goal.noma:
-        table[:, RATES] = noma_rates(gains, power, canceller)
+        table[:, SHARES] = 1
+        table[:, RATES] = noma_rates(gains, power, order)
     else:
         alone = np.where(power.max(axis=1) > 0, power[:, 0] > 0, canceller == 0)
-        table[:, SHARE_0] = np.where(power.min(axis=1) > 0, table[:, SHARE_0].clip(0, 1), alone)
-        table[:, RATES] = oma_rates(gains, power, shares(table, noma=False))
+        first = np.where(power.min(axis=1) > 0, table[:, SHARES][:, 0].clip(0, 1), alone)
+        table[:, SHARES] = np.column_stack((first, 1 - first))
+        table[:, RATES] = oma_rates(gains, power, table[:, SHARES])
     return table
-
-
-def shares(table: Real, *, noma: bool) -> Real:
-    """Return both users' shares, shape (S, 2)."""
-    first = table[:, SHARE_0]
-    return np.ones((len(table), 2)) if noma else np.column_stack((first, 1 - first))
 
 
 def _noma_powers(gains: Real, rates: Real, first_cancels: np.ndarray) -> Real:

@@ -4,14 +4,14 @@ import numpy as np
 
 from irsctl.model.channel import Complex, Patterns
 from irsctl.model.phase_states import PhaseStates
-from irsctl.model.plan import pareto_front, power_gains
+from irsctl.model.rates import pareto_front, power_gains
 from irsctl.offline.design import BulkSearch, Design, StopReason
 from irsctl.offline.dual import Dual, allocate
 from irsctl.offline.problem import Goal, States
 from irsctl.offline.selection import CLOSE_ENOUGH, Pool, refine, round_off
-from irsctl.solvers.exhaustive import ExhaustiveSearch
+from irsctl.solvers.allocation import VALUE, allocation_table
+from irsctl.solvers.exhaustive import ExhaustiveSolver
 from irsctl.solvers.fast import FastSolver, one_user_optima
-from irsctl.solvers.powers import VALUE, allocation_table
 
 _MIXES, _PHASES, _ASCENTS, _NEIGHBOUR_ROUNDS = 33, 8, 3, 4
 _MOST_NEIGHBOURS = 1024  # per pattern; a larger surface has a dense enough front without them
@@ -51,10 +51,10 @@ _WIDENED_STATES = 32
 
 def design_per_user(states: States, goal: Goal, bulk: BulkSearch) -> Design:
     """Under TDMA each user's best pattern is optimal whatever the multipliers."""
-    patterns = bulk.per_block(states, 1, goal.terms(1.0, np.ones(2)), 1)
+    patterns = bulk.per_block(states, 1, goal.objective(1.0, np.ones(2)), 1)
     gains = states.gains(patterns)
     dual = allocate(gains, allocation_table, goal, states.workers)
-    return Design(patterns, gains, dual, [dual], "converged", [(1.0, dual.terms)])
+    return Design(patterns, gains, dual, [dual], "converged", [(1.0, dual.objective)])
 
 
 def design_shared(states: States, goal: Goal, bulk: BulkSearch) -> Design:
@@ -63,10 +63,13 @@ def design_shared(states: States, goal: Goal, bulk: BulkSearch) -> Design:
     trace = [pool.relax(goal)]
     stop_reason: StopReason = "iteration limit"
     for iteration in range(1, _MAX_ITERATIONS + 1):
-        terms = trace[-1].terms
-        patterns = bulk.per_block(states, 1, terms, iteration)
+        objective = trace[-1].objective
+        patterns = bulk.per_block(states, 1, objective, iteration)
         gains = states.gains(patterns)
-        rise = allocation_table(gains, terms)[:, VALUE] - pool.values(terms)[pool.best(terms)]
+        rise = (
+            allocation_table(gains, objective)[:, VALUE]
+            - pool.values(objective)[pool.best(objective)]
+        )
         better = np.flatnonzero(rise > 0)
         pool.add(better, gains[better], patterns[better])
         trace.append(pool.relax(goal))
@@ -79,13 +82,13 @@ def design_shared(states: States, goal: Goal, bulk: BulkSearch) -> Design:
         _widen(pool, states, bulk, trace[-1], choice.dual)
         choice = refine(pool, goal, trace[-1], choice)
     rows, dual = choice
-    policy = [(1.0, dual.terms)]
+    policy = [(1.0, dual.objective)]
     return Design(pool.settings[rows], pool.gains[rows], dual, [*trace, dual], stop_reason, policy)
 
 
 def _own_optima(states: States, goal: Goal) -> Pool[np.uint8]:
     bulk = BulkSearch(FastSolver(states.phase_states, pattern_per_user=True))
-    own = bulk.per_block(states, 1, goal.terms(1.0, np.ones(2)), 0)
+    own = bulk.per_block(states, 1, goal.objective(1.0, np.ones(2)), 0)
     pool = Pool(states.gains(own[:, :1]), own[:, :1], allocation_table, states.workers)
     pool.add(np.arange(len(states)), states.gains(own[:, 1:]), own[:, 1:])
     return pool
@@ -95,10 +98,12 @@ def _widen(
     pool: Pool[np.uint8], states: States, bulk: BulkSearch, relaxed: Dual, chosen: Dual
 ) -> None:
     """Add compromises between the users, first for the states that the multipliers dispute."""
-    parts = np.array([pool.best(terms) for _, terms in (*relaxed.mix, (0, chosen.terms))])
+    parts = np.array(
+        [pool.best(objective) for _, objective in (*relaxed.mix, (0, chosen.objective))]
+    )
     disputed = (parts != parts[0]).any(axis=0)
     for state in np.argsort(~disputed, kind="stable")[:_WIDENED_STATES]:
-        if isinstance(bulk.search, ExhaustiveSearch):
+        if isinstance(bulk.search, ExhaustiveSolver):
             found: Patterns = bulk.search.trade_offs(states.csi[state])[:, None]
         else:
             found = trade_offs(states.csi[state], states.phase_states)[:, None]

@@ -8,9 +8,9 @@ import numpy as np
 from irsctl.config.loading import FitConfig
 from irsctl.config.schema import MAX_SOUNDED_GROUPS
 from irsctl.errors import BadInput
-from irsctl.estimation.log_fit import ReceiverFit, fit_receiver
 from irsctl.model.channel import Complex, Patterns, Real
 from irsctl.model.layout import STUCK, Grouping
+from irsctl.offline.log_fit import ReceiverFit, fit_receiver
 
 MAX_PROBES_TIMES_GROUPS = 1 << 23
 

@@ -12,8 +12,8 @@ import numpy as np
 from irsctl.config import Config
 from irsctl.model.channel import Complex, Patterns, Real
 from irsctl.model.phase_states import PhaseStates
-from irsctl.solvers.powers import PlainTerms
-from irsctl.solvers.scaling import linear_scales, normalise_all, shapes_under
+from irsctl.model.plan import Objective
+from irsctl.solvers.scaling import linear_scales, normalise, shapes_under
 
 Result = TypeVar("Result")
 
@@ -64,14 +64,14 @@ class Goal:
     def penalty(self) -> float:
         return _PENALTY_FACTOR * max(float(self.rate_bounds.sum()), 1e-200)
 
-    def terms(self, price: float, weights: Real) -> PlainTerms:
+    def objective(self, price: float, weights: Real) -> Objective:
         """Return the per-state objective, for lambda in bit/s/Hz per watt and weights (2,)."""
         nats = max(price * math.log(2), 1e-280)
-        return self.noma, float(weights[0]), float(weights[1]), nats, self.peak_w
+        return Objective(self.noma, tuple(weights.tolist()), nats, self.peak_w)
 
-    def offset(self, terms: PlainTerms) -> float:
+    def offset(self, objective: Objective) -> float:
         """Return what the dual function adds to the states' mean value."""
-        _, w0, w1, price, _ = terms
+        (w0, w1), price = objective.weights, objective.price
         owed = (w0 - 1) * self.min_rates[0] + (w1 - 1) * self.min_rates[1]
         return float(price / math.log(2) * self.average_w - owed)
 
@@ -102,7 +102,7 @@ class States:
             parts = np.array_split(csi, -(-len(csi) // _STATES_AT_ONCE))
             csi = np.concatenate([grouping.reduce(part) for part in parts])
         workers, log_noise = Workers(threads), math.log(config.system.noise_w)
-        log_scale = workers.rows(lambda part: normalise_all(csi[part], log_noise), len(csi))
+        log_scale = workers.rows(lambda part: normalise(csi[part], log_noise), len(csi))
         return cls(csi, log_scale, config.surface.phase_states(), workers)
 
     def __len__(self) -> int:

@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from irsctl.model.channel import Real
+from irsctl.model.plan import Objective
 from irsctl.offline.dual import Dual, allocate, response_of, solve_dual
 from irsctl.offline.problem import Goal, Workers
-from irsctl.solvers import powers as tables
-from irsctl.solvers.powers import VALUE, Indices, PlainTerms, PowerRule
+from irsctl.solvers import allocation as tables
+from irsctl.solvers.allocation import VALUE, Indices, PowerRule
 
 CLOSE_ENOUGH = 1e-4
 _MAX_TRIALS = 40
@@ -42,11 +43,11 @@ class Pool(Generic[Setting]):
         self.gains = np.concatenate((self.gains, gains))
         self.settings = np.concatenate((self.settings, settings))
 
-    def values(self, terms: PlainTerms) -> Real:
-        return self._table(terms)[:, VALUE]
+    def values(self, objective: Objective) -> Real:
+        return self._table(objective)[:, VALUE]
 
-    def best(self, terms: PlainTerms) -> Indices:
-        return tables.best_rows(self._table(terms), self.owner, self.states)
+    def best(self, objective: Objective) -> Indices:
+        return tables.best_rows(self._table(objective), self.owner, self.states)
 
     def relax(self, goal: Goal) -> Dual:
         """Solve as if a state could be split between its candidates, which gives an upper bound."""
@@ -56,8 +57,10 @@ class Pool(Generic[Setting]):
         """Solve with one of these rows for each state."""
         return allocate(self.gains[rows], self._rule, goal, self._workers)
 
-    def _table(self, terms: PlainTerms) -> Real:
-        return self._workers.rows(lambda part: self._rule(self.gains[part], terms), len(self.gains))
+    def _table(self, objective: Objective) -> Real:
+        return self._workers.rows(
+            lambda part: self._rule(self.gains[part], objective), len(self.gains)
+        )
 
 
 class Choice(NamedTuple):
@@ -74,8 +77,8 @@ def interleave(fractions: list[float], positions: Indices) -> Indices:
 
 def round_off(pool: Pool[Setting], goal: Goal, relaxed: Dual) -> Choice:
     """Turn the relaxed solution into a choice, sharing the mixed states out among its parts."""
-    mix = relaxed.mix or [(1.0, relaxed.terms)]
-    parts = np.array([pool.best(terms) for _, terms in mix])
+    mix = relaxed.mix or [(1.0, relaxed.objective)]
+    parts = np.array([pool.best(objective) for _, objective in mix])
     mixed = np.flatnonzero((parts != parts[0]).any(axis=0))
     rows = parts[0].copy()
     rows[mixed] = parts[interleave([f for f, _ in mix], np.arange(len(mixed))), mixed]
@@ -88,18 +91,18 @@ def refine(pool: Pool[Setting], goal: Goal, relaxed: Dual, best: Choice) -> Choi
     Any multipliers bound the value of any choice, so those of the choices tried so far say which
     change to try next, and when none can help.
     """
-    points = [relaxed.terms, best.dual.terms]
-    values = [pool.values(terms) for terms in points]
+    points = [relaxed.objective, best.dual.objective]
+    values = [pool.values(objective) for objective in points]
     for _ in range(_MAX_TRIALS):
         if best.dual.gap_to(relaxed.value) <= CLOSE_ENOUGH:
             break
-        offsets = np.array([goal.offset(terms) for terms in points])
+        offsets = np.array([goal.offset(objective) for objective in points])
         rows, bound = _most_promising(pool.owner, np.array(values), offsets, best.rows)
         if best.dual.gap_to(bound) <= CLOSE_ENOUGH:
             break
         trial = Choice(rows, pool.allocate(rows, goal))
-        points.append(trial.dual.terms)
-        values.append(pool.values(trial.dual.terms))
+        points.append(trial.dual.objective)
+        values.append(pool.values(trial.dual.objective))
         best = max(best, trial, key=lambda choice: choice.dual.value)
     return best
 

@@ -10,18 +10,19 @@ from decimal import ROUND_FLOOR, Context
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from irsctl.assembly import check_size, make_solver
 from irsctl.config import Config, ConfigSource, load_config
-from irsctl.control.searches import check_size, make_search
 from irsctl.errors import RateOutOfReach
-from irsctl.model.channel import USERS, Complex, Patterns, Real, join_states
-from irsctl.model.plan import PerUser, cancelling_user
+from irsctl.model.channel import Complex, Patterns, Real, join_states
+from irsctl.model.plan import PerUser
+from irsctl.model.rates import sic_order
 from irsctl.offline.design import BulkSearch, Design, Progress, StopReason
-from irsctl.offline.dual import allocate, blend, shares
+from irsctl.offline.dual import allocate, blend
 from irsctl.offline.dynamic import design_per_user, design_shared
 from irsctl.offline.one_time import design_one_time
 from irsctl.offline.problem import Goal, States, Workers
+from irsctl.solvers.allocation import POWERS, RATES, SHARES, PowerRule, allocation_table
 from irsctl.solvers.paper_powers import paper_rule
-from irsctl.solvers.powers import POWERS, RATES, PowerRule, allocation_table
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -64,7 +65,9 @@ def solve(h: ArrayLike, cascaded: ArrayLike, config: ConfigSource) -> Solution:
     Raises RateOutOfReach if the minimum rates cannot be met.
     """
     config = load_config(config)
-    solution = solve_states(join_states(h, cascaded, config.surface.element_count), config)
+    solution = solve_states(
+        join_states(h, cascaded, config.system.users, config.surface.element_count), config
+    )
     if solution.discarded_solves:
         warnings.warn(discarded_note(solution), RuntimeWarning, stacklevel=2)
     return solution
@@ -95,17 +98,16 @@ def solve_states(csi: Complex, config: Config, progress: Progress = lambda *_: N
             raise RateOutOfReach(f"{refusal}; {caveat}", refusal.common_rate)
         raise refusal
     table = blend(design.gains, rule, goal, design.dual)
-    _, w0, w1, price, _ = design.dual.terms
     grouping = config.surface.grouping()
     patterns = design.patterns if grouping is None else grouping.expand(design.patterns)
     return Solution(
         patterns=np.ascontiguousarray(patterns),
         power_w=table[:, POWERS].copy(),
-        share=shares(table, noma=goal.noma),
+        share=table[:, SHARES].copy(),
         rate=table[:, RATES].copy(),
-        sic_user=cancelling_user(design.gains) if goal.noma else np.full(len(csi), -1, np.int8),
-        power_price=price / math.log(2),
-        rate_weights=(w0, w1),
+        sic_user=sic_order(design.gains)[:, -1] if goal.noma else np.full(len(csi), -1, np.int8),
+        power_price=design.dual.objective.price / math.log(2),
+        rate_weights=design.dual.objective.weights,
         trace=np.array([step.sum_rate if step.reach == 1 else np.nan for step in design.trace]),
         stop_reason=design.stop_reason,
         discarded_solves=design.discarded_solves,
@@ -121,7 +123,7 @@ def designer(
         from irsctl.offline.alternation import Alternation  # cvxpy is slow to import
 
         return Alternation(states, system, progress).run
-    bulk = BulkSearch(make_search(config), progress)
+    bulk = BulkSearch(make_solver(config), progress)
     if system.adjustment == "one-time":
         return lambda goal: design_one_time(states, goal, bulk, system.block_states)
     design = design_per_user if system.pattern_per_user else design_shared
@@ -141,7 +143,7 @@ def _out_of_reach(
         # Rounded down, with room to spare, so that a figure can be used as it is printed.
         return [float(Context(4, ROUND_FLOOR).create_decimal(r)) for r in rates * (1 - 1e-6)]
 
-    wanted, even = goal.min_rates.tolist(), np.ones(USERS)
+    wanted, even = goal.min_rates.tolist(), np.ones(len(goal.min_rates))
     if wanted[0] == wanted[1]:
         asked, note, common = f"{wanted[0]:g}", "", highest(stretched, even)[0]
     else:

@@ -1,24 +1,32 @@
-"""A recording's states as the `.npz` that `solve` reads, in bounded memory."""
+"""What a recording stores, for other programs. Nothing is recomputed, and memory is bounded."""
 
+import csv
+import io
+import itertools
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 
+from irsctl.config import Config
 from irsctl.errors import BadInput
-from irsctl.model.channel import MAX_COEFFICIENTS, USERS
-from irsctl.storage.recording import Step
+from irsctl.model.channel import MAX_COEFFICIENTS
+from irsctl.storage.recording import Recording, Step
+from irsctl.storage.records import Probe
 from irsctl.storage.writing import write_whole
 
+_PER_USER = "rate", "power_w", "share", "gain_db", "missed"
 
-def export_states(steps: Iterable[Step], elements: int, path: Path) -> int:
-    """Write the state of each decision, and return how many there were."""
-    layout = {"h": ("<c16", (USERS,)), "cascaded": ("<c16", (USERS, elements)), "seq": ("<u8", ())}
-    most, count = MAX_COEFFICIENTS // (USERS * (1 + elements)), 0
+
+def export_states(steps: Iterable[Step], config: Config, path: Path) -> int:
+    """Write each decision's state as the `.npz` that `solve` reads; return how many."""
+    users, elements = config.system.users, config.surface.element_count
+    layout = {"h": ("<c16", (users,)), "cascaded": ("<c16", (users, elements)), "seq": ("<u8", ())}
+    most, count = MAX_COEFFICIENTS // (users * (1 + elements)), 0
     with write_whole(path) as file, ExitStack() as stack:
         # An array's header holds its length, which is known only at the end.
         spools = [stack.enter_context(tempfile.TemporaryFile(dir=path.parent)) for _ in layout]
@@ -38,4 +46,75 @@ def export_states(steps: Iterable[Step], elements: int, path: Path) -> int:
                 np.lib.format.write_array_header_1_0(member, header)
                 spool.seek(0)
                 shutil.copyfileobj(spool, member)
+    return count
+
+
+def export_decisions(steps: Iterable[Step], config: Config, path: Path) -> int:
+    """Write one CSV row for each decision, as it was published; return how many."""
+    users, patterns = range(config.system.users), range(config.system.pattern_count)
+    header = ["index", "seq", "time_ns", "csi_time_ns", "scheme", "surface", "solver_failed"]
+    header += [f"{name}_{user}" for name in _PER_USER for user in users]
+    header += ["sic_order", *(f"pattern_{row}" for row in patterns)]
+
+    def row_of(step: Step) -> list[object]:
+        (decision, index, time_ns, _), csi_time_ns = step.decided, step.channel.time_ns
+        order = decision.sic_order
+        if order is None and decision.sic_user is not None:  # version 1, for two users
+            order = 1 - decision.sic_user, decision.sic_user
+        return [
+            *(index, decision.seq, time_ns, csi_time_ns, decision.scheme, decision.surface),
+            int(decision.solver_failed),
+            *(*decision.rate, *decision.power_w, *decision.share),
+            *(decision.gain_db or [""] * len(users)),
+            *(int(user in step.missed) for user in users),
+            *map(_spaced, [order or (), *decision.patterns.tolist()]),
+        ]
+
+    return _write_csv(
+        path, header, map(row_of, steps), "no decisions, so there is nothing to export"
+    )
+
+
+def export_probes(steps: Iterable[Step], recording: Recording, path: Path) -> int:
+    """Write the probes of these decisions' rounds as a log that `fit` reads; return how many."""
+    config = recording.config
+    if not config.csi.sounds:
+        raise BadInput("the run was not sounded, so it has no probes to export")
+    users, coherent = range(config.system.users), config.csi.source == "sounding-channel"
+    header = ["round", *(f"state_{n}" for n in range(config.surface.element_count))]
+    header += [f"power_dbm_{user}" for user in users]
+    header += [f"angle_deg_{user}" for user in users if coherent]
+
+    def rounds() -> Iterator[tuple[int, list[Probe]]]:
+        number = recording.start.states - 1
+        for step in steps:
+            if step.round:
+                yield (number := step.channel.seq), step.round.probes
+        yield number + 1, recording.unfinished
+
+    def row_of(number: int, probe: Probe) -> list[object]:
+        amplitude = np.maximum(np.abs(probe.reading), 1e-150)
+        power_dbm = 20 * np.log10(amplitude) + config.csi.probe_power_dbm
+        angles = np.angle(probe.reading, deg=True).tolist() if coherent else []
+        return [number, *probe.pattern.tolist(), *power_dbm.round(9).tolist(), *angles]
+
+    rows = (row_of(number, probe) for number, probes in rounds() for probe in probes)
+    return _write_csv(path, header, rows, "no probes, so there is nothing to export")
+
+
+def _spaced(numbers: Iterable[int]) -> str:
+    return " ".join(map(str, numbers))
+
+
+def _write_csv(path: Path, header: list[str], rows: Iterator[list[object]], if_none: str) -> int:
+    if (first := next(rows, None)) is None:
+        raise BadInput(if_none)
+    with write_whole(path) as file:
+        text = io.TextIOWrapper(file, "ascii", newline="")
+        writer, count = csv.writer(text), 0
+        writer.writerow(header)
+        for row in itertools.chain([first], rows):
+            writer.writerow(row)
+            count += 1
+        text.detach()
     return count

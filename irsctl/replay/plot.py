@@ -1,5 +1,6 @@
 """A picture of a run of any length: rates, power and the link."""
 
+import itertools
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -9,14 +10,14 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from irsctl.config import Config
 from irsctl.errors import BadInput
-from irsctl.model.plan import Decision
+from irsctl.model.plan import Decision, Users
 from irsctl.replay.replay import Replayed
 from irsctl.storage.writing import PICTURES, file_kind, write_whole
 
 _BINS = 200
-_COLOURS = "#0072B2", "#D55E00"
-# A run's columns: two rates, their two minimums, the power, its limit, and the unconfirmed share.
-_MINIMUM, _POWER, _LIMIT, _UNCONFIRMED, _COLUMNS = 2, 4, 5, 6, 7
+_COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999"
+# A run's columns: the power, its limit, the unconfirmed share, and each user's rate and minimum.
+_POWER, _LIMIT, _UNCONFIRMED, _USERS = range(4)
 
 
 class RunPlot:
@@ -25,22 +26,22 @@ class RunPlot:
     It shows the recorded run, and with `compares` the replayed one beside it.
     """
 
-    def __init__(self, *, compares: bool) -> None:
-        self._sums = np.zeros((_BINS, 1 + compares, _COLUMNS))
+    def __init__(self, users: int, *, compares: bool) -> None:
+        self._sums = np.zeros((_BINS, 1 + compares, _USERS + 2 * users))
         self._width, self._count, self._first_index = 1, 0, 0
         self._first_ns = self._last_ns = 0
         self._titles: list[str] = []
 
     def add(self, replayed: Replayed) -> None:
         step, sums = replayed.step, self._sums
-        runs = [(step.decided.decision, step.config)]
+        runs = [(step.decided.decision, step.config, step.missed)]
         if sums.shape[1] == 2 and replayed.decision:
-            runs.append((replayed.decision, replayed.config))
+            runs.append((replayed.decision, replayed.config, replayed.missed))
         if self._count == 0:
             self._first_index, self._first_ns = step.decided.number, step.decided.time_ns
             self._titles = [
                 f"{name}: {config.system.scheme.upper()}, {config.system.adjustment}"
-                for name, (_, config) in zip(("Recorded", "What if"), runs, strict=False)
+                for name, (_, config, _) in zip(("Recorded", "What if"), runs, strict=False)
             ]
         if self._count == self._width * _BINS:
             sums[: _BINS // 2] = sums[::2] + sums[1::2]
@@ -66,11 +67,14 @@ class RunPlot:
         for run, (rates, power, link) in enumerate(grid.T):
             series = means[:, run].T
             line = {"baseline": None, "linewidth": 1.2}
-            for user, colour in enumerate(_COLOURS):
-                rates.stairs(series[user], x, color=colour, label=f"User {user}", **line)
-                if (minimum := series[_MINIMUM + user]).any():
+            users = (len(series) - _USERS) // 2
+            for user, (rate, minimum) in enumerate(series[_USERS:].reshape(users, 2, -1)):
+                colour, style = _COLOURS[user % len(_COLOURS)], "-:"[user // len(_COLOURS)]
+                rates.stairs(rate, x, color=colour, label=f"User {user}", ls=style, **line)
+                if minimum.any():
+                    label = "its minimum" if users <= 4 else None
                     dashes = {"ls": (4 * user, (4, 4))}  # in turns, as the minimums often coincide
-                    rates.stairs(minimum, x, color=colour, label="its minimum", **line, **dashes)
+                    rates.stairs(minimum, x, color=colour, label=label, **line, **dashes)
             power.stairs(series[_POWER], x, color="#009E73", label="Spent", **line)
             power.stairs(series[_LIMIT], x, color="black", label="Average limit", ls="--", **line)
             link.stairs(100 * series[_UNCONFIRMED], x, color="#CC79A7", fill=True)
@@ -85,17 +89,18 @@ class RunPlot:
             for axes in row:
                 axes.grid(alpha=0.3)
         for axes in grid[:2, -1]:
-            axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+            axes.legend(loc="upper left", bbox_to_anchor=(1, 1), ncols=1 + (users > 8))
         bins = f"; each step is the mean of {self._width:,}" if self._width > 1 else ""
         span = f"{_clock(self._first_ns)} to {_clock(self._last_ns)} UTC"
         figure.suptitle(f"{self._count:,} decisions, {span}{bins}")
         return figure
 
 
-def _row(decision: Decision, config: Config) -> tuple[float, ...]:
+def _row(decision: Decision, config: Config, missed: Users) -> tuple[float, ...]:
     system, unconfirmed = config.system, decision.surface != "confirmed"
-    power_w = sum(decision.power_w)
-    return *decision.rate, *system.min_rates, power_w, system.average_power_w, unconfirmed
+    rates = (0.0 if user in missed else rate for user, rate in enumerate(decision.rate))
+    users = itertools.chain(*zip(rates, system.min_rates, strict=True))
+    return sum(decision.power_w), system.average_power_w, unconfirmed, *users
 
 
 def _clock(time_ns: int) -> str:

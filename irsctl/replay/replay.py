@@ -1,130 +1,32 @@
-"""A replay from start to end: each decision made again, compared and added up."""
+"""A recording through the core again: exactly as it ran, or under another configuration."""
 
+import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import orjson
 
+from irsctl.assembly import make_controller, make_sounding, make_targets
 from irsctl.config import Config
-from irsctl.config.explain import bad_value
 from irsctl.config.schema import targets_of, with_targets
-from irsctl.config.stored import deciding_tables, learning_differences, surface_differences
-from irsctl.control.checkpoint import Checkpoint
-from irsctl.control.core import ControlCore
+from irsctl.config.stored import (
+    deciding_tables,
+    learning_differences,
+    require_same_size,
+    surface_differences,
+)
+from irsctl.control.controller import Controller
+from irsctl.control.loop import Loop
 from irsctl.errors import ConfigError
-from irsctl.feed.csi_format import SEQ_MODULUS
-from irsctl.model.channel import Complex, Patterns
-from irsctl.model.plan import Decision
+from irsctl.estimation.estimator import AsSent
+from irsctl.model.channel import Channel, Patterns, Reading
+from irsctl.model.plan import Decision, Plan, SurfaceState, Users
 from irsctl.storage.recording import Recording, Step
 
-
-class ExactStates:
-    def __init__(self, config: Config, start: Checkpoint) -> None:
-        self._core = ControlCore(config)
-        self._core.resume(start.states, start.multipliers)
-
-    def decide(self, step: Step) -> Decision:
-        core, recorded = self._core, step.decided.decision
-        for config in step.reloads:
-            core.retarget(config)
-        plan = core.propose(step.csi, step.decided.search_steps)
-        if recorded.surface != "confirmed":
-            plan = core.plan_for(recorded.patterns[0], plan)
-        seq = (step.states.message.seq + step.offset) % SEQ_MODULUS
-        return core.commit(plan, seq, recorded.surface)
-
-
-class _Diverged(Exception):
-    """The round asks for a reading that was never taken."""
-
-
-class ExactRounds:
-    def __init__(self, config: Config) -> None:
-        from irsctl.sounding.control import SoundingControl  # scipy is slow to import
-
-        self._control = SoundingControl(config)
-
-    def decide(self, step: Step) -> Decision | None:
-        """Return None if the round now takes other probes, so that it cannot be finished."""
-        assert step.round is not None
-        control, recorded, probes = self._control, step.decided.decision, iter(step.round.probes)
-
-        def measure(pattern: Patterns) -> Complex:
-            probe = next(probes, None)
-            if probe is None or not np.array_equal(pattern, probe.pattern):
-                raise _Diverged
-            return probe.reading
-
-        control.rounds = step.decided.number
-        control.retarget(step.round.config)
-        try:
-            verdict = control.sound(measure)
-        except _Diverged:
-            return None
-        if next(probes, None) is not None:
-            return None
-        control.retarget(step.config)
-        if recorded.surface == "confirmed":
-            decision = control.plan(verdict)
-        else:
-            decision = control.plan_for(verdict, recorded.patterns[0])
-        decision.surface = recorded.surface
-        return decision
-
-
-class WhatIf:
-    """The link fails at the same states as it did, and the surface then keeps this run's pattern.
-
-    Raises ConfigError if `config` cannot be applied to the recording.
-
-    Attributes:
-        config: with the targets now in force.
-        follows_reloads: whether it starts with the recorded targets, and so changes with them.
-        resumes: whether it starts from the recorded multipliers.
-    """
-
-    def __init__(self, config: Config, recording: Recording) -> None:
-        recorded, start = recording.config, recording.start
-        _check_fit(config, recorded)
-        self.config = config = config.model_copy(update={"csi": recorded.csi})
-        self.follows_reloads = targets_of(config) == targets_of(recorded)
-        self.resumes = not learning_differences(config, recorded)
-        self._held = config.surface.resting_pattern()
-        if recorded.csi.sounds:
-            from irsctl.sounding.control import SoundingControl  # scipy is slow to import
-
-            self._control: ControlCore | SoundingControl = SoundingControl(config)
-        else:
-            self._control = ControlCore(config)
-            self._control.resume(start.states, start.multipliers if self.resumes else None)
-
-    def decide(self, step: Step) -> Decision:
-        control, recorded = self._control, step.decided.decision
-        for reloaded in step.reloads if self.follows_reloads else ():
-            self.config = with_targets(self.config, targets_of(reloaded))
-            control.retarget(self.config)
-        confirmed = recorded.surface == "confirmed"
-        if isinstance(control, ControlCore):
-            plan = control.propose(step.csi, search_steps=0)  # this host's clock must not count
-            decision = control.commit(plan if confirmed else control.plan_for(self._held, plan), 0)
-        else:
-            plan_on = control.plan_unmeasured if confirmed else control.plan_held
-            decision = plan_on(step.csi.astype(np.complex128), self._held)
-        decision.seq, decision.surface = recorded.seq, recorded.surface
-        self._held = decision.patterns[-1 if decision.share[1] > 0 else 0]
-        return decision
-
-
-def _check_fit(config: Config, recorded: Config) -> None:
-    given, elements = config.surface.element_count, recorded.surface.element_count
-    if given != elements:
-        raise ConfigError(bad_value("surface.elements", given, f"{elements}, as recorded"))
-    if recorded.csi.sounds and (keys := surface_differences(config, recorded)):
-        raise ConfigError(
-            f"{', '.join(keys)} must be as recorded: a sounded model holds only for the states "
-            "and groups that were probed"
-        )
+# Processors with and without fused multiply-add round differently, and multipliers carry that on.
+_ROUNDING = 1e-9
 
 
 class Replayed(NamedTuple):
@@ -133,42 +35,127 @@ class Replayed(NamedTuple):
         decision, message: None for a round that cannot be recomputed.
         config: the one under which it was decided.
         difference: how an exact replay differs from the recording; None if it does not.
+        rounded: whether it differs only in the last digits.
+        missed: in a what-if, the users whose slots came after a switch that failed.
     """
 
     step: Step
     config: Config
     decision: Decision | None
     message: bytes | None
-    difference: str | None
+    difference: str | None = None
+    rounded: bool = False
+    missed: Users = ()
+
+
+class _RecordedTestbed:
+    """The link fails where it did. The surface then holds what it did, or a what-if's own."""
+
+    def __init__(self, resting: Patterns | None) -> None:
+        self.step: Step
+        self.channel: Channel | None = None
+        self.missed: Users = ()
+        self._own = resting
+
+    def show(self, channel: Channel, plan: Plan) -> tuple[SurfaceState | None, Patterns | None]:
+        self.channel, recorded = channel, self.step.decided.decision
+        if recorded.surface == "confirmed":
+            return "confirmed", None
+        return "unknown", recorded.patterns[0] if self._own is None else self._own
+
+    def serve(self, decision: Decision, plan: Plan) -> Users:
+        if self._own is None:
+            return self.step.missed
+        slots = plan.slots()
+        self._own = slots[0 if self.step.missed else -1].pattern
+        self.missed = tuple(slot.user or 0 for slot in slots[1:] if self.step.missed)
+        return self.missed
 
 
 class Replay:
-    """An exact replay, unless `config` would decide otherwise than the recorded one."""
+    """An exact replay, unless `config` would decide otherwise than the recorded one.
+
+    Raises ConfigError if it cannot be applied to the recording.
+
+    Attributes:
+        is_what_if: whether it decides under `config`.
+        config: with the targets now in force.
+        follows_reloads: whether it starts with the recorded targets, and so changes with them.
+        resumes: whether it starts from the recorded multipliers.
+    """
 
     def __init__(self, recording: Recording, config: Config | None) -> None:
-        recorded = recording.config
-        self.what_if: WhatIf | None = None
-        self._decider: WhatIf | ExactRounds | ExactStates
-        if config is not None and not _decides_alike(config, recorded):
-            self._decider = self.what_if = WhatIf(config, recording)
-        elif recorded.csi.sounds:
-            self._decider = ExactRounds(recorded)
+        recorded, start = recording.config, recording.start
+        config = (config or recorded).model_copy(update={"csi": recorded.csi})
+        self.is_what_if = not _decides_alike(config, recorded)
+        self.config = config = config if self.is_what_if else recorded
+        _check_fit(config, recorded)
+        self.follows_reloads = targets_of(config) == targets_of(recorded)
+        self.resumes = not learning_differences(config, recorded)
+        if not self.resumes:
+            start = start.model_copy(update={"multipliers": None})
+        self._sounds = recorded.csi.sounds and not self.is_what_if
+        if self._sounds and recording.version == 1:
+            from irsctl.replay.version_1 import sounding_controller  # scipy is slow to import
+
+            controller: Controller = sounding_controller(lambda: self.config)
         else:
-            self._decider = ExactStates(recorded, recording.start)
+            controller = make_controller(config, start)
+        self._testbed = _RecordedTestbed(controller.setting.resting[0] if self.is_what_if else None)
+        self._loop: Loop[Any] = Loop(config.system.scheme, AsSent(), controller, self._testbed)
 
     def over(self, steps: Iterator[Step]) -> Iterator[Replayed]:
         for step in steps:
-            decision = self._decider.decide(step)
+            self._testbed.step, recorded = step, step.decided.decision
+            decision = self._sound(step) if self._sounds else self._decide(step)
             if decision is None:
-                yield Replayed(step, step.config, None, None, "its round now takes other probes")
+                yield Replayed(step, self.config, None, None, "its round now takes other probes")
                 continue
+            if recorded.gain_db is None:  # as version 1 published it
+                decision = replace(decision, sic_order=None, gain_db=None)
             message = step.message(decision)
-            if self.what_if:
-                yield Replayed(step, self.what_if.config, decision, message, None)
-                continue
-            recorded = step.message(step.decided.decision)
-            difference = None if message == recorded else _difference(recorded, message)
-            yield Replayed(step, step.config, decision, message, difference)
+            if self.is_what_if or message == (published := step.message(recorded)):
+                yield Replayed(step, self.config, decision, message, missed=self._testbed.missed)
+            elif difference := _difference(published, message):
+                yield Replayed(step, self.config, decision, message, difference)
+            else:
+                yield Replayed(step, self.config, recorded, published, rounded=True)
+
+    def _decide(self, step: Step) -> Decision | None:
+        for config in step.reloads if self.follows_reloads else ():
+            self._retarget(config)
+        # In a what-if, neither this host's clock nor the recorded one's may count.
+        return self._loop.take(step.channel, 0 if self.is_what_if else step.decided.search_steps)
+
+    def _sound(self, step: Step) -> Decision | None:
+        """Return None if the round now takes other probes, so that it cannot be finished."""
+        loop, decision = self._loop, None
+        if step.round is None:
+            self._retarget(step.config)
+            return self._testbed.channel and loop.decide(self._testbed.channel)
+        self._retarget(step.round.config)
+        loop.estimator = sounding = make_sounding(self.config, loop.controller, step.channel.seq)
+        sounding.next_probe()  # which starts the round, under the targets of that moment
+        self._retarget(step.config)
+        self._testbed.channel = None
+        for probe in step.round.probes:
+            if decision or not np.array_equal(sounding.next_probe(), probe.pattern):
+                return None
+            decision = loop.take(Reading(probe.reading))
+        return decision
+
+    def _retarget(self, config: Config) -> None:
+        self.config = with_targets(self.config, targets_of(config))
+        self._loop.controller.retarget(make_targets(self.config))
+
+
+def _check_fit(config: Config, recorded: Config) -> None:
+    require_same_size(config, recorded)
+    if recorded.csi.sounds and (keys := surface_differences(config, recorded)):
+        raise ConfigError(
+            f"{', '.join(keys)} must be as recorded: a sounded model holds only for the states "
+            "and groups that were probed"
+        )
 
 
 def _decides_alike(config: Config, recorded: Config) -> bool:
@@ -181,5 +168,14 @@ def _difference(recorded: bytes, recomputed: bytes) -> str:
     return "; ".join(
         "other patterns" if key == "patterns" else f"{key} was {old[key]}, is {new[key]}"
         for key in old
-        if repr(old[key]) != repr(new[key])
+        if not _agree(old[key], new[key])
     )
+
+
+def _agree(old: object, new: object) -> bool:
+    """Whole numbers and text must be the same, and others the same but for rounding."""
+    if isinstance(old, list) and isinstance(new, list):
+        return len(old) == len(new) and all(map(_agree, old, new))
+    if isinstance(old, float) and isinstance(new, float):
+        return math.isclose(old, new, rel_tol=_ROUNDING, abs_tol=_ROUNDING * 1e-3)
+    return old == new

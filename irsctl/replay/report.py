@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import orjson
 
-from irsctl.model.plan import Decision
-from irsctl.replay.replay import Replayed, WhatIf
+from irsctl.model.plan import Decision, Users
+from irsctl.replay.replay import Replay, Replayed
 from irsctl.storage.recorder import environment
 from irsctl.storage.recording import Recording
 from irsctl.storage.snapshot import this_release
@@ -18,36 +18,40 @@ _DIFFERENCES_SHOWN = 10
 class _Means:
     count: int = 0
     power_w: float = 0.0
-    rate: list[float] = field(default_factory=lambda: [0.0, 0.0])
+    rate: list[float] = field(default_factory=list)
 
-    def add(self, decision: Decision) -> None:
+    def add(self, decision: Decision, missed: Users = ()) -> None:
         self.count += 1
         self.power_w += sum(decision.power_w)
-        self.rate[0] += decision.rate[0]
-        self.rate[1] += decision.rate[1]
+        self.rate = self.rate or [0.0] * len(decision.rate)
+        for user, rate in enumerate(decision.rate):
+            self.rate[user] += 0.0 if user in missed else rate
 
     def __str__(self) -> str:
-        first, second = (rate / self.count for rate in self.rate)
-        rates = f"sum rate {first + second:#.5g} bit/s/Hz ({first:#.5g} + {second:#.5g})"
+        means = [rate / self.count for rate in self.rate]
+        parts = " + ".join(f"{mean:#.5g}" for mean in means)
+        rates = f"sum rate {sum(means):#.5g} bit/s/Hz ({parts})"
+        rates = rates if len(means) > 1 else f"rate {parts} bit/s/Hz"
         return f"{rates}, mean power {self.power_w / self.count:#.5g} W"
 
 
 class Report:
-    def __init__(self, recording: Recording, what_if: WhatIf | None) -> None:
-        self._recording, self._what_if = recording, what_if
+    def __init__(self, recording: Recording, replay: Replay) -> None:
+        self._recording, self._what_if = recording, replay if replay.is_what_if else None
         self._recorded, self._other = _Means(), _Means()
-        self._unconfirmed = self._reloads = self.differing = 0
+        self._unconfirmed = self._reloads = self._rounded = self.differing = 0
         self._after_a_reload = False  # which may have come before the first decision added
         self._differences: list[str] = []
 
     def add(self, replayed: Replayed) -> None:
         decided = replayed.step.decided
-        self._recorded.add(decided.decision)
+        self._recorded.add(decided.decision, replayed.step.missed)
+        self._rounded += replayed.rounded
         self._unconfirmed += decided.decision.surface != "confirmed"
         self._reloads += len(replayed.step.reloads)
         self._after_a_reload |= replayed.step.config is not self._recording.config
         if self._what_if and replayed.decision:
-            self._other.add(replayed.decision)
+            self._other.add(replayed.decision, replayed.missed)
         if replayed.difference is not None:
             self.differing += 1
             if self.differing <= _DIFFERENCES_SHOWN:
@@ -63,16 +67,19 @@ class Report:
             return ["no decisions"]
         faults = f"{self._unconfirmed} unconfirmed, {counted(self._reloads, 'change')} of targets"
         if missed := self._recording.missed_switches:
-            faults += f", {missed} switches to a second slot not acknowledged"
+            faults += f", {missed} switches to a later slot not acknowledged"
         lines = [f"{counted(count, 'decision')}, {faults}", f"recorded: {self._recorded}"]
         if self._what_if:
             return [*lines, f"what if:  {self._other}", *self._assumptions(self._what_if)]
+        if self._rounded and not self.differing:
+            verdict = f"every decision is the same, {self._rounded} of them but for rounding"
+            return [*lines, verdict, self._explanation()]
         if not self.differing:
             return [*lines, "every decision was recomputed exactly"]
         verdict = f"{self.differing} of {count} decisions differ from the recording"
         return [*lines, *self._differences, verdict, self._explanation()]
 
-    def _assumptions(self, what_if: WhatIf) -> list[str]:
+    def _assumptions(self, what_if: Replay) -> list[str]:
         recording, notes = self._recording, []
         if recording.config.csi.sounds:
             notes.append("the what-if rates rest on each round's model; no probe checked them")

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from irsctl.client import Client
 from irsctl.config import Config
 from irsctl.config.explain import bad_value
+from irsctl.config.stored import require_same_size
 from irsctl.errors import BadInput, ConfigError
 from irsctl.feed.inbox import require_native_format
 from irsctl.storage.recording import Step
@@ -14,13 +15,12 @@ from irsctl.storage.recording import Step
 _PATIENCE_S = 60.0
 
 
-def resend(steps: Iterable[Step], elements: int, config: Config) -> int:
+def resend(steps: Iterable[Step], recorded: Config, config: Config) -> int:
     """Send to the daemon that runs with `config`, and return how many states that was."""
     require_native_format(config.csi, "`irsctl replay --publish`")
     if config.csi.sounds:
         raise ConfigError(bad_value("csi.source", config.csi.source, '"cascaded", to take states'))
-    if (given := config.surface.element_count) != elements:
-        raise ConfigError(bad_value("surface.elements", given, f"{elements}, as recorded"))
+    require_same_size(config, recorded)
     sent, origin_s = 0, None
     with Client(config, timeout_s=_PATIENCE_S) as client:
         # Decisions follow each other, so this is the same for all that came in one message.

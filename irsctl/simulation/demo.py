@@ -136,7 +136,7 @@ def compare_schemes(users: int, stop: StopRequest, progress: Progress) -> dict[s
 
 def _baseline(config: Config, *, with_surface: bool) -> Score:
     """Score NOMA with optimal powers on the same channel, the surface absent or set at random."""
-    from irsctl.control.controller import Controller  # numba is slow to import
+    from irsctl.controller import Controller  # numba is slow to import
 
     radio, rate_hz = radio_of(config), config.sim.rate_hz
     system = config.system.model_dump() | {"scheme": "noma", "adjustment": "dynamic"}
@@ -208,7 +208,7 @@ def _await_round(
 def _sounded_users(
     stage: str, channel: Complex, config: Config, heard: dict[str, Any]
 ) -> list[SoundedUser]:
-    from irsctl.control.controller import Controller  # numba is slow to import
+    from irsctl.controller import Controller  # numba is slow to import
 
     best = Controller(config).decide(channel[:, 0], channel[:, 1:]).patterns
     reflection, status = config.surface.phase_states().reflection, heard["status"]["sounding"]

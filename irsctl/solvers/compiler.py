@@ -2,6 +2,7 @@
 
 import hashlib
 import operator
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Protocol, TypeVar, cast
@@ -19,6 +20,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model
 from numpy.typing import NDArray
 
+_CLOCK_MONOTONIC = 6 if sys.platform == "darwin" else 1
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Without fastmath, a function rounds alike in every kernel that it is compiled into.
@@ -121,6 +123,9 @@ def kernel(function: Function) -> Function:
     return cast(Function, compiled)
 
 
+# Sixteen float32 values are one numba type, so that a kernel is vectorised by construction. LLVM
+# splits the lanes over whatever registers the processor has. Sums are taken in a fixed order, so
+# the answer does not depend on their width. None of this can be called from Python.
 LANES = 16
 # C-contiguous, with LANES values on the last axis.
 LaneArray = NDArray[np.float32]
@@ -259,4 +264,21 @@ def differing(left: Lanes, right: Lanes) -> int:
 @instruction(types.float64, _emit_total)
 def total(value: Lanes) -> float:
     """Return the sum of the lanes."""
+    raise NotImplementedError
+
+
+def _emit_now(context: Any, builder: Any, *_: Any) -> Any:
+    # By name, not by address, so that the kernel can be cached.
+    word, integer = ir.IntType(64), ir.IntType(32)
+    timespec = cgutils.alloca_once(builder, ir.LiteralStructType([word, word]))
+    kind = ir.FunctionType(integer, [integer, timespec.type])
+    clock_gettime = cgutils.get_or_insert_function(builder.module, kind, "clock_gettime")
+    builder.call(clock_gettime, [integer(_CLOCK_MONOTONIC), timespec])
+    seconds, nanoseconds = cgutils.unpack_tuple(builder, builder.load(timespec), 2)
+    return builder.add(builder.mul(seconds, word(10**9)), nanoseconds)
+
+
+@instruction(types.int64, _emit_now)
+def now_ns() -> int:
+    """Return the monotonic clock."""
     raise NotImplementedError

@@ -4,44 +4,45 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from irsctl.model.channel import USERS, Complex, Patterns, Real
-from irsctl.model.plan import pareto_front
-from irsctl.solvers.powers import VALUE, Indices, PlainTerms, allocation_table
+from irsctl.model.channel import Complex, Patterns, Real
+from irsctl.model.plan import Objective
+from irsctl.model.rates import pareto_front
+from irsctl.solvers.allocation import VALUE, Indices, allocation_table
 from irsctl.solvers.scaling import linear_scales
+from irsctl.solvers.solver import NO_LIMITS, Limits, Solver
 
 _GAINS_AT_ONCE = 1 << 16
 
 
-class ExhaustiveSearch:
-    """A `PatternSearch`. Patterns are numbered, element 0 being the leading digit."""
+class ExhaustiveSolver(Solver):
+    """Patterns are numbered, element 0 being the leading digit."""
 
     def __init__(self, reflection: Complex, elements: int, pattern_per_user: bool) -> None:
         self._reflection, self._elements = reflection, elements
         self._pattern_per_user = pattern_per_user
-        allocation_table(linear_scales(np.zeros((1, USERS))), (True, 1.0, 1.0, 1.0, 1.0))  # compile
 
-    def choose_patterns(self, csi: Complex, log_scale: Real, terms: PlainTerms) -> Patterns:
-        """Return patterns (U, 1 or 2, N) for U blocks (U, B, 2, 1 + N) with scales (U, B, 2)."""
-        blocks = zip(csi, log_scale, strict=True)
-        return self._patterns(np.array([self._best(*block, terms) for block in blocks]))
+    def search(
+        self, csi: Complex, log_scale: Real, objective: Objective, limits: Limits = NO_LIMITS
+    ) -> tuple[Patterns, int]:
+        return self._patterns(np.array(self._best(csi, log_scale, objective))), 0
 
     def trade_offs(self, state: Complex) -> Patterns:
         """Return every pattern, shape (C, N), that is not beaten for both users in (2, 1 + N)."""
         return self._patterns(self._front(state)[0])
 
-    def _best(self, block: Complex, log_scale: Real, terms: PlainTerms) -> list[int]:
+    def _best(self, block: Complex, log_scale: Real, objective: Objective) -> list[int]:
         scale = linear_scales(log_scale)
         if len(block) == 1:  # the value rises with either gain, so the best is on the front
             numbers, gains = self._front(block[0])
             if self._pattern_per_user:
                 return list(numbers[gains.argmax(axis=0)])
-            value = allocation_table(gains * scale, terms)[:, VALUE]
+            value = allocation_table(gains * scale, objective)[:, VALUE]
             if value.max() <= 0:  # nobody is served; favour the user who is nearest to it
-                value = (gains * scale * terms[1:3]).max(axis=1)
+                value = (gains * scale * objective.weights).max(axis=1)
             return [numbers[value.argmax()]]
         best, best_value = 0, -np.inf
         for first, gains in self._all_gains(block):
-            table = allocation_table((gains * scale).reshape(-1, USERS), terms)
+            table = allocation_table((gains * scale).reshape(-1, block.shape[1]), objective)
             value = table[:, VALUE].reshape(len(gains), -1).sum(axis=1)
             if value.max() > best_value:
                 best, best_value = first + int(value.argmax()), value.max()
@@ -71,8 +72,8 @@ class ExhaustiveSearch:
         """Return sum_n u_n c_n for every pattern of these elements, shape (patterns, B, 2)."""
         sums = np.zeros((1, *cascaded.shape[:2]), np.complex128)
         for n in reversed(range(cascaded.shape[2])):
-            terms = self._reflection[:, None, None, None] * cascaded[..., n]
-            sums = (terms + sums).reshape(-1, *sums.shape[1:])
+            objective = self._reflection[:, None, None, None] * cascaded[..., n]
+            sums = (objective + sums).reshape(-1, *sums.shape[1:])
         return sums
 
     def _patterns(self, numbers: Indices) -> Patterns:

@@ -1,232 +1,415 @@
-"""The best powers for given gains: maximise w0 R0 + w1 R1 - price (p0 + p1) under a peak.
+"""The best powers and shares for K users' gains, under any `Objective`. See docs/method.md.
 
-Gains are |e_k|^2 / noise, per watt. Rates here are in nats, so `price` is lambda ln 2.
+Gains are |e_k|^2 / noise, per watt, and a user's *noise* is the inverse of its gain. Rates are in
+nats. Each rule also gives the value's slope in every gain, which steers the search for a pattern.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from irsctl.model.channel import Real
-from irsctl.solvers.compiler import helper, kernel
+from irsctl.model.plan import Objective
+from irsctl.solvers.compiler import allocating, helper, inlined
+from irsctl.solvers.two_users import NO_GAIN, Pair, split, surplus, water_level
 
-# Below this a channel carries nothing, and its inverse would near the end of the float range.
-_NO_GAIN = 1e-250
+# The rows of a problem's `users`. The caller fills GAIN; `allocate` fills POWER, SHARE and SLOPE.
+WEIGHT, MINIMUM, GAIN, POWER, SHARE, SLOPE, _NOISE, _RATE, _LAYER, _EXTRA, _LEVEL = range(11)
+# Under OMA, the powers and shares last tried on either side of the budget.
+_UNDER, _OVER, _ROWS = 11, 13, 15
+
+# So that rounding leaves a rate above its minimum, not below.
+_NATS_TO_AIM_AT = math.log(2.0) * (1 + 1e-8)
+_LEAST_SNR = 1e-100
+_SETTLED = 1e-9
+_MOST_STEPS = 200
 
 
-class Terms(NamedTuple):
-    """The objective of one state. `peak` is in watts and `price`, above 0, in nats per watt."""
+class Problem(NamedTuple):
+    """An `Objective` as the kernels take it, with room to work in."""
 
     noma: bool
-    w0: float
-    w1: float
+    max_min: bool
     price: float
     peak: float
+    users: Real  # (_ROWS, K)
+    order: NDArray[np.int64]  # (K,), the strongest first, after `rank`
 
 
-# Terms as a plain tuple, which numba takes from Python far faster than a named one.
-PlainTerms = tuple[bool, float, float, float, float]
+def packed(objective: Objective) -> Real:
+    """Return an objective as one array, which a kernel takes far faster than a named tuple."""
+    noma, weights, price, peak_w, min_rates, max_min = objective
+    return np.array((noma, max_min, price, peak_w, *weights, *min_rates), np.float64)
 
 
-class Allocation(NamedTuple):
-    """Powers in watts, user 0's share under OMA, and the value's slope in each gain."""
-
-    value: float
-    p0: float
-    p1: float
-    share0: float
-    slope0: float
-    slope1: float
-
-
-@helper
-def _water_level(gain: float, weight: float, price: float) -> float:
-    return max(weight / price - 1.0 / gain, 0.0) if gain > _NO_GAIN else 0.0
+@allocating
+def new_problem(objective: Real, count: int) -> Problem:
+    """Unpack an objective for `count` users."""
+    if len(objective) != 4 + count and len(objective) != 4 + 2 * count:
+        raise ValueError("the objective is for another number of users")
+    users = np.empty((_ROWS, count), np.float64)
+    for k in range(count):
+        users[WEIGHT, k] = objective[4 + k]
+        least = objective[4 + count + k] if len(objective) > 4 + count else 0.0
+        users[MINIMUM, k] = least * _NATS_TO_AIM_AT
+    noma, max_min, order = objective[0] > 0, objective[1] > 0, np.empty(count, np.int64)
+    return Problem(noma, max_min, objective[2], objective[3], users, order)
 
 
-@helper
-def _surplus(gain: float, weight: float, price: float, power: float) -> float:
-    return weight * math.log1p(gain * power) - price * power
+@inlined
+def is_pair(problem: Problem) -> bool:
+    return len(problem.order) == 2 and problem.price > 0.0
 
 
-@helper
-def _noma(g0: float, g1: float, terms: Terms) -> Allocation:
-    strong_is_0 = g0 >= g1
-    gs, go = (g0, g1) if strong_is_0 else (g1, g0)
-    ws, wo = (terms.w0, terms.w1) if strong_is_0 else (terms.w1, terms.w0)
-    price = terms.price
-    total = min(max(_water_level(gs, ws, price), _water_level(go, wo, price)), terms.peak)
-    ps = total
-    if wo > ws and go > _NO_GAIN:
-        ps = min(max((ws / go - wo / gs) / (wo - ws), 0.0), total)
-    po = total - ps
-    value = ws * math.log1p(gs * ps) - price * total
-    slope_s = ws * ps / (1.0 + gs * ps)
-    slope_o = 0.0
-    if po > 0.0:
-        interference = 1.0 + go * ps
-        value += wo * math.log1p(go * po / interference)
-        slope_o = wo * po / interference / (1.0 + go * total)
-    if strong_is_0:
-        return Allocation(value, ps, po, 1.0, slope_s, slope_o)
-    return Allocation(value, po, ps, 1.0, slope_o, slope_s)
+@inlined
+def pair_of(problem: Problem, first: int, second: int) -> Pair:
+    w0, w1 = problem.users[WEIGHT, first], problem.users[WEIGHT, second]
+    return Pair(problem.noma, w0, w1, problem.price, problem.peak)
 
 
 @helper
-def _oma_at(g0: float, g1: float, terms: Terms, p0: float, p1: float, share0: float) -> Allocation:
-    value = -terms.price * (p0 + p1)
-    slope0 = slope1 = 0.0
-    if p0 > 0.0:
-        snr = g0 * p0 / share0
-        value += terms.w0 * share0 * math.log1p(snr)
-        slope0 = terms.w0 * p0 / (1.0 + snr)
-    if p1 > 0.0:
-        snr = g1 * p1 / (1.0 - share0)
-        value += terms.w1 * (1.0 - share0) * math.log1p(snr)
-        slope1 = terms.w1 * p1 / (1.0 + snr)
-    return Allocation(value, p0, p1, share0, slope0, slope1)
+def rank(users: Real, order: NDArray[np.int64]) -> None:
+    """Fill `order` with the strongest user first, and on a tie the lower number."""
+    for k in range(len(order)):
+        place = k
+        while place and users[GAIN, order[place - 1]] < users[GAIN, k]:
+            order[place] = order[place - 1]
+            place -= 1
+        order[place] = k
+
+
+@inlined
+def uncancelled(users: Real, user: int) -> float:
+    """Return the power that interferes with a user under NOMA: that of those who `rank` higher."""
+    total, own = 0.0, users[GAIN, user]
+    for k in range(users.shape[1]):
+        if users[GAIN, k] > own or (users[GAIN, k] == own and k < user):
+            total += users[POWER, k]
+    return total
 
 
 @helper
-def _lead_of_user_0(g0: float, g1: float, terms: Terms, price: float) -> tuple[float, float, float]:
-    """Return by how much user 0 alone beats user 1 alone at a price, and both water levels."""
-    level0, level1 = _water_level(g0, terms.w0, price), _water_level(g1, terms.w1, price)
-    lead = _surplus(g0, terms.w0, price, level0) - _surplus(g1, terms.w1, price, level1)
-    return lead, level0, level1
+def _stack_layers(users: Real, depth: float) -> float:
+    """Give each layer of power, up to `depth`, to the user who values it most.
 
-
-@helper
-def _oma_shared(g0: float, g1: float, terms: Terms) -> tuple[float, float]:
-    """Return user 0's share and power when the users split the peak; (0, 0) if they should not.
-
-    They mix at the price where they tie. The levels must lie on both sides of the peak, which
-    confines that price between the users' marginal values at the peak.
+    At depth z that is w / (noise + z), with the noises in _LAYER. Two users' values cross at most
+    once, so this walks along their upper envelope. Fills POWER with each user's layers and _EXTRA
+    with their rate, and returns the value of one more watt.
     """
-    marginal0 = terms.w0 / (1.0 / g0 + terms.peak)
-    marginal1 = terms.w1 / (1.0 / g1 + terms.peak)
-    low, high = max(min(marginal0, marginal1), terms.price), max(marginal0, marginal1)
-    if low >= high:
-        return 0.0, 0.0
-    lead, level0, level1 = _lead_of_user_0(g0, g1, terms, low)
-    if lead * _lead_of_user_0(g0, g1, terms, high)[0] >= 0.0:
-        return 0.0, 0.0
-    price, lead_at_low = low, lead
-    for _ in range(60):  # Newton's method, falling back on bisection
-        newton = price + lead / (level0 - level1)
-        if abs(newton - price) <= 1e-10 * price:
+    weight, noise, leader = users[WEIGHT], users[_LAYER], 0
+    for k in range(len(weight)):
+        users[POWER, k] = users[_EXTRA, k] = 0.0
+        if weight[k] * noise[leader] > weight[leader] * noise[k]:
+            leader = k
+    start = 0.0
+    while True:
+        end, heir = depth, -1
+        for k in range(len(weight)):
+            lead = weight[k] - weight[leader]
+            gap = weight[leader] * noise[k] - weight[k] * noise[leader]
+            if lead > 0.0 and gap < end * lead:
+                end, heir = max(gap / lead, start), k
+        users[POWER, leader] = end - start
+        users[_EXTRA, leader] = math.log1p((end - start) / (noise[leader] + start))
+        if heir < 0:
+            return float(weight[leader] / (noise[leader] + depth))
+        start, leader = end, heir
+
+
+@helper
+def _noma_at_price(users: Real, price: float, peak: float) -> float:
+    depth = 0.0
+    for k in range(users.shape[1]):
+        users[_LAYER, k] = 1.0 / max(users[GAIN, k], NO_GAIN)
+        if users[GAIN, k] > NO_GAIN:
+            depth = max(depth, users[WEIGHT, k] / price - users[_LAYER, k])
+    depth = min(depth, peak)
+    _stack_layers(users, depth)
+    value = -price * depth
+    for k in range(users.shape[1]):
+        users[SHARE, k], users[SLOPE, k] = 1.0, 0.0
+        gain, weight, power = users[GAIN, k], users[WEIGHT, k], users[POWER, k]
+        if power > 0.0:
+            noise = 1.0 + gain * uncancelled(users, k)
+            value += weight * users[_EXTRA, k]
+            users[SLOPE, k] = weight * power / noise / (noise + gain * power)
+    return value
+
+
+@helper
+def _best_user(users: Real, price: float, peak: float) -> int:
+    """Return the user with the most value by itself; if none has any, the one nearest to it."""
+    best, best_value = 0, -1.0
+    for k in range(users.shape[1]):
+        gain, weight = users[GAIN, k], users[WEIGHT, k]
+        power = min(water_level(gain, weight, price), peak)
+        value = surplus(gain, weight, price, power) if power > 0.0 else 0.0
+        nearer = weight * gain > users[WEIGHT, best] * users[GAIN, best]
+        if value > best_value or (value == best_value and nearer):
+            best, best_value = k, value
+    return best
+
+
+@helper
+def _serve_pair(problem: Problem, first: int, second: int) -> float:
+    """Allocate to these two alone, who may be one and the same."""
+    users = problem.users
+    best = split(users[GAIN, first], users[GAIN, second], pair_of(problem, first, second))
+    for k in range(users.shape[1]):
+        users[POWER, k] = users[SHARE, k] = users[SLOPE, k] = 0.0
+    users[POWER, first] += best.p0
+    users[POWER, second] += best.p1
+    users[SLOPE, first] += best.slope0
+    users[SLOPE, second] += best.slope1
+    users[SHARE, first] += best.share0
+    users[SHARE, second] += 1.0 if problem.noma else 1.0 - best.share0
+    return best.value
+
+
+@helper
+def _oma_at_price(problem: Problem) -> float:
+    """Start with the best user alone, and swap in whoever is best at the price that it implies."""
+    users = problem.users
+    first = second = _best_user(users, problem.price, problem.peak)
+    value = _serve_pair(problem, first, second)
+    for _ in range(_MOST_STEPS):
+        served = first if users[POWER, first] > 0.0 else second
+        price = problem.price
+        if users[POWER, served] > 0.0:
+            level = users[POWER, served] / users[SHARE, served]
+            price = max(price, users[WEIGHT, served] / (1.0 / users[GAIN, served] + level))
+        rival = _best_user(users, price, math.inf)
+        if rival in (first, second):
             break
-        price = newton if low < newton < high else 0.5 * (low + high)
-        lead, level0, level1 = _lead_of_user_0(g0, g1, terms, price)
-        if lead * lead_at_low > 0.0:
-            low = price
-        else:
-            high = price
-    share0 = (terms.peak - level1) / (level0 - level1)
-    return share0, min(share0 * level0, terms.peak)
+        with_first, with_second = _serve_pair(problem, first, rival), -math.inf
+        if second != first:
+            with_second = _serve_pair(problem, second, rival)
+        if max(with_first, with_second) <= value:
+            return _serve_pair(problem, first, second)
+        first, second = first if with_first >= with_second else second, rival
+        value = _serve_pair(problem, first, second)
+    return value
 
 
 @helper
-def _oma(g0: float, g1: float, terms: Terms) -> Allocation:
-    w0, w1, price, peak = terms.w0, terms.w1, terms.price, terms.peak
-    level0, level1 = _water_level(g0, w0, price), _water_level(g1, w1, price)
-    best = _oma_at(g0, g1, terms, min(level0, peak), 0.0, 1.0)
-    other = _oma_at(g0, g1, terms, 0.0, min(level1, peak), 0.0)
-    if other.value > best.value or (other.value == best.value and w1 * g1 > w0 * g0):
-        best = other
-    # Sharing pays only if the peak binds and the weaker user has the larger weight.
-    if max(level0, level1) > peak and min(level0, level1) > 0.0 and (g0 > g1) == (w0 < w1):
-        share0, p0 = _oma_shared(g0, g1, terms)
-        if 0.0 < share0 < 1.0:
-            shared = _oma_at(g0, g1, terms, p0, peak - p0, share0)
-            if shared.value > best.value:
-                best = shared
-    return best
+def _noma_power(
+    users: Real, order: NDArray[np.int64], floor: float, row: int, t: float
+) -> tuple[float, float, float]:
+    """Give each user the rate max(floor * its minimum, t * users[row]), from the strongest down.
 
-
-@helper
-def allocate(g0: float, g1: float, terms: Terms) -> Allocation:
-    """Return the optimal allocation. Under NOMA the stronger user cancels; user 0 on a tie."""
-    return _noma(g0, g1, terms) if terms.noma else _oma(g0, g1, terms)
-
-
-@kernel
-def mean_power(gains: Real, noma: bool, w0: float, w1: float, price: float, peak: float) -> float:
-    """Return the mean total power in watts that states with these gains, shape (S, 2), take."""
-    terms = Terms(noma, w0, w1, price, peak)
-    total = 0.0
-    for i in range(len(gains)):
-        allocation = allocate(gains[i, 0], gains[i, 1], terms)
-        total += allocation.p0 + allocation.p1
-    return total / len(gains)
-
-
-# The columns of an allocation table. Rates and the value are in bit/s/Hz, powers in watts.
-VALUE, POWER_0, POWER_1, RATE_0, RATE_1, SHARE_0 = range(6)
-POWERS, RATES = slice(POWER_0, POWER_1 + 1), slice(RATE_0, RATE_1 + 1)
-COLUMNS = 6
-PAGE_STATES = 128
-
-Indices = NDArray[np.int64]
-# From gains per watt, shape (M, 2), to the best allocation for each, shape (M, COLUMNS).
-PowerRule = Callable[[Real, PlainTerms], Real]
-
-_BITS_PER_NAT = 1 / math.log(2.0)
-
-
-@helper
-def _add_row(g0: float, g1: float, allocation: Allocation, noma: bool, row: Real) -> None:
-    value, p0, p1, share0, _, _ = allocation
-    band0, band1 = (1.0, 1.0) if noma else (share0, 1.0 - share0)
-    noise0 = band0 + (g0 * p1 if noma and g0 < g1 else 0.0)
-    noise1 = band1 + (g1 * p0 if noma and g0 >= g1 else 0.0)
-    row[VALUE] += value * _BITS_PER_NAT
-    row[POWER_0] += p0
-    row[POWER_1] += p1
-    row[SHARE_0] += share0
-    row[RATE_0] += band0 * math.log1p(g0 * p0 / noise0) * _BITS_PER_NAT if p0 > 0 else 0.0
-    row[RATE_1] += band1 * math.log1p(g1 * p1 / noise1) * _BITS_PER_NAT if p1 > 0 else 0.0
-
-
-@kernel
-def allocation_table(gains: Real, terms: PlainTerms) -> Real:
-    """The fast solver's `PowerRule`."""
-    objective, table = Terms(*terms), np.zeros((len(gains), COLUMNS))
-    for i in range(len(gains)):
-        g0, g1 = gains[i, 0], gains[i, 1]
-        _add_row(g0, g1, allocate(g0, g1, objective), objective.noma, table[i])
-    return table
-
-
-@kernel
-def best_sums(gains: Real, bounds: Indices, terms: PlainTerms) -> Real:
-    """Return the sum of the states' best allocations for each page, shape (pages, COLUMNS).
-
-    State i chooses, as `best_rows` does, among `gains[bounds[i] : bounds[i + 1]]`.
+    Fills _RATE, POWER and, with the SINR, _LEVEL. Returns the power, and the slopes in t of the
+    power and of the sum rate.
     """
-    objective, states = Terms(*terms), len(bounds) - 1
-    sums = np.zeros(((states + PAGE_STATES - 1) // PAGE_STATES, COLUMNS))
-    for state in range(states):
-        held = bounds[state]
-        best = allocate(gains[held, 0], gains[held, 1], objective)
-        for row in range(held + 1, bounds[state + 1]):
-            other = allocate(gains[row, 0], gains[row, 1], objective)
-            if other.value * _BITS_PER_NAT > best.value * _BITS_PER_NAT:
-                held, best = row, other
-        _add_row(gains[held, 0], gains[held, 1], best, objective.noma, sums[state // PAGE_STATES])
-    return sums
+    total = power_slope = rate_slope = 0.0
+    for k in order:
+        rate, rising = floor * users[MINIMUM, k], 0.0
+        if t * users[row, k] >= rate:
+            rate, rising = t * users[row, k], users[row, k]
+        sinr, noise = math.expm1(rate), total + users[_NOISE, k]
+        users[_RATE, k], users[_LEVEL, k], users[POWER, k] = rate, sinr, sinr * noise
+        power_slope = (1.0 + sinr) * (power_slope + rising * noise)
+        total, rate_slope = total + sinr * noise, rate_slope + rising
+    return total, power_slope, rate_slope
 
 
-@kernel
-def best_rows(table: Real, owner: Indices, owners: int) -> Indices:
-    """Return each owner's row of the highest value; the first of them on a tie."""
-    best = np.empty(owners, np.int64)
-    for i in range(owners):
-        best[i] = -1
-    for row in range(len(table)):
-        held = best[owner[row]]
-        if held < 0 or table[row, VALUE] > table[held, VALUE]:
-            best[owner[row]] = row
-    return best
+@helper
+def _noma_ceiling(users: Real, order: NDArray[np.int64], peak: float, row: int) -> float:
+    """Return a t that is too much for the rates t * users[row], but does not overflow."""
+    t, wanted = math.inf, 0.0
+    for place in range(len(order) - 1, -1, -1):  # the weaker ones get no more than this one could
+        wanted += users[row, order[place]]
+        if wanted > 0.0:
+            t = min(t, math.log1p(peak / users[_NOISE, order[place]]) / wanted)
+    return t
+
+
+@helper
+def _noma_stretch(
+    users: Real, order: NDArray[np.int64], peak: float, floor: float, row: int, t: float
+) -> float:
+    """Lower t in `_noma_power` until the power fits; return the sum rate's slope in the power."""
+    # The log of the power is convex in the log of t, so Newton's method comes down steadily.
+    for _ in range(_MOST_STEPS):
+        total, power_slope, rate_slope = _noma_power(users, order, floor, row, t)
+        if total <= peak * (1.0 + 1e-12) or power_slope <= 0.0:
+            break
+        t *= math.exp(math.log(peak / total) * total / (power_slope * t))
+    return rate_slope / power_slope if power_slope > 0.0 else 0.0
+
+
+@helper
+def _noma_alone(problem: Problem) -> float:
+    """Fill _RATE, POWER and SLOPE, the last as watts saved; return the value of one more watt."""
+    users, order, peak = problem.users, problem.order, problem.peak
+    rank(users, order)
+    t = _noma_ceiling(users, order, peak, MINIMUM)
+    needed = _noma_power(users, order, 1.0, MINIMUM, 0.0)[0] if t >= 1.0 else math.inf
+    if needed >= peak:
+        marginal = _noma_stretch(users, order, peak, 0.0, MINIMUM, min(t, 1.0))
+        if not problem.max_min:  # from the slope of the plain sum to that of the weighted one
+            plain = weighted = 0.0
+            for k in order:
+                plain += users[MINIMUM, k]
+                weighted += users[MINIMUM, k] * users[WEIGHT, k]
+            marginal *= weighted / plain
+    elif problem.max_min:
+        t = _noma_ceiling(users, order, peak, WEIGHT)
+        marginal = _noma_stretch(users, order, peak, 1.0, WEIGHT, t)
+    else:
+        # Above the minimums lies another broadcast channel, with larger noises (Jindal and
+        # Goldsmith, "Capacity and optimal power allocation for fading broadcast channels with
+        # minimum rates", 2003).
+        growth, noise, before = 1.0, 0.0, 0.0
+        for k in order:
+            growth *= 1.0 + users[_LEVEL, k]
+        for k in order:
+            noise += (users[_NOISE, k] - before) * growth
+            users[_LAYER, k], before = noise, users[_NOISE, k]
+            growth /= 1.0 + users[_LEVEL, k]
+        marginal = _stack_layers(users, peak - needed)
+        for k in order:
+            users[_EXTRA, k] += users[MINIMUM, k]
+        _noma_power(users, order, 0.0, _EXTRA, 1.0)
+    growth = 1.0
+    for place in range(len(order) - 1, -1, -1):
+        k = order[place]
+        users[SHARE, k], users[SLOPE, k] = 1.0, users[_LEVEL, k] * users[_NOISE, k] * growth
+        growth *= 1.0 + users[_LEVEL, k]
+    return marginal
+
+
+@inlined
+def _efficiency(y: float) -> float:
+    """Return the x at which (x - 1) e^x + 1 = y, within 1e-4; an error costs only its square."""
+    if y < 1.0:
+        root = math.sqrt(2.0 * y)
+        x = root / (1.0 + root / 3.0)
+        if root < 1e-3:
+            return x
+    else:  # 1 + W((y - 1) / e), with Winitzki's approximation of Lambert's W
+        log = math.log1p((y - 1.0) / math.e)
+        x = 1.0 + log * (1.0 - math.log1p(log) / (2.0 + log))
+    error = 1.0 - (1.0 + (y - 1.0) * math.exp(-x)) / x
+    return x - error / (1.0 - 0.5 * error * (x + 1.0) / x)  # one step of Halley's method
+
+
+@helper
+def _oma_fill(users: Real, max_min: bool, rent: float) -> tuple[float, float]:
+    """Share the whole state out, where all of it is worth `rent` watts.
+
+    That sets each user's nats per unit of time. Fills _RATE, SHARE and POWER, and returns the power
+    and the value of one more watt.
+    """
+    count, speed, level, cost = users.shape[1], users[_EXTRA], users[_LEVEL], users[_LAYER]
+    busy, best = 0.0, 0
+    for k in range(count):
+        speed[k] = _efficiency(rent / users[_NOISE, k])
+        level[k] = math.expm1(speed[k]) * users[_NOISE, k]
+        cost[k] = level[k] + users[_NOISE, k]  # of one more nat, in watts
+        busy += users[MINIMUM, k] / speed[k]
+        if users[WEIGHT, k] * cost[best] > users[WEIGHT, best] * cost[k]:
+            best = k
+    floor, row, t = 1.0, WEIGHT, 0.0
+    if busy >= 1.0:
+        floor, row, t = 0.0, MINIMUM, 1.0 / busy
+    elif max_min:
+        t = math.inf
+        for _ in range(count):  # each round holds more users at their minimums
+            left, pace = 1.0, 0.0
+            for k in range(count):
+                if t * users[WEIGHT, k] < users[MINIMUM, k]:
+                    left -= users[MINIMUM, k] / speed[k]
+                else:
+                    pace += users[WEIGHT, k] / speed[k]
+            if left >= t * pace:
+                break
+            t = left / pace
+    total = gained = spent = 0.0
+    for k in range(count):
+        rate, rising = floor * users[MINIMUM, k], 0.0
+        if t > 0.0 and t * users[row, k] >= rate:
+            rate, rising = t * users[row, k], users[row, k]
+        elif t == 0.0 and k == best:
+            rate, rising = rate + (1.0 - busy) * speed[k], 1.0
+        users[_RATE, k], users[SHARE, k] = rate, rate / speed[k]
+        users[POWER, k] = users[SHARE, k] * level[k]
+        total, spent = total + users[POWER, k], spent + rising * cost[k]
+        gained += rising if max_min else rising * users[WEIGHT, k]
+    return total, gained / max(spent, 1e-300)
+
+
+@helper
+def _oma_alone(problem: Problem) -> float:
+    """As `_noma_alone`. The power rises with the rent, so find the rent at which it fits."""
+    users, peak, count = problem.users, problem.peak, len(problem.order)
+    noise = math.inf
+    for k in range(count):
+        noise = min(noise, users[_NOISE, k])
+    snr = peak / noise
+    at = math.log(peak * (math.log1p(snr) * (1.0 + 1.0 / snr) - 1.0 if snr > 1e-3 else snr / 2))
+    low, high, under, over = -math.inf, math.inf, 0.0, 0.0
+    slope, last, last_excess = 0.8, math.nan, math.nan
+    for _ in range(_MOST_STEPS):
+        total, marginal = _oma_fill(users, problem.max_min, math.exp(at))
+        excess = math.log(total / peak)
+        if abs(excess) <= _SETTLED:
+            break
+        if excess > 0.0:
+            high, over, side = at, total, _OVER
+        else:
+            low, under, side = at, total, _UNDER
+        for k in range(count):
+            users[side, k], users[side + 1, k] = users[POWER, k], users[SHARE, k]
+        if high - low <= _SETTLED:  # the power jumps where two users tie for what is left
+            part = (peak - under) / (over - under)
+            for k in range(count):
+                users[POWER, k] = (1 - part) * users[_UNDER, k] + part * users[_OVER, k]
+                users[SHARE, k] = (1 - part) * users[_UNDER + 1, k] + part * users[_OVER + 1, k]
+                snr = users[POWER, k] / max(users[SHARE, k] * users[_NOISE, k], 1e-300)
+                users[_RATE, k] = users[SHARE, k] * math.log1p(snr)
+            break
+        stalled = abs(excess) > 0.5 * abs(last_excess)
+        if at != last and last == last:
+            slope = max((excess - last_excess) / (at - last), 0.05)
+        last, last_excess = at, excess
+        at -= min(max(excess / slope, -50.0), 50.0)
+        if (stalled or not low < at < high) and high - low < math.inf:
+            at = 0.5 * (low + high)
+    for k in range(count):
+        users[SLOPE, k] = users[POWER, k]
+    return marginal
+
+
+@helper
+def _alone(problem: Problem) -> float:
+    """Allocate for a state that must meet the minimum rates by itself.
+
+    The value is the weighted sum of the rates, or their plain sum under max-min. Either rises with
+    the share of the minimums that is met, and goes on rising beyond.
+    """
+    users, peak = problem.users, problem.peak
+    for k in range(users.shape[1]):
+        users[_NOISE, k] = 1.0 / max(users[GAIN, k], _LEAST_SNR / peak)
+    marginal = _noma_alone(problem) if problem.noma else _oma_alone(problem)
+    value = total = 0.0
+    for k in range(users.shape[1]):
+        value += users[_RATE, k] * (1.0 if problem.max_min else users[WEIGHT, k])
+        total += users[POWER, k]
+    for k in range(users.shape[1]):
+        users[SLOPE, k] *= marginal * users[_NOISE, k]
+        users[POWER, k] *= min(peak / total, 1.0) if users[GAIN, k] > NO_GAIN else 0.0
+    return value
+
+
+@helper
+def allocate(problem: Problem) -> float:
+    """Find the optimum for the gains in `problem`, and return its value."""
+    if problem.price <= 0.0:
+        return _alone(problem)
+    if is_pair(problem):
+        return _serve_pair(problem, 0, 1)
+    if problem.noma:
+        return _noma_at_price(problem.users, problem.price, problem.peak)
+    return _oma_at_price(problem)

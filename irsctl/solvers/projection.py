@@ -34,7 +34,7 @@ _PULL, _HALF_POWER = 2, 3
 
 
 class Block(NamedTuple):
-    """B states as R = 2B rows, row 2i + k being user k in state i, and the pattern that is held.
+    """B states as R = KB rows, row Ki + k being user k in state i, and the pattern that is held.
 
     The elements come in C chunks of LANES, padded with zeros. Each row has sum_n |c_n|^2 <= 1.
     """
@@ -139,15 +139,16 @@ def _choose(block: Block, real: Lanes, imag: Lanes, square: Lanes) -> tuple[Lane
 def _combine(block: Block) -> None:
     cascaded, held = block.cascaded, block.held
     for r in range(0, len(block.direct), 2):
+        other = min(r + 1, len(block.direct) - 1)  # two at a time keep the processor busy
         real0 = imag0 = real1 = imag1 = spread(0.0)
         for chunk in range(len(held)):
             a, b = load(held, (chunk, _REAL)), load(held, (chunk, _IMAG))
             x, y = load(cascaded, (chunk, r, _REAL)), load(cascaded, (chunk, r, _IMAG))
             real0, imag0 = real0 + x * a - y * b, imag0 + x * b + y * a
-            x, y = load(cascaded, (chunk, r + 1, _REAL)), load(cascaded, (chunk, r + 1, _IMAG))
+            x, y = load(cascaded, (chunk, other, _REAL)), load(cascaded, (chunk, other, _IMAG))
             real1, imag1 = real1 + x * a - y * b, imag1 + x * b + y * a
         block.combined[r] = block.direct[r] + complex(total(real0), total(imag0))
-        block.combined[r + 1] = block.direct[r + 1] + complex(total(real1), total(imag1))
+        block.combined[other] = block.direct[other] + complex(total(real1), total(imag1))
 
 
 @helper
@@ -175,7 +176,7 @@ def project(block: Block, aim: Complex) -> None:
 
 @merged
 def preview(block: Block, aim: Complex) -> None:
-    """Fill `combined` as `project` would, for a block of one state, in one pass and no stores."""
+    """Fill `combined` as `project` would, for a block of two rows, in one pass and no stores."""
     cascaded, zero = block.cascaded, spread(0.0)
     a0, b0, a1, b1 = aim[0].real, aim[0].imag, aim[1].real, aim[1].imag
     real0 = imag0 = real1 = imag1 = zero

@@ -13,9 +13,10 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from irsctl.model.channel import USERS, Complex, Real
-from irsctl.model.plan import noma_rates, oma_rates
+from irsctl.model.channel import Complex, Real
+from irsctl.model.rates import Order, interference_w, noma_rates, oma_rates
 
+USERS = 2  # as in the paper's algorithms
 SCS_SETTINGS = {"eps_abs": 1e-4, "eps_rel": 1e-4, "max_iters": 20_000, "linear_solver": "qdldl"}
 _STRICTER = {"eps_rel": 1e-6}
 _SCS_SOLVED, _SCS_INFEASIBLE, _SCS_INTERRUPTED = 1, -2, -5
@@ -140,13 +141,17 @@ class Service(NamedTuple):
     def rates(self, gains: Real) -> Real:
         if self.canceller is None:
             return oma_rates(gains, self.power_w, self.share)
-        return noma_rates(gains, self.power_w, self.canceller)
+        return noma_rates(gains, self.power_w, self._order)
 
     @property
     def interference_w(self) -> Real:
         if self.canceller is None:
             return np.zeros(USERS)
-        return np.where(np.arange(USERS) == self.canceller, 0.0, self.power_w[self.canceller])
+        return interference_w(self.power_w, self._order)
+
+    @property
+    def _order(self) -> Order:
+        return np.array([self.canceller == 0, self.canceller == 1], np.int8)
 
 
 class Srocr:

@@ -17,57 +17,54 @@ def power_of(z: complex) -> float:
 
 
 @kernel
-def normalise(csi: Complex, log_scale: Real, log_noise: float) -> None:
-    """Scale each user's row of `csi`, shape (2, 1 + N), to at most 1, in place.
+def normalise(csi: Complex, log_noise: float) -> Real:
+    """Scale each user's row of states (S, K, 1 + N) to at most 1, in place.
 
-    Fills `log_scale`, shape (2,), so that the gain per watt is exp(log_scale) |e|^2.
+    Returns `log_scale`, shape (S, K), so that the gain per watt is exp(log_scale) |e|^2.
     """
-    for user in range(2):
-        largest = 0.0
-        for n in range(csi.shape[1]):
-            largest = max(largest, max(abs(csi[user, n].real), abs(csi[user, n].imag)))
-        if largest < 1e-300:  # its inverse could overflow, and its square is 0 anyway
-            largest = 1e-300
-        factor = 1.0 / largest
-        for n in range(csi.shape[1]):
-            csi[user, n] = complex(csi[user, n].real * factor, csi[user, n].imag * factor)
-        log_scale[user] = 2.0 * math.log(largest) - log_noise
-
-
-@kernel
-def normalise_all(csi: Complex, log_noise: float) -> Real:
-    """Normalise states, shape (S, 2, 1 + N), in place, and return their scales, shape (S, 2)."""
-    log_scale = np.empty((len(csi), 2), np.float64)
+    log_scale = np.empty(csi.shape[:2], np.float64)
     for i in range(len(csi)):
-        normalise(csi[i], log_scale[i], log_noise)
+        for user in range(csi.shape[1]):
+            row, largest = csi[i, user], 0.0
+            for n in range(len(row)):
+                largest = max(largest, max(abs(row[n].real), abs(row[n].imag)))
+            if largest < 1e-300:  # its inverse could overflow, and its square is 0 anyway
+                largest = 1e-300
+            factor = 1.0 / largest
+            for n in range(len(row)):
+                row[n] = complex(row[n].real * factor, row[n].imag * factor)
+            log_scale[i, user] = 2.0 * math.log(largest) - log_noise
     return log_scale
 
 
 @helper
-def search_scales(log_scale0: float, log_scale1: float) -> tuple[float, float]:
-    """Return both scales within the float range, keeping which user is the stronger."""
-    excess = max(max(log_scale0, log_scale1) - _MAX_LOG_GAIN, 0.0)
-    scale0 = math.exp(max(log_scale0 - excess, min(log_scale0, _MAX_LOG_GAIN / 2)))
-    scale1 = math.exp(max(log_scale1 - excess, min(log_scale1, _MAX_LOG_GAIN / 2)))
-    return scale0, scale1
+def search_scale(log_scale: Real, user: int) -> float:
+    """Return one of a state's scales, (K,), within the float range; the strongest stays so."""
+    highest = _MAX_LOG_GAIN
+    for other in range(len(log_scale)):
+        highest = max(highest, log_scale[other])
+    own = log_scale[user]
+    return math.exp(max(own - (highest - _MAX_LOG_GAIN), min(own, _MAX_LOG_GAIN / 2)))
 
 
 @kernel
 def linear_scales(log_scale: Real) -> Real:
-    """Return `search_scales` for many states, shape (S, 2)."""
-    scale = np.empty((len(log_scale), 2), np.float64)
+    """Return `search_scale` for many states, shape (S, K)."""
+    scale = np.empty(log_scale.shape, np.float64)
     for i in range(len(log_scale)):
-        scale[i, 0], scale[i, 1] = search_scales(log_scale[i, 0], log_scale[i, 1])
+        for user in range(log_scale.shape[1]):
+            scale[i, user] = search_scale(log_scale[i], user)
     return scale
 
 
 @kernel
 def shapes_under(csi: Complex, reflection: Complex, patterns: Patterns) -> Real:
-    """Return |e_k|^2, shape (S, 2), for states (S, 2, 1 + N) under patterns (S, 1 or 2, N)."""
-    shapes = np.empty((len(csi), 2), np.float64)
+    """Return |e_k|^2, (S, K), for states (S, K, 1 + N) under patterns (1 or S, 1 or K, N)."""
+    shapes = np.empty(csi.shape[:2], np.float64)
     for i in range(len(csi)):
-        shapes[i, 0] = power_of(combine(csi[i, 0], reflection, patterns[i, 0]))
-        shapes[i, 1] = power_of(combine(csi[i, 1], reflection, patterns[i, -1]))
+        for user in range(csi.shape[1]):
+            pattern = patterns[min(i, len(patterns) - 1), min(user, patterns.shape[1] - 1)]
+            shapes[i, user] = power_of(combine(csi[i, user], reflection, pattern))
     return shapes
 
 

@@ -1,23 +1,20 @@
-"""One pattern for both users, maximising the value summed over a block of states.
+"""One pattern for all users, maximising the value summed over a block of states.
 
-Dynamic adjustment is a block of one. docs/method.md explains the search.
+Dynamic adjustment is a block of one. Many starts climb side by side, the worse half drops out again
+and again, and the last few are polished. docs/method.md explains it.
 """
 
 import math
-import sys
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
 from numpy.typing import NDArray
 
 from irsctl.model.channel import Complex, Patterns, Real
 from irsctl.model.phase_states import PhaseStates
-from irsctl.solvers.compiler import LANES, allocating, helper, instruction, merged
+from irsctl.solvers.compiler import LANES, allocating, helper, merged, now_ns
 from irsctl.solvers.one_user import Sweep, align
-from irsctl.solvers.powers import Terms, allocate
+from irsctl.solvers.powers import GAIN, POWER, SLOPE, WEIGHT, Problem, allocate, is_pair, pair_of
 from irsctl.solvers.projection import (
     Block,
     fill_row,
@@ -32,29 +29,12 @@ from irsctl.solvers.projection import (
     write_pattern,
     write_target,
 )
-from irsctl.solvers.scaling import combine, power_of, search_scales
-
-_CLOCK_MONOTONIC = 6 if sys.platform == "darwin" else 1
+from irsctl.solvers.scaling import combine, power_of, search_scale
+from irsctl.solvers.two_users import split
 
 # Shape (3,): the steps begun, the step at which to stop, and the deadline in ns. 0 is no limit.
 Allowance = NDArray[np.int64]
 _BEGUN, _LAST, _DEADLINE = range(3)
-
-
-def _emit_now(context: Any, builder: Any, *_: Any) -> Any:
-    # By name, not by address, so that the kernel can be cached.
-    word, integer = ir.IntType(64), ir.IntType(32)
-    timespec = cgutils.alloca_once(builder, ir.LiteralStructType([word, word]))
-    kind = ir.FunctionType(integer, [integer, timespec.type])
-    clock_gettime = cgutils.get_or_insert_function(builder.module, kind, "clock_gettime")
-    builder.call(clock_gettime, [integer(_CLOCK_MONOTONIC), timespec])
-    seconds, nanoseconds = cgutils.unpack_tuple(builder, builder.load(timespec), 2)
-    return builder.add(builder.mul(seconds, word(10**9)), nanoseconds)
-
-
-@instruction(types.int64, _emit_now)
-def _now_ns() -> int:
-    raise NotImplementedError
 
 
 @allocating
@@ -62,7 +42,7 @@ def allow(budget_ns: int, most_steps: int) -> Allowance:
     """Start the clock."""
     allowance = np.empty(3, np.int64)
     allowance[_BEGUN], allowance[_LAST] = 0, most_steps
-    allowance[_DEADLINE] = _now_ns() + min(budget_ns, 1 << 62) if budget_ns > 0 else 0
+    allowance[_DEADLINE] = now_ns() + min(budget_ns, 1 << 62) if budget_ns > 0 else 0
     return allowance
 
 
@@ -78,7 +58,7 @@ def run_out(allowance: Allowance) -> bool:
     if stopped_at(allowance):
         return True
     allowance[_BEGUN] += 1
-    if allowance[_DEADLINE] and _now_ns() >= allowance[_DEADLINE]:
+    if allowance[_DEADLINE] and now_ns() >= allowance[_DEADLINE]:
         allowance[_LAST] = allowance[_BEGUN]
     return stopped_at(allowance) > 0
 
@@ -90,15 +70,26 @@ _OVERSHOOT = 0.5
 
 
 @helper
-def evaluate(combined: Complex, scale: Real, terms: Terms, pull: Real) -> float:
+def evaluate(combined: Complex, scale: Real, problem: Problem, pull: Real) -> float:
     """Return the value of e, shape (R,); fill `pull` with its slopes in |e|^2, the largest as 1."""
     value, largest = 0.0, 1e-300
-    for r in range(0, len(combined), 2):
-        g0, g1 = scale[r] * power_of(combined[r]), scale[r + 1] * power_of(combined[r + 1])
-        allocation = allocate(g0, g1, terms)
-        value += allocation.value
-        pull[r], pull[r + 1] = allocation.slope0 * scale[r], allocation.slope1 * scale[r + 1]
-        largest = max(largest, max(pull[r], pull[r + 1]))
+    if is_pair(problem):
+        pair = pair_of(problem, 0, 1)
+        for r in range(0, len(combined), 2):
+            g0, g1 = scale[r] * power_of(combined[r]), scale[r + 1] * power_of(combined[r + 1])
+            best = split(g0, g1, pair)
+            value += best.value
+            pull[r], pull[r + 1] = best.slope0 * scale[r], best.slope1 * scale[r + 1]
+    else:
+        users, count = problem.users, len(problem.order)
+        for r in range(0, len(combined), count):
+            for k in range(count):
+                users[GAIN, k] = scale[r + k] * power_of(combined[r + k])
+            value += allocate(problem)
+            for k in range(count):
+                pull[r + k] = users[SLOPE, k] * scale[r + k]
+    for r in range(len(pull)):
+        largest = max(largest, pull[r])
     for r in range(len(pull)):
         pull[r] *= 1.0 / largest
     return value
@@ -128,7 +119,7 @@ def steer(aim: Complex, combined: Complex, pull: Real, damping: float) -> None:
 def polish(
     block: Block,
     reflection: Complex,
-    terms: Terms,
+    problem: Problem,
     allowance: Allowance,
     pull: Real,
     moved: Complex,
@@ -137,7 +128,7 @@ def polish(
 
     `pull` and `moved`, shape (R,), are overwritten.
     """
-    value = evaluate(block.combined, block.scale, terms, pull)
+    value = evaluate(block.combined, block.scale, problem, pull)
     linearise(block, pull)
     for _ in range(_MAX_ROUNDS):
         before = value
@@ -148,7 +139,7 @@ def polish(
                     if run_out(allowance):
                         return value
                     state = try_proposal(block, n, reflection, moved)
-                    moved_value = evaluate(moved, block.scale, terms, pull)
+                    moved_value = evaluate(moved, block.scale, problem, pull)
                     if moved_value > value:
                         value = moved_value
                         hold_element(block.held, n, float(state), reflection[state])
@@ -161,8 +152,9 @@ def polish(
     return value
 
 
-# Multiples of these spread evenly over [0, 1), each independently of the other.
+# Multiples of these spread evenly over [0, 1), each independently of the others.
 _GOLDEN_RATIO, _SILVER_RATIO = (5**0.5 - 1) / 2, 2**0.5 - 1
+_STRIDES = np.sqrt([n for n in range(2, 132) if all(n % factor for factor in range(2, n))]) % 1
 # Starts whose values are this close are taken to climb the same hill.
 _SAME = 1.0 - 1e-5
 
@@ -170,7 +162,7 @@ _SAME = 1.0 - 1e-5
 class Effort(NamedTuple):
     """How widely and how long a search looks."""
 
-    starts: int  # the first two are for the users' own optima
+    starts: int  # the first K are for the users' own optima
     first_steps: int  # before any start drops out
     later_steps: int  # between halvings
     finalists: int
@@ -201,36 +193,66 @@ def _turn(turns: float) -> complex:
 
 
 @helper
-def line_up(field: Field, direct: Complex, window: float) -> None:
-    """Aim each start after the first two at a mix of both users in one state; zero those two.
-
-    The mix's phase lies within `window` turns around that of its direct path.
-    """
-    starts, rows = field.aims.shape
-    for start in range(starts):
-        field.order[start], field.values[start] = start, -math.inf
-        for r in range(rows):
-            field.aims[start, r] = 0.0
-    for mix in range(starts - 2):
-        r = 2 * (mix * (rows // 2) // (starts - 2))
-        # An even mix serves one state best. A block has more optima, so its mixes vary.
-        balance = _turn(0.25 * (mix * _SILVER_RATIO % 1.0)) if rows > 2 else 0.5**0.5 * (1 + 1j)
-        first = balance.real * unit_against(direct[r])
-        second = balance.imag * unit_against(direct[r + 1]) * _turn(mix * _GOLDEN_RATIO)
-        common = unit_against(first * direct[r] + second * direct[r + 1])
-        common *= _turn(((mix + 0.5) / (starts - 2) - 0.5) * window)
-        field.aims[mix + 2, r], field.aims[mix + 2, r + 1] = common * first, common * second
+def _mix_two(aim: Complex, direct: Complex, r: int, mix: int) -> None:
+    # An even mix serves one state best. A block has more optima, so its mixes vary.
+    balance = _turn(0.25 * (mix * _SILVER_RATIO % 1.0)) if len(aim) > 2 else 0.5**0.5 * (1 + 1j)
+    aim[r] = balance.real * unit_against(direct[r])
+    aim[r + 1] = balance.imag * unit_against(direct[r + 1]) * _turn(mix * _GOLDEN_RATIO)
 
 
 @helper
-def _rank(order: NDArray[np.int64], values: Real, running: int) -> int:
-    """Sort the starts that are running, and drop repeats; return how many are left."""
+def _mix_many(
+    aim: Complex, direct: Complex, r: int, mix: int, favourites: NDArray[np.int64], everyone: bool
+) -> None:
+    """Mix all users, or two or three of them, and more often those early in `favourites`."""
+    count = len(favourites)
+    size, place = count if everyone else min(2 + mix % 2, count), -1
+    for member in range(size):
+        spare = count - (size - member) - place  # how many this member can be chosen from
+        place += 1 + int(spare * (mix * _STRIDES[2 * member] % 1.0) ** 2)
+        row = r + favourites[place]
+        turns = mix * _STRIDES[2 * member + 1] if member else 0.0
+        aim[row] = unit_against(direct[row]) * _turn(turns) / math.sqrt(size)
+
+
+@helper
+def line_up(
+    field: Field, direct: Complex, window: float, favourites: NDArray[np.int64], everyone: bool
+) -> None:
+    """Aim each start after the users' own at a mix of users in one state.
+
+    The mix's phase lies within `window` turns around that of its direct path.
+    """
+    count = len(favourites)
+    mixes, states = len(field.aims) - count, len(direct) // count
+    for mix in range(mixes):
+        aim, r = field.aims[count + mix], count * (mix * states // mixes)
+        if count == 2:
+            _mix_two(aim, direct, r, mix)
+        else:
+            _mix_many(aim, direct, r, mix, favourites, everyone and mix % 4 < 3)
+        along = aim[r] * direct[r]
+        for row in range(r + 1, r + count):
+            along += aim[row] * direct[row]
+        common = unit_against(along) * _turn(((mix + 0.5) / mixes - 0.5) * window)
+        for row in range(r, r + count):
+            aim[row] = common * aim[row]
+
+
+@helper
+def _sort(order: NDArray[np.int64], values: Real, running: int) -> None:
     for place in range(1, running):
         start = order[place]
         while place and values[order[place - 1]] < values[start]:
             order[place] = order[place - 1]
             place -= 1
         order[place] = start
+
+
+@helper
+def _rank(order: NDArray[np.int64], values: Real, running: int) -> int:
+    """Sort the starts that are running, and drop repeats; return how many are left."""
+    _sort(order, values, running)
     kept = 0
     for place in range(running):
         value = values[order[place]]
@@ -242,7 +264,7 @@ def _rank(order: NDArray[np.int64], values: Real, running: int) -> int:
 
 @helper
 def race(
-    field: Field, block: Block, terms: Terms, effort: Effort, allowance: Allowance, pull: Real
+    field: Field, block: Block, problem: Problem, effort: Effort, allowance: Allowance, pull: Real
 ) -> int:
     """Return how many finalists lead `field.order`. `pull`, shape (R,), is overwritten."""
     running, steps = effort.starts, effort.first_steps
@@ -258,7 +280,7 @@ def race(
                     preview(block, aim)
                 else:
                     project(block, aim)
-                value = evaluate(block.combined, block.scale, terms, pull)
+                value = evaluate(block.combined, block.scale, problem, pull)
                 if value > field.values[start]:
                     field.values[start] = value
                     for r in range(len(aim)):
@@ -273,34 +295,44 @@ def race(
 
 
 @helper
-def _effort(states: int, phase_states: PhaseStates) -> Effort:
+def _effort(states: int, phase_states: PhaseStates, problem: Problem) -> Effort:
     # Coarse or uneven states have more local optima. So has a block, which also has more time.
-    fine = phase_states.uniform and len(phase_states.reflection) >= 8
+    fine, users = phase_states.uniform and len(phase_states.reflection) >= 8, len(problem.order)
     if states > 1:
-        return Effort(36 if fine else 64, 3, 3, 8, 0.0, 3)
-    return Effort(23 if phase_states.uniform else 36, 1 if fine else 2, 1, 3, 0.5, 1)
+        return Effort(users + (34 if fine else 62), 3, 3, 8, 0.0, 3)
+    if is_pair(problem):
+        return Effort(23 if phase_states.uniform else 36, 1 if fine else 2, 1, 3, 0.5, 1)
+    if users == 2:
+        return Effort(30, 2, 1, 4, 0.5, 1)
+    return Effort(users + 48, 2, 2, 6, 0.5, 1)
 
 
 @helper
-def _copy_better_own(
+def _copy_best_own(
     state: Complex,
     log_scale: Real,
     reflection: Complex,
-    terms: Terms,
+    problem: Problem,
     own: Patterns,
     best: Patterns,
 ) -> bool:
     """Fill `best` with one user's own optimum; return whether that is optimal for the state."""
-    scale0, scale1 = search_scales(log_scale[0], log_scale[1])
-    g0 = scale0 * power_of(combine(state[0], reflection, own[0]))
-    g1 = scale1 * power_of(combine(state[1], reflection, own[1]))
-    bound = allocate(g0, g1, terms)
-    both_or_neither = (bound.p0 > 0.0) == (bound.p1 > 0.0)
-    user = int(terms.w1 * g1 > terms.w0 * g0 if both_or_neither else bound.p1 > 0.0)
+    users, served, user = problem.users, 0, 0
+    for k in range(len(own)):
+        shape = power_of(combine(state[k], reflection, own[k]))
+        users[GAIN, k] = search_scale(log_scale, k) * shape
+        if users[WEIGHT, k] * users[GAIN, k] > users[WEIGHT, user] * users[GAIN, user]:
+            user = k
+    allocate(problem)
+    for k in range(len(own)):
+        served += users[POWER, k] > 0.0
+    for k in range(len(own)):
+        if served == 1 and users[POWER, k] > 0.0:
+            user = k
     for n in range(len(best)):
         best[n] = own[user, n]
-    # If even with both users at their best at most one is served, no pattern can beat its own.
-    return bound.p0 == 0.0 or bound.p1 == 0.0
+    # If even with all users at their best at most one is served, no pattern can beat its own.
+    return served <= 1
 
 
 @helper
@@ -315,34 +347,30 @@ def find_shared_pattern(
     csi: Complex,
     log_scale: Real,
     phase_states: PhaseStates,
-    terms: Terms,
+    problem: Problem,
     allowance: Allowance,
     sweep: Sweep,
     own: Patterns,
     best: Patterns,
 ) -> None:
-    """Fill `best`, shape (N,), for normalised states (B, 2, 1 + N) with scales (B, 2).
+    """Fill `best`, shape (N,), for normalised states (B, K, 1 + N) with scales (B, K).
 
-    `own`, shape (2, N), holds each user's optimum for the last state, and is overwritten.
+    `own`, shape (K, N), holds each user's optimum for the last state, and is overwritten.
     """
-    settled = _copy_better_own(csi[-1], log_scale[-1], phase_states.reflection, terms, own, best)
+    reflection, users = phase_states.reflection, len(own)
+    settled = _copy_best_own(csi[-1], log_scale[-1], reflection, problem, own, best)
     if settled and len(csi) == 1:
         return
 
-    rows, reflection, effort = (
-        2 * len(csi),
-        phase_states.reflection,
-        _effort(len(csi), phase_states),
-    )
+    rows, effort = users * len(csi), _effort(len(csi), phase_states, problem)
     block = new_block(rows, len(best), phase_states)
     for i in range(len(csi)):
         if run_out(allowance):
             return
-        scales = search_scales(log_scale[i, 0], log_scale[i, 1])
-        for user in range(2):
-            fill_row(block, 2 * i + user, csi[i, user], scales[user])
+        for user in range(users):
+            fill_row(block, users * i + user, csi[i, user], search_scale(log_scale[i], user))
     field = Field(
-        np.empty((effort.starts, rows), np.complex128),
+        np.zeros((effort.starts, rows), np.complex128),
         np.empty((effort.starts, rows), np.complex128),
         np.empty(effort.starts, np.float64),
         np.empty(effort.starts, np.int64),
@@ -350,27 +378,33 @@ def find_shared_pattern(
     pull, spare = np.empty(rows, np.float64), np.empty(rows, np.complex128)
     target, trial = np.empty(1 + len(best), np.complex128), own[0]
 
-    # Turning uniform states together only turns their sum, so one state's width holds the best.
-    line_up(field, block.direct, 1.0 / len(reflection) if phase_states.uniform else 1.0)
     best_value = -math.inf
-    for user in range(2):
+    for user in range(users):
         hold(block, own[user], reflection)
-        value = evaluate(block.combined, block.scale, terms, pull)
+        value = evaluate(block.combined, block.scale, problem, pull)
         best_value = _keep_better(block, value, best_value, best)
-        field.aims[user, rows - 2 + user] = unit_against(block.combined[rows - 2 + user])
+        row = rows - users + user
+        field.aims[user, row] = unit_against(block.combined[row])
+        field.order[user], field.values[user] = user, value
+    _sort(field.order, field.values, users)
+    # Turning uniform states together only turns their sum, so one state's width holds the best.
+    window = 1.0 / len(reflection) if phase_states.uniform else 1.0
+    line_up(field, block.direct, window, field.order[:users], problem.price <= 0.0)
+    for start in range(effort.starts):
+        field.order[start], field.values[start] = start, -math.inf
 
-    for place in range(race(field, block, terms, effort, allowance, pull)):
+    for place in range(race(field, block, problem, effort, allowance, pull)):
         project(block, field.best_aims[field.order[place]])
-        value = evaluate(block.combined, block.scale, terms, pull)
+        value = evaluate(block.combined, block.scale, problem, pull)
         best_value = _keep_better(block, value, best_value, best)
         for _ in range(effort.sweeps):
             if run_out(allowance):
                 return
-            evaluate(block.combined, block.scale, terms, pull)
+            evaluate(block.combined, block.scale, problem, pull)
             write_target(block, pull, target)
             align(target, phase_states, sweep, trial)
             hold(block, trial, reflection)
-            before, value = value, polish(block, reflection, terms, allowance, pull, spare)
+            before, value = value, polish(block, reflection, problem, allowance, pull, spare)
             best_value = _keep_better(block, value, best_value, best)
             if value <= before * PROGRESS:
                 break

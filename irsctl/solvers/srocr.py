@@ -5,13 +5,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from irsctl.errors import ConvexSolveFailed
-from irsctl.model.channel import USERS, Complex, Patterns, Real
-from irsctl.model.plan import power_gains
-from irsctl.solvers import powers as tables
+from irsctl.model.channel import Complex, Patterns, Real
+from irsctl.model.plan import Objective
+from irsctl.model.rates import power_gains
+from irsctl.solvers import allocation as tables
 from irsctl.solvers.paper_powers import paper_rule
-from irsctl.solvers.powers import PlainTerms
-from irsctl.solvers.relaxation import Service, Srocr
+from irsctl.solvers.relaxation import USERS, Service, Srocr
 from irsctl.solvers.scaling import linear_scales
+from irsctl.solvers.solver import NO_LIMITS, Limits, Solver
 
 # Common rotations tried before rounding, in steps between states. A weak direct path leaves the
 # phases free to turn together, and with few bits the rounding loss depends on how they are turned.
@@ -42,8 +43,8 @@ class Block:
     def gains(self, reflections: Complex) -> Real:
         return self.scale * power_gains(self.csi, reflections)
 
-    def value(self, reflections: Complex, terms: PlainTerms) -> float:
-        return float(paper_rule(self.gains(reflections), terms)[:, tables.VALUE].sum())
+    def value(self, reflections: Complex, objective: Objective) -> float:
+        return float(paper_rule(self.gains(reflections), objective)[:, tables.VALUE].sum())
 
 
 class PhaseStep:
@@ -74,14 +75,16 @@ class PhaseStep:
         return best
 
     def propose(
-        self, block: Block, terms: PlainTerms, current: Complex, table: Real | None = None
+        self, block: Block, objective: Objective, current: Complex, table: Real | None = None
     ) -> list[Complex]:
         """Return up to two candidates, each of shape (N,).
 
-        `table` holds the block's allocations under `current`; by default, the best for `terms`.
+        `table` holds the block's allocations under `current`; by default, the best for `objective`.
         """
         gains = block.gains(current)
-        services = _services(paper_rule(gains, terms) if table is None else table, gains, terms)
+        services = _services(
+            paper_rule(gains, objective) if table is None else table, gains, objective
+        )
         found = [self._adjust(block, service, current) for service in services]
         candidates = [reflections for reflections in found if reflections is not None]
         block.solved |= bool(candidates)
@@ -89,10 +92,10 @@ class PhaseStep:
             raise ConvexSolveFailed("SCS failed or was inaccurate on every relaxation of a state")
         return candidates
 
-    def improve(self, block: Block, terms: PlainTerms, current: Complex) -> Complex:
+    def improve(self, block: Block, objective: Objective, current: Complex) -> Complex:
         """Return the best of `current` and the candidates for it."""
-        candidates = [current, *self.propose(block, terms, current)]
-        return max(candidates, key=lambda reflections: block.value(reflections, terms))
+        candidates = [current, *self.propose(block, objective, current)]
+        return max(candidates, key=lambda reflections: block.value(reflections, objective))
 
     def _adjust(self, block: Block, service: Service, current: Complex) -> Complex | None:
         user, alone = int(service.power_w.argmax()), service.power_w.min() == 0
@@ -113,17 +116,17 @@ class PhaseStep:
         return np.asarray(self._amplitude * phases)
 
 
-def _services(table: Real, gains: Real, terms: PlainTerms) -> list[Service]:
+def _services(table: Real, gains: Real, objective: Objective) -> list[Service]:
     """Return the block's mean powers and shares, and the same with the users' roles swapped.
 
     Under NOMA that is the other decoding order. Without the swap, whoever is served under the
     random start would be served for good.
     """
-    noma, w0, w1, _, peak = terms
-    weight, power = np.array([w0, w1]), table[:, tables.POWERS].mean(axis=0)
+    noma, peak = objective.noma, objective.peak_w
+    weight, power = np.array(objective.weights), table[:, tables.POWERS].mean(axis=0)
     active = table[:, tables.POWERS].sum(axis=1) > 0
     if active.any():
-        share_0 = table[active, tables.SHARE_0].mean()
+        share_0 = table[active, tables.SHARES][:, 0].mean()
     else:  # with no power every pattern is optimal, and the state would never get any
         share_0, power = 1.0, np.array([peak, 0.0])
     share = np.ones(USERS) if noma else np.array([share_0, 1 - share_0])
@@ -138,30 +141,33 @@ CONVERGENCE_THRESHOLD = 1e-2  # the paper's, taken as relative
 MAX_ITERATIONS = 10
 
 
-class SrocrSearch:
-    """A `PatternSearch`. Raises ConvexSolveFailed rather than return a pattern it did not solve."""
+class SrocrSolver(Solver):
+    """For two users. Raises ConvexSolveFailed rather than return a pattern it did not solve."""
 
     def __init__(self, reflection: Complex, elements: int, pattern_per_user: bool) -> None:
         self._pattern_per_user = pattern_per_user
         self._step = PhaseStep(reflection, elements)
         self._start = self._step.random_start((elements,))
-        paper_rule(linear_scales(np.zeros((1, USERS))), (False, 1.0, 1.0, 1.0, 1.0))  # compile
 
     @property
     def discarded_solves(self) -> int:
         return self._step.srocr.discarded
 
-    def choose_patterns(self, csi: Complex, log_scale: Real, terms: PlainTerms) -> Patterns:
-        """Return patterns (U, 1 or 2, N) for U blocks (U, B, 2, 1 + N) with scales (U, B, 2)."""
+    def search(
+        self, csi: Complex, log_scale: Real, objective: Objective, limits: Limits = NO_LIMITS
+    ) -> tuple[Patterns, int]:
         if self._pattern_per_user:
-            return self._step.states_of(self._step.align(csi[:, 0]))
-        blocks = map(Block, csi, map(linear_scales, log_scale))
-        return self._step.states_of(np.array([[self._alternate(b, terms)] for b in blocks]))
+            return self._step.states_of(self._step.align(csi[:1])[0]), 0
+        block = Block(csi, linear_scales(log_scale))
+        return self._step.states_of(self._alternate(block, objective)[None]), 0
 
-    def _alternate(self, block: Block, terms: PlainTerms) -> Complex:
+    def _alternate(self, block: Block, objective: Objective) -> Complex:
         current = self._start
         for _ in range(MAX_ITERATIONS):
-            before, current = block.value(current, terms), self._step.improve(block, terms, current)
-            if block.value(current, terms) <= before * (1 + CONVERGENCE_THRESHOLD):
+            before, current = (
+                block.value(current, objective),
+                self._step.improve(block, objective, current),
+            )
+            if block.value(current, objective) <= before * (1 + CONVERGENCE_THRESHOLD):
                 break
         return current

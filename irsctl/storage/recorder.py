@@ -20,7 +20,7 @@ from irsctl.errors import BadInput
 from irsctl.feed.csi_format import CsiMessage
 from irsctl.logs import log
 from irsctl.model.channel import Complex, Patterns
-from irsctl.model.plan import Decision
+from irsctl.model.plan import Decision, Users
 from irsctl.storage.records import (
     PREAMBLE,
     Framer,
@@ -30,10 +30,11 @@ from irsctl.storage.records import (
     encode_states,
 )
 from irsctl.storage.snapshot import encode_snapshot
-from irsctl.storage.writing import Periodic, check_output, file_kind
+from irsctl.storage.writing import PICTURES, Periodic, check_output, file_kind
 
 MAX_BACKLOG_BYTES = 192 << 20  # room for the largest record and its decisions
 STALLED_S = 30.0
+_OTHER_FORMATS = {*PICTURES, "csv", "json", "jsonl", "mat", "npy", "npz", "txt", "zip"}
 _WRITE_INTERVAL_S = 0.2
 _SYNC_INTERVAL_S = 1.0
 _FINISH_WITHIN_S = 3.0
@@ -54,6 +55,7 @@ class Appender:
         self._framer, self._lock = Framer(), threading.Lock()
         self._backlog, self._accepted = deque([PREAMBLE]), len(PREAMBLE)
         self._accepting = self._writable = True
+        self._ended = False
         self.append(Kind.START, start)
         self._write()
         self._writer = Periodic("recording", self._write, _WRITE_INTERVAL_S)
@@ -88,8 +90,9 @@ class Appender:
             self._fail("the disk did not answer before the daemon stopped")
 
     def _end(self, cause: str) -> None:
-        self._accepting = False
-        self._backlog.append(self._framer.frame(Kind.END, cause.encode()))
+        if not self._ended:  # a disk that stalls after the end may yet take all of it
+            self._backlog.append(self._framer.frame(Kind.END, cause.encode()))
+        self._accepting, self._ended = False, True
 
     def _fail(self, cause: str) -> None:
         with self._lock:
@@ -124,7 +127,9 @@ def check_new_recording(path: Path) -> None:
     if os.path.lexists(path):
         raise BadInput(f"cannot record to {path}: it exists, and a recording is never overwritten")
     check_output(path)
-    file_kind(path, "irsrec")
+    # Recordings have always taken any name, but one that promises another format would mislead.
+    if path.suffix.lower().removeprefix(".") in _OTHER_FORMATS:
+        file_kind(path, "irsrec")
 
 
 def environment() -> dict[str, str]:
@@ -162,9 +167,9 @@ class Recorder:
     def probe(self, pattern: Patterns, reading: Complex) -> None:
         self._file.append(Kind.PROBE, encode_probe(pattern, reading))
 
-    def missed_switch(self) -> None:
-        """The surface did not acknowledge the last decision's switch to its second TDMA slot."""
-        self._file.append(Kind.MISSED_SWITCH, b"")
+    def missed_slots(self, users: Users) -> None:
+        """The surface did not acknowledge the last decision's switches to these users' slots."""
+        self._file.append(Kind.MISSED_SLOTS, bytes(users))
 
     def status(self) -> dict[str, object]:
         file = self._file

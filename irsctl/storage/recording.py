@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -11,16 +11,19 @@ import orjson
 from irsctl.config import Config
 from irsctl.config.schema import with_targets
 from irsctl.errors import BadInput
+from irsctl.feed.csi_format import SEQ_MODULUS
 from irsctl.feed.decisions import encode_decision
-from irsctl.model.channel import USERS, Csi
-from irsctl.model.plan import Decision
+from irsctl.model.channel import Channel, Csi
+from irsctl.model.plan import Decision, Users
 from irsctl.storage.records import (
     Decided,
+    DecisionShape,
     FrameReader,
     Kind,
     Probe,
-    States,
+    Received,
     decode_decided,
+    decode_missed,
     decode_probe,
     decode_states,
 )
@@ -42,20 +45,28 @@ class Step(NamedTuple):
         reloads: the configurations that came into force since the step before, in order.
         config: the one in force for this step.
         states, offset: the message that held the state, and the state's place in it.
-        round: None unless the channel was sounded; the state is then the round's model.
+        round: the one that ended in this decision, whose model is the state. None for CSI, and
+            for a sounded channel that was decided again because the surface was lost or came back.
+        missed: the users whose slots were not shown. Version 1 counted those as served.
     """
 
     decided: Decided
     reloads: tuple[Config, ...]
     config: Config
-    states: States
+    states: Received
     offset: int
     round: Round | None
+    missed: Users = ()
 
     @property
     def csi(self) -> Csi:
         state: Csi = self.states.message.states[self.offset]
         return state
+
+    @property
+    def channel(self) -> Channel:
+        message = self.states.message
+        return Channel(self.csi, (message.seq + self.offset) % SEQ_MODULUS, message.time_ns)
 
     def message(self, decision: Decision) -> bytes:
         """Return `decision` as the daemon would have published it at this step."""
@@ -73,7 +84,8 @@ class Recording:
     Attributes:
         header: the first record, as JSON.
         cut_short: once `steps` has ended, why the file stops before the run did; None if whole.
-        missed_switches: switches to a second TDMA slot, so far, that were not acknowledged.
+        missed_switches: switches to a later TDMA slot, so far, that were not acknowledged.
+        unfinished: once `steps` has ended, the probes of a round that the run did not finish.
     """
 
     def __init__(self, file: BinaryIO) -> None:
@@ -85,6 +97,8 @@ class Recording:
         self.release, self.config, self.start = decode_snapshot(self.header)
         self.cut_short: str | None = None
         self.missed_switches = 0
+        self.unfinished: list[Probe] = []
+        self.version = self._frames.version
 
     @property
     def offset(self) -> int:
@@ -92,53 +106,82 @@ class Recording:
 
     def steps(self) -> Iterator[Step]:
         """Yield each decision in turn. Call it once."""
+        # What became of a decision's slots is recorded after it, so each waits for the next.
+        last: Step | None = None
+        damage: BadInput | None
         try:
-            yield from self._steps()
-        except BadInput:
-            raise
+            for step in self._steps():
+                if last and step.decided is not last.decided:
+                    yield last
+                last = step
+        except BadInput as error:
+            damage = error
         except (ValueError, KeyError, TypeError, struct.error) as error:
             cause = printable(str(error)[:200])
-            raise BadInput(f"the record before byte {self.offset} is invalid: {cause}") from None
+            damage = BadInput(f"the record before byte {self.offset} is invalid: {cause}")
+        else:
+            damage = None
+        if last:
+            yield last
+        if damage:
+            raise damage
 
     def _steps(self) -> Iterator[Step]:
+        """Yield each step, and once more if some of its slots were missed."""
         config, index = self.config, self.start.states
-        scheme, sounds = config.system.scheme, config.csi.sounds
-        elements, state_count = config.surface.element_count, config.surface.state_count
-        shape = USERS if config.system.pattern_per_user else 1, elements
-        states: States | None = None
+        system, sounds = config.system, config.csi.sounds
+        users, elements = system.users, config.surface.element_count
+        patterns, state_count = (system.pattern_count, elements), config.surface.state_count
+        shape = DecisionShape(self.version, system.scheme, users, patterns, state_count)
+        states: Received | None = None
         sounded: Round | None = None
+        step: Step | None = None
         reloads: tuple[Config, ...] = ()
         offset = 0
         for kind, payload in self._records:
-            if kind == Kind.DECISION and states and sounds == (sounded is not None):
-                decided = decode_decided(payload, scheme, shape, state_count)
+            if kind == Kind.DECISION:
+                decided = decode_decided(payload, shape)
                 if decided.number != index:
                     raise ValueError(f"decision {decided.number} stands where {index} belongs")
-                yield Step(decided, reloads, config, states, offset, sounded)
-                index, offset, reloads, sounded = index + 1, offset + 1, (), None
-                if offset == len(states.message.states):
-                    states = None
+                if states and sounds == (sounded is not None):
+                    step, sounded = Step(decided, reloads, config, states, offset, sounded), None
+                    offset += 1
+                    states = states if offset < len(states.message.states) else None
+                elif sounds and step and not states:
+                    step = Step(decided, reloads, config, step.states, 0, None)
+                else:
+                    raise ValueError("a decision has no state")
+                index, reloads = index + 1, ()
+                yield step
             elif kind == Kind.STATES and states is None:
-                states, offset = decode_states(payload, elements), 0
+                states, offset = decode_states(payload, users, elements), 0
             elif kind == Kind.TARGETS:
                 config = with_targets(config, orjson.loads(payload))
                 reloads += (config,)
             elif kind == Kind.ROUND and sounds and sounded is None:
                 sounded = Round(config, [])
             elif kind == Kind.PROBE and sounded and len(sounded.probes) < _MOST_PROBES:
-                sounded.probes.append(decode_probe(payload, elements, state_count))
-            elif kind == Kind.MISSED_SWITCH:
-                self.missed_switches += 1
+                sounded.probes.append(decode_probe(payload, users, elements, state_count))
+            elif kind == Kind.MISSED_SLOTS and step:
+                self.missed_switches += len(payload) or 1
+                yield step._replace(missed=decode_missed(payload, users))
             elif kind == Kind.END:
-                return self._end(printable(payload[:200].decode()))
+                self._end(printable(payload[:200].decode()))
+                break
             else:
                 raise ValueError(f"a record of kind {kind} has no place here")
-        self.cut_short = "the daemon was killed or still runs, or its disk failed"
+        else:
+            self.cut_short = "the daemon was killed or still runs, or its disk failed"
+        self.unfinished = sounded.probes if sounded else []
 
     def _end(self, cause: str) -> None:
-        if self._frames.has_more():
-            raise BadInput(f"damaged: more follows its last record, at byte {self.offset}")
-        self.cut_short = cause or None
+        """Version 1 wrote a second end record if the disk stalled as the daemon stopped."""
+        offset = self.offset
+        with suppress(BadInput):
+            if next(self._records, (Kind.END,))[0] == Kind.END and self._frames.is_at_end():
+                self.cut_short = cause or None
+                return
+        raise BadInput(f"damaged: more follows its last record, at byte {offset}")
 
 
 @contextmanager

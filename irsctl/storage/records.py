@@ -12,11 +12,11 @@ import numpy as np
 
 from irsctl.errors import BadInput
 from irsctl.feed.csi_format import CsiMessage
-from irsctl.model.channel import USERS, Complex, Patterns, require_finite
-from irsctl.model.plan import Decision, Scheme
+from irsctl.model.channel import Complex, Patterns, require_finite
+from irsctl.model.plan import Decision, Scheme, Users
 
 MAGIC = b"IRSCREC\n"
-VERSION = 1
+VERSION = 2
 PREAMBLE = MAGIC + struct.pack("<I", VERSION)
 MAX_PAYLOAD_BYTES = 129 << 20  # the largest CSI message, even as complex128
 
@@ -41,23 +41,27 @@ class FrameReader:
     """Iterates over the kinds and payloads of whole records. Raises BadInput at damage.
 
     Attributes:
+        version: of the format.
         offset: where the last whole record ends.
     """
 
     def __init__(self, file: BinaryIO) -> None:
-        self._file, self.offset = file, len(PREAMBLE)
+        self._file, self.offset, self._torn = file, len(PREAMBLE), False
         start = file.read(len(PREAMBLE))
         if len(start) < len(PREAMBLE) and PREAMBLE.startswith(start):
             raise BadInput("it is empty, or ends before its first record")
         if len(start) < len(PREAMBLE) or not start.startswith(MAGIC):
             raise BadInput("not a recording; expected a file from `irsctl run --record`")
-        if start != PREAMBLE:
-            version = int.from_bytes(start[len(MAGIC) :], "little")
-            raise BadInput(f"its version is {version}; this irsctl reads {VERSION}")
+        self.version = int.from_bytes(start[len(MAGIC) :], "little")
+        if not 1 <= self.version <= VERSION:
+            raise BadInput(f"its version is {self.version}; this irsctl reads 1 to {VERSION}")
 
     def __iter__(self) -> Iterator[tuple[int, bytes]]:
         read, running = self._file.read, 0
-        while len(frame := read(_FRAME_BYTES)) == _FRAME_BYTES:
+        while frame := read(_FRAME_BYTES):
+            self._torn = True
+            if len(frame) < _FRAME_BYTES:
+                return None
             kind, length, checksum = _HEAD.unpack_from(frame)
             sound = _CHECK.unpack_from(frame, _HEAD.size)[0] == zlib.crc32(frame[: _HEAD.size])
             if not sound or length > MAX_PAYLOAD_BYTES:
@@ -66,11 +70,12 @@ class FrameReader:
                 return None
             if (running := zlib.crc32(payload, running)) != checksum:
                 return self._require_blank_tail(payload)
-            self.offset += _FRAME_BYTES + length
+            self.offset, self._torn = self.offset + _FRAME_BYTES + length, False
             yield kind, payload
 
-    def has_more(self) -> bool:
-        return bool(self._file.read(1))
+    def is_at_end(self) -> bool:
+        """Return whether nothing at all follows the last whole record."""
+        return not self._torn and not self._file.read(1)
 
     def _require_blank_tail(self, last_read: bytes) -> None:
         """After a power cut, a file system may give zeros for what it had yet to write."""
@@ -89,11 +94,11 @@ class Kind(IntEnum):
     TARGETS = 4
     ROUND = 5
     PROBE = 6
-    MISSED_SWITCH = 7
+    MISSED_SLOTS = 7
     END = 8
 
 
-class States(NamedTuple):
+class Received(NamedTuple):
     """A CSI message, or the model that a round of sounding arrived at."""
 
     message: CsiMessage
@@ -113,10 +118,9 @@ class Probe(NamedTuple):
 
 
 _STATES = struct.Struct("<QQdB")  # seq, time_ns, received_s, bytes per value
-# index, seq, time_ns, search_steps, confirmed, solver_failed, sic_user; power_w, share, rate
-_DECISION = struct.Struct("<QQQI??b6d")
+# index, seq, time_ns, search_steps, confirmed, solver_failed, sic_user
+_DECISION = struct.Struct("<QQQI??b")
 _VALUE_TYPES = {8: "<c8", 16: "<c16"}
-_READING_BYTES = USERS * 16
 
 
 def encode_states(message: CsiMessage, received_s: float) -> bytes:
@@ -125,14 +129,14 @@ def encode_states(message: CsiMessage, received_s: float) -> bytes:
     return _STATES.pack(message.seq, message.time_ns, received_s, size) + values.tobytes()
 
 
-def decode_states(payload: bytes, elements: int) -> States:
+def decode_states(payload: bytes, users: int, elements: int) -> Received:
     seq, time_ns, received_s, size = _STATES.unpack_from(payload)
     if size not in _VALUE_TYPES or len(payload) == _STATES.size or not abs(received_s) < 1e10:
         raise ValueError("its header is impossible")
     states = np.frombuffer(payload[_STATES.size :], _VALUE_TYPES[size])
-    states = states.reshape(-1, USERS, 1 + elements)
+    states = states.reshape(-1, users, 1 + elements)
     require_finite(states)
-    return States(CsiMessage(seq, time_ns, states), received_s)
+    return Received(CsiMessage(seq, time_ns, states), received_s)
 
 
 def encode_decided(decision: Decision, index: int, time_ns: int, search_steps: int) -> bytes:
@@ -144,27 +148,40 @@ def encode_decided(decision: Decision, index: int, time_ns: int, search_steps: i
         decision.surface == "confirmed",
         decision.solver_failed,
         -1 if decision.sic_user is None else decision.sic_user,
-        *decision.power_w,
-        *decision.share,
-        *decision.rate,
     )
-    return fields + decision.patterns.tobytes()
+    numbers = *decision.power_w, *decision.share, *decision.rate, *(decision.gain_db or ())
+    figures = struct.pack(f"<{len(numbers)}d", *numbers) + bytes(decision.sic_order or ())
+    return fields + figures + decision.patterns.tobytes()
 
 
-def decode_decided(payload: bytes, scheme: Scheme, shape: tuple[int, int], states: int) -> Decided:
-    """`shape` is that of the patterns, whose elements each take one of so many `states`."""
-    fields = _DECISION.unpack_from(payload)
-    index, seq, time_ns, search_steps, confirmed, solver_failed, sic_user = fields[:7]
+class DecisionShape(NamedTuple):
+    """What a recording's decisions have in common. An element takes one of so many `states`."""
+
+    version: int
+    scheme: Scheme
+    users: int
+    patterns: tuple[int, int]
+    states: int
+
+
+def decode_decided(payload: bytes, shape: DecisionShape) -> Decided:
+    index, seq, time_ns, search_steps, confirmed, failed, sic_user = _DECISION.unpack_from(payload)
+    users, figures = shape.users, 3 if shape.version == 1 else 4
+    numbers = struct.unpack_from(f"<{figures * users}d", payload, _DECISION.size)
+    rest = payload[_DECISION.size + 8 * len(numbers) :]
+    ordered = users if shape.version > 1 and shape.scheme == "noma" else 0
     decision = Decision(
         seq=seq,
-        scheme=scheme,
-        patterns=_patterns(payload[_DECISION.size :], shape, states),
-        power_w=fields[7:9],
-        share=fields[9:11],
+        scheme=shape.scheme,
+        patterns=_patterns(rest[ordered:], shape.patterns, shape.states),
+        power_w=numbers[:users],
+        share=numbers[users : 2 * users],
         sic_user=None if sic_user < 0 else sic_user,
-        rate=fields[11:13],
+        rate=numbers[2 * users : 3 * users],
         surface="confirmed" if confirmed else "unknown",
-        solver_failed=solver_failed,
+        solver_failed=failed,
+        sic_order=tuple(rest[:ordered]) or None,
+        gain_db=numbers[3 * users :] or None,
     )
     return Decided(decision, index, time_ns, search_steps)
 
@@ -173,11 +190,17 @@ def encode_probe(pattern: Patterns, reading: Complex) -> bytes:
     return reading.astype("<c16").tobytes() + pattern.tobytes()
 
 
-def decode_probe(payload: bytes, elements: int, states: int) -> Probe:
-    reading = np.frombuffer(payload, "<c16", USERS).astype(np.complex128)
+def decode_probe(payload: bytes, users: int, elements: int, states: int) -> Probe:
+    reading = np.frombuffer(payload, "<c16", users).astype(np.complex128)
     if not np.isfinite(reading).all():
         raise ValueError("a reading is not finite")
-    return Probe(_patterns(payload[_READING_BYTES:], (elements,), states), reading)
+    return Probe(_patterns(payload[reading.nbytes :], (elements,), states), reading)
+
+
+def decode_missed(payload: bytes, users: int) -> Users:
+    if any(user >= users for user in payload):
+        raise ValueError("a missed slot is for a user who does not exist")
+    return tuple(payload)
 
 
 def _patterns(data: bytes, shape: tuple[int, ...], states: int) -> Patterns:

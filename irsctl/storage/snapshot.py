@@ -50,6 +50,9 @@ def decode_snapshot(data: bytes) -> Snapshot:
         raise BadInput(printable(f"{place} is not valid: {first['msg']}"[:300])) from None
     release = printable(document.irsctl[:40])
     try:
-        return Snapshot(release, load_config(document.config), document.checkpoint)
+        config = load_config(document.config)
     except ConfigError as error:
         raise BadInput(f"its configuration, from irsctl {release}, is refused: {error}") from None
+    if not document.checkpoint.is_for(config.system.users):
+        raise BadInput("its checkpoint is for another number of users than its configuration")
+    return Snapshot(release, config, document.checkpoint)

@@ -24,7 +24,7 @@ from irsctl.storage.snapshot import decode_snapshot, encode_snapshot
 from irsctl.storage.writing import Periodic
 from irsctl.text import quote
 
-VERSION = 1
+VERSION = 2  # version 1 is the same, for two users
 MAX_BYTES = 4 << 20
 _FORMAT = "irsctl state"
 
@@ -44,8 +44,10 @@ def decode_state(data: bytes, config: Config) -> Checkpoint:
         head = None
     if not isinstance(head, dict) or head.get("format") != _FORMAT:
         raise BadInput("it does not start as a state file does" if data else "it is empty")
-    if head.get("version") != VERSION:
-        raise BadInput(f"its version is {quote(head.get('version'))}; this irsctl reads {VERSION}")
+    if head.get("version") not in (1, VERSION):
+        raise BadInput(
+            f"its version is {quote(head.get('version'))}; this irsctl reads 1 and {VERSION}"
+        )
     body = rest.strip()
     if head.get("crc32") != zlib.crc32(body):
         raise BadInput("it is damaged: its checksum does not match")

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from irsctl.control.core import ControlCore
+from irsctl.assembly import make_ideal_loop
+from irsctl.model.channel import Channel
 from irsctl.studies.measurements import config_of
 from irsctl.studies.optimum import channel_of
 from sim_backend.judge import realised_rates, reflection_table
@@ -20,7 +21,7 @@ def score(
     As in the daemon, a decision waits for the link only when it brings a new pattern.
     """
     config = config_of(tables)
-    core, block = ControlCore(config), config.system.block_states
+    loop, block = make_ideal_loop(config), config.system.block_states
     reflection = reflection_table(config.surface.state_bits, config.surface.measured_states)
     held = b""
     sums = np.zeros((math.ceil(count / batch), len(delays_ms), 5))
@@ -31,7 +32,7 @@ def score(
         unscored = block * (1 if number else math.ceil(_LEARNING_STATES / block))
         for state in range(start - unscored, min(start + batch, first + count)):
             time_s = state / config.sim.rate_hz
-            decision = core.commit(core.propose(channel.estimate(time_s, state)), state)
+            decision = loop.decide(Channel(channel.estimate(time_s, state), state))
             changed, held = decision.patterns.tobytes() != held, decision.patterns.tobytes()
             if state < start:
                 continue

@@ -4,15 +4,17 @@ from typing import Any
 
 import numpy as np
 
+from irsctl.assembly import check_size, make_solver
 from irsctl.config import Config
-from irsctl.control.searches import PatternSearch, check_size, make_search
-from irsctl.model.channel import USERS, Real
-from irsctl.offline.design import Design, source_of
+from irsctl.model.channel import Real
+from irsctl.model.plan import Objective, source_of
+from irsctl.offline.design import Design
 from irsctl.offline.dual import Dual, blend
 from irsctl.offline.problem import Goal, States
 from irsctl.offline.selection import interleave
 from irsctl.offline.solving import designer
-from irsctl.solvers.powers import POWERS, RATES, VALUE, PlainTerms, allocation_table
+from irsctl.solvers.allocation import POWERS, RATES, VALUE, allocation_table
+from irsctl.solvers.solver import Solver
 from irsctl.studies.measurements import config_of
 from sim_backend.fading import FadingChannel
 
@@ -31,6 +33,16 @@ def _draw(config: Config, surface: bool, part: slice) -> States:
     return States.taking(csi, config)
 
 
+def _listed(objective: Objective) -> list[Any]:
+    """Return an objective as journals hold it."""
+    return [objective.noma, *objective.weights, objective.price, objective.peak_w]
+
+
+def _unlisted(listed: list[Any]) -> Objective:
+    noma, *weights, price, peak_w = listed
+    return Objective(noma, tuple(weights), price, peak_w)
+
+
 def learn(tables: str, surface: bool, states: int) -> dict[str, Any] | None:
     """Return the multipliers for the first states, or None if the rates are out of reach."""
     config = config_of(tables)
@@ -39,14 +51,15 @@ def learn(tables: str, surface: bool, states: int) -> dict[str, Any] | None:
     design = designer(pilot, config)(goal)
     if design.dual.reach < 1:
         return None
-    terms = design.dual.terms
-    return {"terms": terms, "offset": goal.offset(terms), "policy": design.policy}
+    objective = design.dual.objective
+    policy = [(share, _listed(part)) for share, part in design.policy]
+    return {"terms": _listed(objective), "offset": goal.offset(objective), "policy": policy}
 
 
 def highest_common_rate(tables: str, states: int) -> float:
     config = config_of(tables)
     pilot = _draw(config, True, slice(0, states))
-    goal = pilot.goal(config).stretched(np.ones(USERS))
+    goal = pilot.goal(config).stretched(np.ones(config.system.users))
     return float(goal.min_rates[0] * designer(pilot, config)(goal).dual.reach)
 
 
@@ -58,14 +71,14 @@ def score(
     The sum rate is the Lagrangian, so a slight miss of a constraint is charged at its multiplier.
     """
     config = config_of(tables)
-    search, block = make_search(config), config.system.states_per_pattern
+    search, block = make_solver(config), config.system.states_per_pattern
     at_once = max(_COEFFICIENTS_AT_ONCE // (config.surface.element_count + 1) // block, 1) * block
-    policy = [(share, tuple(terms)) for share, terms in plan["policy"]]
+    policy = [(share, _unlisted(objective)) for share, objective in plan["policy"]]
     sums = np.zeros((-(-count // batch), 5))
     for start in range(first, first + count, at_once):
         part = slice(start, min(start + at_once, first + count))
         table = allocation_table(
-            _gains(config, surface, search, policy, part), tuple(plan["terms"])
+            _gains(config, surface, search, policy, part), _unlisted(plan["terms"])
         )
         rows = _rows(table[:, VALUE] + plan["offset"], table)
         np.add.at(sums, (np.arange(part.start, part.stop) - first) // batch, rows)
@@ -75,8 +88,8 @@ def score(
 def _gains(
     config: Config,
     surface: bool,
-    search: PatternSearch,
-    policy: list[tuple[float, PlainTerms]],
+    search: Solver,
+    policy: list[tuple[float, Objective]],
     part: slice,
 ) -> Real:
     if config.system.adjustment == "dynamic":
@@ -124,7 +137,7 @@ def _batches(gains: Real, dual: Dual, goal: Goal, size: int) -> list[list[float]
         return None
     table = blend(gains, allocation_table, goal, dual)
     # A state's part in the optimum is its Lagrangian, which therefore gives the spread.
-    value = allocation_table(gains, dual.terms)[:, VALUE]
+    value = allocation_table(gains, dual.objective)[:, VALUE]
     rows = _rows(value - value.mean() + table[:, RATES].sum(axis=1).mean(), table)
     return list(np.add.reduceat(rows, np.arange(0, len(rows), size)).tolist())
 

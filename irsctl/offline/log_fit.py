@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from irsctl.errors import BadInput
 from irsctl.estimation.fitting import combined, decibels, on_one_thread, retrieve
-from irsctl.model.channel import USERS, Complex, Patterns, Real
+from irsctl.model.channel import Complex, Patterns, Real
 from irsctl.model.phase_states import PhaseStates
 from irsctl.solvers.fast import one_user_optima
 
@@ -193,7 +193,7 @@ def _fit_linearly(patterns: Patterns, power: Real, states: Complex) -> Complex:
 
 def best_pattern(channel: Complex, phase_states: PhaseStates) -> Patterns:
     """Return the pattern, shape (G,), that gives most power on a channel of shape (1 + G,)."""
-    rows = np.tile(channel / (np.abs(channel).max() or 1.0), (USERS, 1))
+    rows = channel[None] / (np.abs(channel).max() or 1.0)
     return np.asarray(one_user_optima(rows, phase_states)[0])
 
 

@@ -1,0 +1,125 @@
+"""From a configuration to the core's parts. A new solver, policy or estimator is named here."""
+
+import math
+from decimal import Decimal
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from irsctl.config import Config
+from irsctl.control.checkpoint import Checkpoint
+from irsctl.control.controller import Controller, Setting
+from irsctl.control.loop import IdealTestbed, Loop
+from irsctl.control.multipliers import AveragePolicy
+from irsctl.control.policy import PerStatePolicy, Policy, Targets
+from irsctl.errors import ConfigError
+from irsctl.estimation.estimator import AsSent
+from irsctl.model.channel import Channel
+from irsctl.solvers.fast import FastSolver, compile_kernels
+from irsctl.solvers.solver import Solver
+
+if TYPE_CHECKING:
+    from irsctl.estimation.sounding import Sounding
+
+MAX_PATTERNS = 1 << 24
+MAX_PATTERNS_TIMES_BLOCK = 1 << 28
+MAX_SROCR_ELEMENTS = 256
+
+
+def check_size(config: Config) -> None:
+    """Raise ConfigError if the configured solver would never finish on this surface."""
+    system, elements = config.system, config.surface.group_count
+    states = config.surface.state_count
+    refusal = f'system.solver = "{system.solver}" is not allowed'
+    remedy = 'expected "fast", a smaller surface, or surface.group'
+    if system.solver == "srocr" and elements > MAX_SROCR_ELEMENTS:
+        limit = f"it takes at most {MAX_SROCR_ELEMENTS}"
+        raise ConfigError(f"{refusal} with {elements} elements: {limit}; {remedy}")
+    block = system.states_per_pattern
+    most = min(MAX_PATTERNS, MAX_PATTERNS_TIMES_BLOCK // block)
+    if system.solver == "exhaustive" and (count := states**elements) > most:
+        written = count if count < 10**30 else f"about {Decimal(count):.1e}"
+        limit = f"it tries at most {most}" + (f" on blocks of {block} states" if block > 1 else "")
+        raise ConfigError(
+            f"{refusal} with {states}^{elements} = {written} patterns: {limit}; {remedy}"
+        )
+
+
+def make_solver(config: Config) -> Solver:
+    """Return the solver for the surface's groups. Raises ConfigError if they are too many."""
+    system, phase_states = config.system, config.surface.phase_states()
+    elements = config.surface.group_count
+    check_size(config)
+    if system.solver == "srocr":
+        from irsctl.solvers.srocr import SrocrSolver  # cvxpy is slow to import
+
+        return SrocrSolver(phase_states.reflection, elements, system.pattern_per_user)
+    if system.solver == "exhaustive":
+        from irsctl.solvers.exhaustive import ExhaustiveSolver
+
+        return ExhaustiveSolver(phase_states.reflection, elements, system.pattern_per_user)
+    return FastSolver(phase_states, system.pattern_per_user)
+
+
+def make_targets(config: Config) -> Targets:
+    system = config.system
+    return Targets(
+        noma=system.scheme == "noma",
+        max_min=system.objective == "max-min",
+        priorities=system.priorities,
+        min_rates=system.min_rates,
+        average_w=system.average_power_w,
+        peak_w=system.peak_power_w,
+        burst_states=system.burst_states,
+    )
+
+
+def make_policy(config: Config) -> Policy:
+    if config.per_state:
+        return PerStatePolicy(make_targets(config))
+    return AveragePolicy(make_targets(config), config.system.states_per_pattern)
+
+
+def make_controller(config: Config, start: Checkpoint | None = None) -> Controller:
+    """Return a controller that carries on from `start`. Nothing is compiled after this."""
+    system, surface = config.system, config.surface
+    in_blocks = system.adjustment == "one-time" and not config.csi.sounds
+    setting = Setting(
+        noise_w=system.noise_w,
+        reflection=surface.phase_states().reflection,
+        grouping=surface.grouping(),
+        resting=np.tile(surface.resting_pattern(), (system.pattern_count, 1)),
+        block_states=system.block_states if in_blocks else None,
+        switch_margin=config.switch_margin,
+        time_budget_ns=math.ceil((system.time_budget_us or 0) * 1e3),
+    )
+    controller = Controller(setting, make_solver(config), make_policy(config))
+    compile_kernels(
+        tables=bool(setting.switch_margin or config.per_state or system.solver != "fast")
+    )
+    if start is not None:
+        controller.resume(start)
+    return controller
+
+
+def make_sounding(config: Config, controller: Controller, first_round: int) -> "Sounding":
+    """Return the estimator for a configuration that sounds, whose rounds `controller` plans."""
+    from irsctl.estimation.sounding import Sounding, SoundingSetting  # scipy is slow to import
+
+    setting = SoundingSetting(
+        users=config.system.users,
+        reflection=controller.setting.reflection,
+        groups=config.surface.group_count,
+        grouping=controller.setting.grouping,
+        pattern_per_user=config.system.pattern_per_user,
+        coherent=config.csi.source == "sounding-channel",
+        probes_per_group=config.sounding.probes_per_group,
+    )
+    return Sounding(setting, controller.planner, first_round)
+
+
+def make_ideal_loop(config: Config) -> Loop[Channel]:
+    """Return the loop for CSI that the caller supplies, on a surface that never fails."""
+    csi = config.csi.model_copy(update={"source": "cascaded"})
+    controller = make_controller(config.model_copy(update={"csi": csi}))
+    return Loop(config.system.scheme, AsSent(), controller, IdealTestbed())

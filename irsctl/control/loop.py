@@ -1,0 +1,71 @@
+"""The one loop, which the daemon, replay, what-if, the studies and Python programs all drive.
+
+measurement -> Estimator -> Channel -> Controller -> Plan -> Testbed -> what was applied
+"""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Generic, Protocol, TypeVar
+
+from irsctl.control.controller import Controller
+from irsctl.estimation.estimator import Estimator
+from irsctl.model.channel import Channel, Patterns
+from irsctl.model.plan import Decision, Plan, Scheme, SurfaceState, Users
+
+Measurement = TypeVar("Measurement")
+
+
+class Testbed(Protocol):
+    """The surface and the transmitter: real ones, recorded ones or ideal ones."""
+
+    def show(self, channel: Channel, plan: Plan) -> tuple[SurfaceState | None, Patterns | None]:
+        """Put a plan's first slot on the surface.
+
+        Returns what is known of the surface and, if it did not follow, the pattern that it holds.
+        """
+
+    def serve(self, decision: Decision, plan: Plan) -> Users:
+        """Put a decision into effect; return the users whose slots could not be shown."""
+
+
+class IdealTestbed:
+    """Applies every plan as it is, and has no surface to confirm it."""
+
+    def show(self, channel: Channel, plan: Plan) -> tuple[None, None]:
+        return None, None
+
+    def serve(self, decision: Decision, plan: Plan) -> Users:
+        return ()
+
+
+class Loop(Generic[Measurement]):
+    """`learning` is held while the controller commits, for other threads that read it."""
+
+    def __init__(
+        self,
+        scheme: Scheme,
+        estimator: Estimator[Measurement],
+        controller: Controller,
+        testbed: Testbed,
+        learning: AbstractContextManager[object] | None = None,
+    ) -> None:
+        self.estimator, self.controller = estimator, controller
+        self._scheme, self._testbed, self._learning = scheme, testbed, learning or nullcontext()
+
+    def take(self, measurement: Measurement, search_steps: int | None = None) -> Decision | None:
+        """Take in a measurement, and decide if it completes a channel."""
+        channel = self.estimator.update(measurement)
+        return None if channel is None else self.decide(channel, search_steps)
+
+    def decide(self, channel: Channel, search_steps: int | None = None) -> Decision:
+        """Decide for a channel. `search_steps` is as for `Controller.propose`."""
+        controller, testbed = self.controller, self._testbed
+        plan = controller.propose(channel, search_steps)
+        surface, held = testbed.show(channel, plan)
+        if held is not None:
+            plan = controller.plan_for(channel, held, plan)
+        decision = plan.decision(channel.seq, self._scheme, surface)
+        if missed := testbed.serve(decision, plan):
+            plan = plan.without(missed)
+        with self._learning:
+            controller.commit(plan)
+        return decision

@@ -1,0 +1,294 @@
+"""Where the daemon's measurements come from: CSI that is sent to it, or answers to its probes."""
+
+import secrets
+import time
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from irsctl.config import Config
+from irsctl.estimation.estimator import Estimator
+from irsctl.feed.csi_format import SEQ_MODULUS, CsiMessage
+from irsctl.feed.decisions import Publisher
+from irsctl.feed.inbox import CsiInbox
+from irsctl.feed.probes import AnswerInbox, encode_probe
+from irsctl.logs import Throttle, log
+from irsctl.model.channel import Channel, Complex, Csi, Patterns, Reading
+from irsctl.model.plan import Plan, Users
+from irsctl.storage.recorder import Recorder
+from irsctl.surface.surface import Surface
+
+IDLE_MS = 50
+Measurement_co = TypeVar("Measurement_co", covariant=True)
+
+
+class Source(Protocol[Measurement_co]):
+    """Takes measurements, and looks after the surface between decisions. Times are monotonic.
+
+    Attributes:
+        received_s, taken_s: when the last measurement arrived, and when it was taken up.
+        awaiting_since_s: since when the testbed has been waited for; None while it is not.
+    """
+
+    received_s: float
+    taken_s: float | None
+    awaiting_since_s: float | None
+
+    def take(self) -> Measurement_co | None:
+        """Return the next measurement, or None within about `IDLE_MS`."""
+
+    def upcoming(self) -> Csi | None:
+        """Return the gains that are likely to be decided next, if they are known already."""
+
+    def hold(self, channel: Channel, plan: Plan, published_s: float, confirmed: bool) -> Users:
+        """See a published plan through; return the users whose slots could not be shown."""
+
+    def retarget(self) -> None:
+        """The targets have changed."""
+
+    def status(self) -> dict[str, object] | None:
+        """Return the status key `sounding`. Any thread may call it."""
+
+
+class CsiSource:
+    """Gives the states of one message after another. A decision lasts one TDMA frame at most."""
+
+    def __init__(
+        self, config: Config, inbox: CsiInbox, surface: Surface, recorder: Recorder | None
+    ) -> None:
+        self._inbox, self._surface, self._recorder = inbox, surface, recorder
+        self._frame_s = config.system.tdma_frame_ms / 1e3
+        self._message: CsiMessage
+        self._left = 0
+        self.received_s = time.monotonic()
+        self.taken_s: float | None = None
+        self.awaiting_since_s: float | None = self.received_s
+
+    def take(self) -> Channel | None:
+        if self._left:
+            self._surface.waiter.meanwhile()
+        elif arrival := self._inbox.take(IDLE_MS):
+            self._message, self.received_s = arrival
+            self._left = len(self._message.states)
+            if self._recorder:
+                self._recorder.states(*arrival)
+        else:
+            self._surface.maintain()
+            return None
+        seq, time_ns, states = self._message
+        offset, self._left = len(states) - self._left, self._left - 1
+        self.taken_s = self.awaiting_since_s = time.monotonic()
+        return Channel(states[offset], (seq + offset) % SEQ_MODULUS, time_ns)
+
+    def upcoming(self) -> Csi | None:
+        message = self._message if self._left else self._inbox.peek()
+        return message and message.states[-self._left]
+
+    def hold(self, channel: Channel, plan: Plan, published_s: float, confirmed: bool) -> Users:
+        if len(plan.patterns) == 1 or not confirmed:
+            return ()
+        slots, due_s, missed = plan.slots(), published_s, []
+        for slot in slots if len(slots) > 1 else ():
+            if slot is not slots[0] and not self._surface.show(slot.pattern):
+                missed.append(slot.user or 0)
+            due_s += slot.share * self._frame_s
+            self._surface.waiter.pause_until(due_s)
+        return tuple(missed)
+
+    def retarget(self) -> None:
+        pass
+
+    def status(self) -> None:
+        return None
+
+
+class Prober:
+    """A probe's number stands for one unbroken stretch in which the surface held one pattern.
+
+    Attributes:
+        answered: readings taken.
+        repeated: announcements of a probe that had not been answered in time.
+        voided: probes given up because the surface lost its pattern or its link meanwhile.
+        announced: whether a probe awaits its answer.
+    """
+
+    def __init__(
+        self, inbox: AnswerInbox, surface: Surface, publisher: Publisher, timeout_s: float
+    ) -> None:
+        self._inbox, self._surface, self._publisher = inbox, surface, publisher
+        self._timeout_s, self._due_s, self._updates = timeout_s, 0.0, 0
+        # At random, so that an answer meant for an earlier run of the daemon fits no probe.
+        self._number = secrets.randbelow(1 << 30)
+        self.answered = self.repeated = self.voided = 0
+        self.announced = False
+
+    @property
+    def ignored(self) -> int:
+        return self._inbox.ignored
+
+    def measure(self, pattern: Patterns) -> Complex | None:
+        """Return the reading under `pattern`, shape (N,), or None: then call it again."""
+        surface = self._surface
+        if not self.announced:
+            if not surface.show(pattern):
+                surface.waiter.pause_until(time.monotonic() + IDLE_MS / 1e3)
+                return None
+            self._updates, self._number, self.announced = surface.updates, self._number + 1, True
+            self._inbox.expect(self._number)
+            self._announce(pattern)
+        left_ms = round((self._due_s - time.monotonic()) * 1e3) + 1
+        reading = self._inbox.take(min(max(left_ms, 0), IDLE_MS))
+        if reading is None and time.monotonic() < self._due_s:
+            surface.maintain()
+            if surface.confirmed:
+                return None
+        # A board may have restarted without a word, just before the testbed measured.
+        if not surface.has_held(self._updates):
+            self.void()
+            return None
+        if reading is None:
+            self.repeated += 1
+            self._announce(pattern)
+        else:
+            self.answered, self.announced = self.answered + 1, False
+        return reading
+
+    def void(self) -> None:
+        """Give up the probe that awaits its answer, if there is one."""
+        self.voided, self.announced = self.voided + self.announced, False
+
+    def _announce(self, pattern: Patterns) -> None:
+        self._publisher.publish(encode_probe(self._number, pattern, time.time_ns()))
+        self._due_s = time.monotonic() + self._timeout_s
+
+
+class ProbeSource:
+    """Measures what the estimator asks for. Between rounds it holds the decision, and checks it."""
+
+    def __init__(
+        self,
+        config: Config,
+        estimator: Estimator[Reading],
+        prober: Prober,
+        surface: Surface,
+        recorder: Recorder | None,
+    ) -> None:
+        self._estimator, self._prober, self._surface = estimator, prober, surface
+        self._settings, self._frame_s = config.sounding, config.system.tdma_frame_ms / 1e3
+        self._recorder = recorder
+        self._channel: Channel | None = None
+        self._plan: Plan | None = None  # None while the surface is not known to hold it
+        self._published_s = self._check_s = self._end_s = 0.0
+        self._in_round = False
+        self._unchecked: list[int] = []  # the patterns that the check under way has yet to probe
+        self._has_fallen = self._had_fallen = False
+        self._drops = 0
+        self._fallbacks: object = 0
+        self._fallback_log = Throttle(3, 60)
+        self.received_s = time.monotonic()
+        self.taken_s: float | None = None
+        self.awaiting_since_s: float | None = self.received_s
+
+    def take(self) -> Reading | None:
+        if not self._in_round and (self._unchecked or time.monotonic() < self._end_s):
+            self._keep_decision()
+            return None
+        if self._recorder and not self._in_round:
+            self._recorder.round()
+        self._in_round, pattern = True, self._estimator.next_probe()
+        assert pattern is not None
+        if (values := self._measure(pattern)) is None:
+            return None
+        if self._recorder:
+            self._recorder.probe(pattern, values)
+        return Reading(values, time.time_ns())
+
+    def upcoming(self) -> None:
+        return None
+
+    def hold(self, channel: Channel, plan: Plan, published_s: float, confirmed: bool) -> Users:
+        self._plan, self._published_s = plan if confirmed else None, published_s
+        self._check_s, self._had_fallen = published_s + self._settings.check_s, False
+        self._stop_probing()
+        if channel is not self._channel:  # and not the last one, decided again
+            self._channel, self._in_round = channel, False
+            self._end_s = published_s + self._settings.interval_s
+            self._log_fallback()
+        return ()
+
+    def retarget(self) -> None:
+        if not self._in_round:  # the decision that is being held may exceed the new limits
+            self._end_s = 0.0
+            self._stop_probing()
+
+    def status(self) -> dict[str, object]:
+        prober = self._prober
+        return {
+            "stage": "probing" if self._in_round or self._channel is None else "holding",
+            "probes": prober.answered,
+            "repeated": prober.repeated,
+            "voided": prober.voided,
+            "ignored": prober.ignored,
+            "power_drops": self._drops,
+            **self._estimator.status(),
+        }
+
+    def _stop_probing(self) -> None:
+        self._prober.void()
+        self._unchecked, self.awaiting_since_s = [], None
+
+    def _measure(self, pattern: Patterns) -> Complex | None:
+        started_s = time.monotonic()
+        values = self._prober.measure(pattern)
+        if values is not None:
+            self.received_s = self.taken_s = time.monotonic()
+            self.awaiting_since_s = None
+        elif self._prober.announced:
+            self.awaiting_since_s = self.awaiting_since_s or started_s
+        return values
+
+    def _keep_decision(self) -> None:
+        plan, now_s = self._plan, time.monotonic()
+        until_s = min(now_s + IDLE_MS / 1e3, self._end_s)
+        if plan is None:
+            self._surface.maintain()
+        elif self._unchecked or now_s >= self._check_s:
+            return self._check(plan)
+        else:
+            slots, into_frame = plan.slots(), (now_s - self._published_s) / self._frame_s % 1
+            ends = np.cumsum([slot.share for slot in slots])
+            turn = int(np.searchsorted(ends[:-1], into_frame, "right"))
+            self._surface.show(slots[turn].pattern)
+            until_s = min(until_s, self._check_s)
+            if len(slots) > 1:
+                until_s = min(until_s, now_s + (ends[turn] - into_frame) * self._frame_s)
+        self._surface.waiter.pause_until(until_s)
+
+    def _check(self, plan: Plan) -> None:
+        """Probe the decision's own patterns, one at each call, for a fall in a user's power."""
+        assert self._channel is not None
+        assert self._channel.measured is not None
+        served = np.array(plan.allocation.power_w) > 0
+        served |= not served.any()
+        if not self._unchecked:
+            self._unchecked = np.flatnonzero(served).tolist() if len(plan.patterns) > 1 else [0]
+            self._has_fallen = False
+        if (values := self._measure(plan.patterns[self._unchecked[0]])) is None:
+            return
+        floor = self._channel.measured.gains * 10 ** (-self._settings.drop_db / 10)
+        fallen, row = served & (np.abs(values) ** 2 < floor), self._unchecked.pop(0)
+        self._has_fallen |= bool(fallen[row] if len(plan.patterns) > 1 else fallen.any())
+        if self._unchecked:
+            return
+        if self._has_fallen and self._had_fallen:  # twice, as one stray reading is worth no round
+            self._drops, self._end_s = self._drops + 1, 0.0
+            log.info("measured power fell; sounding again")
+        self._had_fallen = self._has_fallen
+        self._check_s = 0.0 if self._has_fallen else time.monotonic() + self._settings.check_s
+
+    def _log_fallback(self) -> None:
+        status = self._estimator.status()
+        if status["fallbacks"] != self._fallbacks:
+            self._fallbacks, error_db = status["fallbacks"], status["model_error_db"]
+            event = "the sounded model misled; using the best probe"
+            self._fallback_log.warning(event, model_error_db=error_db)

@@ -1,0 +1,33 @@
+"""What turns measurements into channels."""
+
+from typing import Protocol, TypeVar
+
+from irsctl.model.channel import Channel, Patterns
+
+Measurement_contra = TypeVar("Measurement_contra", contravariant=True)
+
+
+class Estimator(Protocol[Measurement_contra]):
+    """It has no clock and does no I/O, so the same measurements always give the same channels."""
+
+    def next_probe(self) -> Patterns | None:
+        """Return the pattern, shape (N,), to measure under next; None if any will do."""
+
+    def update(self, measurement: Measurement_contra) -> Channel | None:
+        """Take in a measurement, and return a channel if a decision is now due."""
+
+    def status(self) -> dict[str, object]:
+        """Return figures for the status message. Any thread may call it."""
+
+
+class AsSent:
+    """Takes the testbed's CSI to be the channel."""
+
+    def next_probe(self) -> None:
+        return None
+
+    def update(self, measurement: Channel) -> Channel:
+        return measurement
+
+    def status(self) -> dict[str, object]:
+        return {}

@@ -1,0 +1,47 @@
+"""Gains and rates for arrays of states. The last axis is the K users."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from irsctl.model.channel import Complex, Real
+
+Order = NDArray[np.int8]
+
+
+def power_gains(csi: Complex, reflections: Complex) -> Real:
+    """Return |e_k|^2, shape (..., K), for states (..., K, 1 + N) and u (..., 1 or K, N)."""
+    combined = csi[..., 0] + np.einsum("...n,...n->...", csi[..., 1:], reflections)
+    return np.asarray(combined.real**2 + combined.imag**2)
+
+
+def sic_order(gains: Real) -> Order:
+    """Return the users in decoding order: the weakest first, and on a tie the higher number."""
+    return np.argsort(-gains, axis=-1, kind="stable")[..., ::-1].astype(np.int8)
+
+
+def interference_w(power_w: Real, order: Order) -> Real:
+    """Return the power that each user cannot cancel: that of the users after it in `order`."""
+    place = np.argsort(order, axis=-1)
+    users = range(order.shape[-1])
+    return np.asarray(sum(power_w[..., [k]] * (place[..., [k]] > place) for k in users))
+
+
+def noma_rates(gains: Real, power_w: Real, order: Order) -> Real:
+    """Return bit/s/Hz from gains per watt, powers and the decoding order."""
+    sinr = gains * power_w / (1 + gains * interference_w(power_w, order))
+    return np.asarray(np.log1p(sinr) / np.log(2))
+
+
+def oma_rates(gains: Real, power_w: Real, share: Real) -> Real:
+    """Return bit/s/Hz from gains per watt, powers and shares."""
+    return np.asarray(share * np.log1p(gains * power_w / np.maximum(share, 1e-30)) / np.log(2))
+
+
+def pareto_front(gains: Real) -> NDArray[np.int64]:
+    """Return the rows of `gains`, shape (M, 2), that no other row beats for both users."""
+    g0, g1 = gains.T
+    pivot = gains[np.argmax(g0 / max(g0.max(), 1e-300) * g1)]  # rules most out without a sort
+    rows = np.flatnonzero((g0 >= pivot[0]) | (g1 >= pivot[1]))
+    rows = rows[np.lexsort((-g1[rows], -g0[rows]))]
+    best_before = np.concatenate(([-1.0], np.maximum.accumulate(g1[rows])[:-1]))
+    return np.asarray(rows[g1[rows] > best_before])

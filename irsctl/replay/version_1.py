@@ -1,0 +1,80 @@
+"""How sounded rounds were planned in recordings of version 1, so that those replay exactly.
+
+They took the offline optimum of a single state, where the controller now has closed forms.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from irsctl.assembly import make_controller
+from irsctl.config import Config
+from irsctl.control.controller import Controller, Planner
+from irsctl.model.channel import Complex, Csi, Patterns, Real
+from irsctl.model.plan import Allocation, Objective
+from irsctl.model.rates import power_gains, sic_order
+from irsctl.offline.dual import Dual, allocate, blend
+from irsctl.offline.problem import Goal, States, Workers
+from irsctl.offline.solving import designer
+from irsctl.solvers.allocation import POWERS, RATES, SHARES, VALUE, allocation_table
+from irsctl.solvers.scaling import normalise
+
+_SHORTLIST = 3
+
+
+def sounding_controller(in_force: Callable[[], Config]) -> Controller:
+    """Return a controller that plans under the configuration that is in force at the time."""
+
+    class Version1(Controller):
+        def planner(self) -> Planner:
+            return _OfflinePlanner(self, in_force())
+
+    today = make_controller(in_force())
+    return Version1(today.setting, today.solver, today.policy)
+
+
+class _OfflinePlanner(Planner):
+    def __init__(self, controller: Controller, config: Config) -> None:
+        super().__init__(controller)
+        self._config, self._workers = config, Workers()
+        self._multipliers: Objective | None = None
+
+    def patterns_for(self, model: Complex) -> Patterns:
+        csi, config = model[None].copy(), self._config
+        log_scale = normalise(csi, math.log(config.system.noise_w))
+        states = States(csi, log_scale, config.surface.phase_states(), self._workers)
+        design = designer(states, config)(states.goal(config))
+        self._multipliers = design.dual.objective
+        return np.asarray(design.patterns[0])
+
+    def best_of(self, gains: Real) -> int:
+        shortlist = {*gains.argmax(axis=0), gains.min(axis=1).argmax()}
+        if self._multipliers is not None:
+            value = allocation_table(self._per_watt(gains), self._multipliers)[:, VALUE]
+            shortlist |= {*np.argsort(-value)[:_SHORTLIST]}
+        duals = {row: self._solve(gains[row])[1] for row in sorted(shortlist)}
+        return int(max(duals, key=lambda row: (duals[row].reach, duals[row].sum_rate)))
+
+    def allocate(self, gains: Real) -> Allocation:
+        (goal, dual), per_watt = self._solve(gains), self._per_watt(gains[None])
+        (row,) = blend(per_watt, allocation_table, goal, dual)
+        figures = (tuple(row[columns].tolist()) for columns in (POWERS, SHARES, RATES))
+        power_w, share, rate = figures
+        order = tuple(sic_order(gains).tolist()) if goal.noma else None
+        return Allocation(dual.value, power_w, share, rate, tuple(per_watt[0]), (), order)
+
+    def allocate_for(self, model: Csi, patterns: Patterns) -> Allocation:
+        reflections = self._setting.reflection[patterns[[0, -1]]]
+        return self.allocate(power_gains(np.asarray(model, np.complex128), reflections))
+
+    def _per_watt(self, gains: Real) -> Real:
+        return np.ascontiguousarray(gains / self._setting.noise_w)
+
+    def _solve(self, gains: Real) -> tuple[Goal, Dual]:
+        per_watt, system = self._per_watt(gains[None]), self._config.system
+        power_w = system.average_power_w
+        bounds = 1.01 * np.log1p(per_watt[0] * power_w) / math.log(2)
+        min_rates = np.array(system.min_rates, np.float64)
+        goal = Goal(system.scheme == "noma", power_w, power_w, min_rates, bounds)
+        return goal, allocate(per_watt, allocation_table, goal, self._workers)

@@ -1,0 +1,170 @@
+"""The power rules as Python calls them: for one state, and for tables of many gains at once."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from irsctl.model.channel import Complex, Patterns, Real
+from irsctl.model.plan import Allocation, Objective
+from irsctl.solvers.compiler import helper, inlined, kernel
+from irsctl.solvers.powers import (
+    GAIN,
+    POWER,
+    SHARE,
+    Problem,
+    allocate,
+    new_problem,
+    packed,
+    rank,
+    uncancelled,
+)
+from irsctl.solvers.scaling import combine, power_of, search_scale
+
+# The columns of an allocation table: the value, and then three for each user. Rates and the value
+# are in bit/s/Hz, powers in watts.
+VALUE, POWERS, RATES, SHARES = 0, slice(1, None, 3), slice(2, None, 3), slice(3, None, 3)
+PAGE_STATES = 128
+
+Indices = NDArray[np.int64]
+# From gains per watt, shape (M, K), to the best allocation for each, shape (M, 1 + 3K).
+PowerRule = Callable[[Real, Objective], Real]
+
+_LN2 = math.log(2.0)
+_BITS_PER_NAT, _DB_PER_NEPER = 1 / _LN2, 10 / math.log(10.0)
+
+
+def allocation_of(
+    csi: Complex,
+    log_scale: Real,
+    log_noise: float,
+    reflection: Complex,
+    patterns: Patterns,
+    objective: Objective,
+) -> Allocation:
+    """Allocate for one normalised state (1, K, 1 + N), with scales (1, K), under (1 or K, N)."""
+    users = csi.shape[1]
+    figures, order = np.empty((5, users)), np.empty(users, np.int64)
+    value = _allocate(
+        csi, log_scale, log_noise, reflection, patterns, packed(objective), figures, order
+    )
+    power_w, share, rate, gain, gain_db = map(tuple, figures.tolist())
+    sic_order = tuple(order.tolist()) if objective.noma else None
+    return Allocation(value, power_w, share, rate, gain, gain_db, sic_order)
+
+
+def allocation_table(gains: Real, objective: Objective) -> Real:
+    """The fast solver's `PowerRule`."""
+    return _sums(gains, np.arange(len(gains) + 1), 1, packed(objective))
+
+
+def best_sums(gains: Real, bounds: Indices, objective: Objective) -> Real:
+    """Return the sum of the states' best allocations for each page, shape (pages, 1 + 3K).
+
+    State i chooses, as `best_rows` does, among `gains[bounds[i] : bounds[i + 1]]`.
+    """
+    return _sums(gains, bounds, PAGE_STATES, packed(objective))
+
+
+def mean_power(gains: Real, objective: Objective) -> float:
+    """Return the mean total power in watts that states with these gains, shape (S, K), take."""
+    return _mean_power(gains, packed(objective))
+
+
+@helper
+def _capacity(log_gain: float, power: float) -> float:
+    """Return log2(1 + gain * power), also where the gain is beyond the float range."""
+    if power <= 0.0:
+        return 0.0
+    log_snr = log_gain + math.log(power)
+    return (max(log_snr, 0.0) + math.log1p(math.exp(-abs(log_snr)))) / _LN2
+
+
+@kernel
+def _allocate(
+    csi: Complex,
+    log_scale: Real,
+    log_noise: float,
+    reflection: Complex,
+    patterns: Patterns,
+    objective: Real,
+    figures: Real,
+    sic_order: Indices,
+) -> float:
+    count = csi.shape[1]
+    problem = new_problem(objective, count)
+    users, log_gain = problem.users, figures[4]
+    for k in range(count):
+        shape = power_of(combine(csi[0, k], reflection, patterns[min(k, len(patterns) - 1)]))
+        users[GAIN, k] = search_scale(log_scale[0], k) * shape
+        log_gain[k] = log_scale[0, k] + math.log(shape)
+    value = allocate(problem)
+    rank(users, problem.order)
+    for k in range(count):
+        power, share, rate = users[POWER, k], users[SHARE, k], 0.0
+        if power > 0.0:
+            noise = uncancelled(users, k) if problem.noma else 0.0
+            rate = _capacity(log_gain[k], noise + power / share) - _capacity(log_gain[k], noise)
+        figures[0, k], figures[1, k], figures[2, k] = power, share, share * rate
+        figures[3, k], figures[4, k] = users[GAIN, k], (log_gain[k] + log_noise) * _DB_PER_NEPER
+        sic_order[k] = problem.order[count - 1 - k]
+    return value
+
+
+@inlined
+def _allocate_row(problem: Problem, gains: Real, row: int) -> float:
+    for k in range(gains.shape[1]):
+        problem.users[GAIN, k] = gains[row, k]
+    return allocate(problem)
+
+
+@kernel
+def _sums(gains: Real, bounds: Indices, page_states: int, objective: Real) -> Real:
+    count, states = gains.shape[1], len(bounds) - 1
+    problem = new_problem(objective, count)
+    users = problem.users
+    sums = np.zeros(((states + page_states - 1) // page_states, 1 + 3 * count))
+    for state in range(states):
+        best, best_value = bounds[state], -math.inf
+        for row in range(bounds[state], bounds[state + 1]):
+            value = _allocate_row(problem, gains, row) * _BITS_PER_NAT
+            if value > best_value:
+                best, best_value = row, value
+        if best != bounds[state + 1] - 1:
+            _allocate_row(problem, gains, best)
+        page = state // page_states
+        sums[page, VALUE] += best_value
+        for k in range(count):
+            gain, power, share = users[GAIN, k], users[POWER, k], users[SHARE, k]
+            sums[page, 3 + 3 * k] += share
+            if power > 0.0:
+                noise = share + (gain * uncancelled(users, k) if problem.noma else 0.0)
+                sums[page, 1 + 3 * k] += power
+                sums[page, 2 + 3 * k] += share * math.log1p(gain * power / noise) * _BITS_PER_NAT
+    return sums
+
+
+@kernel
+def _mean_power(gains: Real, objective: Real) -> float:
+    problem, total = new_problem(objective, gains.shape[1]), 0.0
+    for row in range(len(gains)):
+        _allocate_row(problem, gains, row)
+        power = 0.0
+        for k in range(gains.shape[1]):
+            power += problem.users[POWER, k]
+        total += power
+    return total / len(gains)
+
+
+@kernel
+def best_rows(table: Real, owner: Indices, owners: int) -> Indices:
+    """Return each owner's row of the highest value; the first of them on a tie."""
+    best = np.empty(owners, np.int64)
+    for i in range(owners):
+        best[i] = -1
+    for row in range(len(table)):
+        held = best[owner[row]]
+        if held < 0 or table[row, VALUE] > table[held, VALUE]:
+            best[owner[row]] = row
+    return best
