@@ -253,6 +253,7 @@ def test_the_monitoring_commands_do_without_numba():
         ({"solver": HEALTHY["solver"] | {"keeping_up": False}}, "cannot keep up"),
         ({"recording": HEALTHY["recording"] | {"active": False, "error": "full"}}, "stopped: full"),
         ({"state_file": {"file": "s", "error": "read-only"}}, "read-only"),
+        ({"doubts": ["the readings are late"]}, "readings are late"),
     ],
 )
 def test_what_healthy_means(changes, problem):

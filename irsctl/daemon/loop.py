@@ -50,6 +50,7 @@ class Daemon(Generic[Measurement]):
         recorder: Recorder | None,
     ) -> None:
         self.config, self.source, self.controller = config, source, controller
+        self.estimator = estimator
         self.surface, self._publisher, self._recorder = surface, publisher, recorder
         self.recent, self.pace = RecentDecisions(config.system.users), SolverPace()
         self.stillness = Stillness()

@@ -123,6 +123,9 @@ class StatusReporter:
             "the minimum rates do not fit this channel, and are all scaled down alike",
             "the minimum rates fit again",
         )
+        self._doubted = _Condition(
+            "the measurements cannot be trusted", "the measurements can be trusted again"
+        )
         self._convex_faults, self._convex_log = (0, 0), Throttle(3, 10)
         self._short = [
             _Condition("minimum rate not met", "minimum rate met again")
@@ -144,6 +147,8 @@ class StatusReporter:
         scale = loop.min_rate_scale
         self._scaled.update(scale is not None and scale < 1, scale=scale and round(scale, 4))
         self._advise_on_a_still_channel()
+        doubts = loop.estimator.doubts()
+        self._doubted.update(bool(doubts), **({"cause": "; ".join(doubts)} if doubts else {}))
         return {
             "type": "status",
             "version": MESSAGES_VERSION,
@@ -175,6 +180,7 @@ class StatusReporter:
             "stage_latency_ms": summary.stage_latency_ms,
             "solver": self._solver_status(),
             "sounding": loop.source.status(),
+            "doubts": doubts,
             "driver": self._loop.config.surface.driver,
             **link_status(loop.surface),
             **self._geometry,

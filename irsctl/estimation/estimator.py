@@ -19,6 +19,9 @@ class Estimator(Protocol[Measurement_contra]):
     def status(self) -> dict[str, object]:
         """Return figures for the status message. Any thread may call it."""
 
+    def doubts(self) -> list[str]:
+        """Return sentences on why to distrust the last channel. Any thread may call it."""
+
 
 class AsSent:
     """Takes the testbed's CSI to be the channel."""
@@ -31,3 +34,6 @@ class AsSent:
 
     def status(self) -> dict[str, object]:
         return {}
+
+    def doubts(self) -> list[str]:
+        return []

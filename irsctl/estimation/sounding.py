@@ -55,6 +55,7 @@ class Sounding:
         self._round: Probing[tuple[Complex, Measured]] | None = None
         self._probe: Patterns
         self._fallbacks = 0
+        self._doubts: list[str] = []
         self._last: dict[str, object] = dict.fromkeys(
             ("round_probes", "model_error_db", "uses_phase")
         )
@@ -80,6 +81,9 @@ class Sounding:
 
     def status(self) -> dict[str, object]:
         return {"fallbacks": self._fallbacks, **self._last}
+
+    def doubts(self) -> list[str]:
+        return self._doubts
 
     def _expand(self, patterns: Patterns) -> Patterns:
         grouping = self._setting.grouping

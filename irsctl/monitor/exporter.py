@@ -66,6 +66,7 @@ def _control(reading: Reading) -> Iterator[Metric]:
     for name, meaning in _FEED_COUNTS.items():
         yield _counter(name, meaning, getattr(reading, name))
     yield _gauge("feed_live", "Whether CSI is arriving", reading.feed == "live")
+    yield _gauge("doubts", "Reasons not to trust the readings or the CSI", len(reading.doubts))
     if reading.csi_age_s is not None:
         yield _gauge("csi_age_seconds", "Time since the last state or answer", reading.csi_age_s)
     if (age_s := reading.decision_age_s) is not None:

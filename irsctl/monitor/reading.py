@@ -132,6 +132,7 @@ class Reading(BaseModel):
     priority: list[_Number] = [1, 1]
     missed_slots: _Count = 0
     min_rate_scale: Annotated[_Number, Field(ge=0)] | None = None
+    doubts: list[_Text] = []
 
     @model_validator(mode="after")
     def _lists_are_per_user(self) -> Self:
@@ -183,6 +184,7 @@ def problems(reading: Reading) -> list[str]:
         found.append(f"the feed is stale: no {awaited} for {duration(reading.csi_age_s)}")
     elif not reading.recent_states:
         found.append("no decision has been made yet")
+    found += reading.doubts
     hopeless = [user for user, out in enumerate(reading.min_rate_out_of_reach) if out]
     short = [user for user, met in enumerate(reading.min_rate_met) if not (met or user in hopeless)]
     if hopeless:
