@@ -7,17 +7,40 @@ import numpy as np
 import scipy.io
 
 
+def cell(arrays):
+    """Return what is saved as a MATLAB cell. A dictionary is saved as a struct."""
+    cells = np.empty(len(arrays), object)
+    for place, array in enumerate(arrays):
+        cells[place] = array
+    return cells
+
+
+def _store(group, name, values):
+    if isinstance(values, dict):
+        item, kind = group.create_group(name), "struct"
+        for field, value in values.items():
+            _store(item, field, value)
+    else:
+        values, kind = np.asarray(values), "double"
+        if values.dtype == object:
+            store = group.file.require_group("#refs#")
+            links = [_store(store, str(len(store)), value).ref for value in values]
+            values, kind = np.array(links, h5py.ref_dtype), "cell"
+        elif values.dtype.kind == "U":
+            codes = [[*map(ord, text)] for text in np.atleast_1d(values)]
+            values, kind = np.array(codes, np.uint16), "char"
+        elif values.dtype.kind == "c":
+            values = np.rec.fromarrays([values.real, values.imag], names="real,imag")
+        item = group.create_dataset(name, data=np.atleast_2d(values).T)
+    item.attrs["MATLAB_class"] = np.bytes_(kind)
+    return item
+
+
 def save_mat73(path, arrays):
     """Write what MATLAB does: HDF5 after a header, with the axes reversed."""
     with h5py.File(path, "w", userblock_size=512) as file:
         for name, values in arrays.items():
-            values, kind = np.asarray(values), "double"
-            if values.dtype.kind == "U":
-                values, kind = np.array([[*map(ord, text)] for text in values], np.uint16), "char"
-            elif values.dtype.kind == "c":
-                values = np.rec.fromarrays([values.real, values.imag], names="real,imag")
-            file[name] = np.atleast_2d(values).T
-            file[name].attrs["MATLAB_class"] = np.bytes_(kind)
+            _store(file, name, values)
     with open(path, "r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
 
@@ -28,6 +51,9 @@ ARRAY_FORMATS = {
     "v7.mat": lambda path, arrays: scipy.io.savemat(path, arrays, do_compression=True),
     "v73.mat": save_mat73,
 }
+
+
+MAT_FORMATS = [name for name in ARRAY_FORMATS if name.endswith(".mat")]
 
 
 def save_arrays(folder, name="plain.npz", **arrays):

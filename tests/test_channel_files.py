@@ -1,7 +1,9 @@
 """The files of channels that `solve` reads."""
 
+import itertools
 import os
 import pickle
+import re
 import subprocess
 import zipfile
 
@@ -11,10 +13,18 @@ import pytest
 
 from irsctl.cli.solve import channel_options
 from irsctl.errors import BadInput
-from irsctl.files import limits
+from irsctl.files import limits, tables
 from irsctl.files.channels import read_channels
 from tests.harness import IRSCTL, make_config, write_config
-from tests.saving import ARRAY_FORMATS, TEXT_FORMS, as_text, save_arrays, save_text
+from tests.saving import (
+    ARRAY_FORMATS,
+    MAT_FORMATS,
+    TEXT_FORMS,
+    as_text,
+    cell,
+    save_arrays,
+    save_text,
+)
 
 STATES, ELEMENTS = 5, 3
 RANDOM = np.random.default_rng(5)
@@ -41,8 +51,9 @@ ROWS = [
 ]
 
 
-def read(path, names=None, axes=None, users=None):
-    return read_channels(path, ELEMENTS, channel_options(names, axes, users))
+def read(path, names=None, axes=None, users=None, count=2, **options):
+    paths = path if isinstance(path, list) else [path]
+    return read_channels(paths, count, ELEMENTS, channel_options(names, axes, users, **options))
 
 
 def refusal(path, **options):
@@ -89,7 +100,7 @@ def test_ambiguous_axes_need_the_option(tmp_path):
 def test_a_pair_is_picked_from_many_users_however_weak(tmp_path):
     many = (1e-3 * CSI.reshape(10, -1)).astype(np.complex64)
     path = save_arrays(tmp_path, h=many[:, 0], cascaded=many[:, 1:])
-    assert "10 users in 1 state; the schemes serve 2, so pick a pair" in refusal(path)
+    assert "10 users in 1 state, but system.users = 2; change it, or pick" in refusal(path)
     assert "--users takes 0 to 9" in refusal(path, users="0,10")
     assert np.array_equal(read(path, users="7,2").csi, many[None, [7, 2]])
 
@@ -170,8 +181,130 @@ def test_objects_are_never_unpickled(tmp_path):
     assert not (tmp_path / "unpickled").exists()
 
 
-def test_a_matlab_struct_says_how_to_save_it(tmp_path):
-    assert "'-struct'" in refusal(save_arrays(tmp_path, "v7.mat", h={"a": H}, cascaded=CASCADED))
+@pytest.mark.parametrize("name", MAT_FORMATS)
+def test_structs_and_cells(tmp_path, name):
+    def saved(**arrays):
+        return save_arrays(tmp_path, name, **arrays)
+
+    assert_channels(read(saved(run={"h": H, "hops": {"g": G, "r": R}, "note": "text"})))
+    assert_channels(read(saved(h=cell(H), cascaded=cell(CASCADED))))
+    assert_channels(read(saved(states=cell([{"h": c[:, 0], "cascaded": c[:, 1:]} for c in CSI]))))
+    twice = saved(old={"h": 2 * H}, new={"h": H}, cascaded=CASCADED, odd=cell([H, G]))
+    assert "old.h" in refusal(twice)
+    assert_channels(read(twice, ["h=new.h"]))
+    assert "uneven cell" in refusal(twice, names=["h=odd"])
+
+
+def test_no_damaged_byte_of_a_struct_does_harm(tmp_path):
+    data = save_arrays(
+        tmp_path, "v6.mat", a={"h": cell(H[0]), "cascaded": CASCADED[0]}
+    ).read_bytes()
+    refused = 0
+    for place, byte in itertools.product(range(128, len(data), 4), (0, 14, 99)):
+        try:
+            read(save_text(tmp_path, data[:place] + bytes([byte]) + data[place + 1 :], "x.mat"))
+        except BadInput:
+            refused += 1
+    assert refused > 100
+
+
+def test_cells_that_hold_themselves_are_refused(tmp_path, monkeypatch):
+    path = save_arrays(tmp_path, "v73.mat", h=cell(H), cascaded=CASCADED)
+    with h5py.File(path, "r+") as file:
+        file["h"][0, 0] = file["h"].ref
+    monkeypatch.setattr(limits, "STRUCT_BYTES", 20_000)
+    assert "too large" in refusal(path)
+
+
+@pytest.mark.parametrize(
+    ("roles", "h", "g", "r"),
+    [
+        ("r", H, G, R),
+        ("none", H, G, R.conj()),
+        ("H,r", H.conj(), G, R),
+        ("g", H, G.conj(), R.conj()),
+    ],
+)
+def test_each_convention_gives_its_owners_channel(tmp_path, roles, h, g, r):
+    path = save_arrays(tmp_path, h=h, g=g, r=r)
+    states = read(path, conjugate=roles)
+    assert_channels(states)
+    assert states.warnings == []
+    (warning,) = read(path).warnings
+    assert all(text in warning for text in ("conj(r) u g", "--conjugate none", "--conjugate h,r"))
+
+
+def test_a_cascaded_channel_is_conjugated_only_when_asked(tmp_path):
+    path = save_arrays(tmp_path, h=H, cascaded=CASCADED)
+    assert read(path).warnings == []
+    assert_channels(read(path, conjugate="h,cascaded"), CSI.conj())
+    assert "--conjugate names r" in refusal(path, conjugate="r")
+
+
+def test_arrays_split_over_files_and_users(tmp_path):
+    paths = [tmp_path / f"{name}.npy" for name in "hgr"]
+    for path, array in zip(paths, (H, G, R), strict=True):
+        np.save(path, array)
+    assert_channels(read(paths))
+    each = {f"{n}{k}": a[:, k].T for n, a in (("h", H), ("r", R)) for k in (0, 1)}
+    path = save_arrays(tmp_path, "v7.mat", g=G.T, **each)
+    assert_channels(read(path, ["h=h0,h1,r=r0,r1"]))
+    assert "one array for each user" in refusal(path, names=["h=h0", "r=r0,r1"])
+    formats = "v6.mat", "plain.npz"
+    paths = [save_arrays(tmp_path, formats[k], h=H[:, k], c=CASCADED[:, k]) for k in (0, 1)]
+    assert_channels(read(paths, ["h=v6.h,plain.h", "cascaded=v6.c,plain.c"]))
+
+
+def test_an_axis_of_antennas_is_named_and_one_is_picked(tmp_path):
+    scale = np.arange(1, 5)
+    h, g, cascaded = (np.multiply.outer(a, scale) for a in (H, G, CASCADED))
+    path = save_arrays(tmp_path, "v7.mat", h=h.T, g=g.transpose(1, 2, 0), r=R.T)
+    assert "4 transmit antennas, and one is served; pick it with --antenna" in refusal(path)
+    assert "from 0 to 3" in refusal(path, antenna=4)
+    assert_channels(read(path, antenna=2), 3 * CSI)
+    path = save_arrays(tmp_path, h=h, cascaded=cascaded)
+    assert "--axes states,users,elements,antennas or" in refusal(path, antenna=2)
+    assert_channels(read(path, axes="states,users,elements,antennas", antenna=2), 3 * CSI)
+
+
+@pytest.mark.parametrize("count", [1, 4, 16])
+def test_any_number_of_users(tmp_path, count):
+    csi = RANDOM.normal(size=(STATES, count, 1 + ELEMENTS, 2)) @ [1, 1j]
+    rows = [ROWS[0], *([s, k, *parts(csi[s, k])] for s, k in np.ndindex(STATES, count))]
+    arrays = save_arrays(tmp_path, h=csi[..., 0], cascaded=csi[..., 1:])
+    for path in arrays, save_text(tmp_path, rows):
+        assert_channels(read(path, count=count), csi)
+        assert_channels(read(path, count=1, users=str(count - 1)), csi[:, -1:])
+        assert re.search(f"{count} users? in 5 states, but system.users = 2", refusal(path))
+        assert "--users names 1 user, but system.users = 2" in refusal(path, users="0")
+
+
+def test_one_user_needs_no_axis_unless_it_may_be_a_pair(tmp_path):
+    one = CSI[:, :1]
+    for arrays in (
+        {"h": H[:, 0], "cascaded": CASCADED[:, 0]},
+        {"h": H.T[0], "g": G.T, "r": R.T[:, 0]},
+    ):
+        assert_channels(read(save_arrays(tmp_path, "v7.mat", **arrays), count=1), one)
+    assert_channels(
+        read(save_text(tmp_path, [row[2:] for row in [ROWS[0], *ROWS[1::2]]]), count=1), one
+    )
+    assert_channels(
+        read(save_arrays(tmp_path, h=H[0, 0], cascaded=CASCADED[0, 0]), count=1), one[:1]
+    )
+    pair = save_arrays(tmp_path, h=H[:2, 0], cascaded=CASCADED[:2, 0])
+    assert "2 users in 1 state, but system.users = 1" in refusal(pair, count=1)
+    assert_channels(read(pair, axes="states,elements", count=1), one[:2])
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_a_large_table_is_judged_by_its_ends(tmp_path, monkeypatch, name):
+    monkeypatch.setattr(tables, "_GLANCE_BYTES", 64)
+    path = save_text(tmp_path, as_text(TABLES[name] + TABLES[name][1:] * 9).encode("utf-16"))
+    assert len(read(path).csi) in (STATES, 10 * STATES)
+    monkeypatch.delattr(tables.TextFile, "text")
+    with pytest.raises(BadInput, match=r"expected surface\.elements = 4"):
+        read_channels([path], 2, 4)
 
 
 @pytest.mark.parametrize("name", ARRAY_FORMATS)

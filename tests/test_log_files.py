@@ -1,18 +1,27 @@
 """The logs of patterns and powers that `fit` reads, and their codebooks."""
 
 import json
+import re
 
 import numpy as np
 import pytest
 
 from irsctl.config.surface import SurfaceTable
 from irsctl.errors import BadInput
-from irsctl.files import limits
+from irsctl.files import limits, tables
 from irsctl.files.logs import LogOptions, read_log
 from irsctl.files.options import PowerUnit, ProbeAxis
 from irsctl.files.patterns import read_pattern
 from irsctl.model.layout import Layout, Placement
-from tests.saving import ARRAY_FORMATS, TEXT_FORMS, as_text, save_arrays, save_text
+from tests.saving import (
+    ARRAY_FORMATS,
+    MAT_FORMATS,
+    TEXT_FORMS,
+    as_text,
+    cell,
+    save_arrays,
+    save_text,
+)
 
 RANDOM = np.random.default_rng(5)
 BOOK = np.unpackbits(np.array([[0x80], [0x41], [0x3C], [0xF2], [0x07]], np.uint8), axis=1)
@@ -36,8 +45,8 @@ HEX_ROWS = table(["pattern"], HEX)
 INDEX_ROWS = table(["PatternRIS0", "PatternRIS1"], INDICES)
 
 
-def read(*paths, elements=16, states=2, **options):
-    return read_log(paths, elements, states, LogOptions(**options))
+def read(*paths, elements=16, count=2, **options):
+    return read_log(paths, elements, count, LogOptions(**options))
 
 
 def refusal(*paths, **options):
@@ -83,7 +92,7 @@ def test_square_arrays_need_the_axis_unless_they_are_as_documented(tmp_path):
 BAD_ARRAYS = {
     "same number of probes": (PATTERNS, POWER[1:]),
     "a pattern has 15 values": (PATTERNS[:, 1:], POWER),
-    "-1 is not a state": (2 * PATTERNS.astype(int) - 1, POWER),
+    "-1 is not a state": (-PATTERNS.astype(int), POWER),
     "0.5 is not a state": (PATTERNS / 2, POWER),
     "nan is not a state": (PATTERNS * np.nan, POWER),
     "complex128; expected powers": (PATTERNS, POWER * 1j),
@@ -121,6 +130,8 @@ TABLES = {
     "other columns": table(["time", "ok", *STATE_NAMES], [[0.5, 1, *p] for p in PATTERNS]),
     "milliwatts": table("a", HEX, ["P1 (mW)", "P2 (mW)"], 10 ** (POWER / 10)),
     "watts": table("a", HEX, ["rx1_W", "rx2_W"], 10 ** (POWER / 10 - 3)),
+    "a semicolon in a cell": table(["az ; el", "a"], [[f"{n} ; -3", *HEX[n]] for n in range(20)]),
+    "the same without a header": [[*HEX[n], *POWER[n], "a;b"] for n in range(20)],
     "an appended run": HEX_ROWS[:9] + HEX_ROWS[:1] + HEX_ROWS[9:],
     "a row per receiver": [
         ["receiver", "pattern", "rssi"],
@@ -134,6 +145,77 @@ def test_tables_in_every_layout(tmp_path, name):
     assert_log(read(save_text(tmp_path, TABLES[name])))
 
 
+@pytest.mark.parametrize("values", [(1, -1), (0, 180), (360, -180), (0, 3.1416)])
+def test_states_given_as_phases(tmp_path, values):
+    spelt = np.array(values)[PATTERNS]
+    lists = table(["pattern"], [[f'"{p.tolist()}"'] for p in spelt])
+    columns = table(STATE_NAMES, spelt)
+    texts = [
+        save_text(tmp_path, r, f"{n}.csv") for n, r in enumerate([columns, columns[1:], lists])
+    ]
+    for path in *texts, save_arrays(tmp_path, patterns=spelt, power_dbm=POWER):
+        assert_log(log := read(path))
+        assert f"{values[1]:.4g} as state 1" in str(log.notes)
+        assert re.search("--states gives each state's value|3.1416", refusal(path, ideal=False))
+        assert_log(read(path, states=values[::-1]), 1 - PATTERNS)
+
+
+@pytest.mark.parametrize("numbers", [1 << np.arange(16), np.arange(16) * 4096 + 300])
+def test_hex_without_leading_zeros_is_told_from_a_torn_word(tmp_path, numbers):
+    patterns, words = numbers[:, None] >> np.arange(16)[::-1] & 1, [*map(hex, numbers)]
+    unpadded = save_text(tmp_path, table("a", np.c_[words], power=POWER[:16]), "hex.csv")
+    for path in unpadded, save_arrays(tmp_path, patterns=words, power_dbm=POWER[:16]):
+        assert_log(read(path), patterns, POWER[:16])
+    path = save_text(tmp_path, "hex,rssi\n0x8001,-50\n0x8,-51\n0x8002,-52\n0x8003,-53\n")
+    assert read(path).power_dbm.ravel().tolist() == [-50, -52, -53]
+    assert "cannot be read" in refusal(unpadded, elements=20)
+
+
+@pytest.mark.parametrize("name", ARRAY_FORMATS)
+def test_patterns_as_grids(tmp_path, name):
+    layout, grids = Layout([Placement((2, 8))]), PATTERNS.reshape(20, 2, 8)
+    for stack in grids, grids.transpose(1, 2, 0):
+        path = save_arrays(tmp_path, name, patterns=stack, power_dbm=POWER)
+        assert_log(read(path, layout=layout))
+        assert "row by row" in str(read(path).notes)
+        assert "expected grids of 8 x 2" in refusal(path, layout=Layout([Placement((8, 2))]))
+
+
+@pytest.mark.parametrize("name", MAT_FORMATS)
+def test_an_analysers_results_in_structs_and_cells(tmp_path, name):
+    s21 = 10 ** ((POWER - 7) / 20) * np.exp(1j * POWER)
+    for cells in PATTERNS.reshape(20, 4, 4), np.ravel(HEX):
+        arrays = {"patterns": {"rand": cell(cells)}, "results": {"rand": {"S21": s21}}}
+        path = save_arrays(tmp_path, name, **arrays)
+        assert_log(log := read(path, sent_dbm=7))
+    assert "if they are frequencies" in str(log.notes)
+    assert_log(read(path, sent_dbm=7, power=["S21[1]"]), power=POWER[:, 1:])
+
+
+def test_an_analysers_table_is_a_gain(tmp_path):
+    names = ["S11(DB)", "S21(DB)", "S21(DEG)"]
+    path = save_text(tmp_path, table("a", HEX, names, POWER[:, [1, 0, 1]]))
+    assert_log(read(path, sent_dbm=7), power=POWER[:, :1] + 7)
+    assert "give --power" in refusal(save_text(tmp_path, table("a", HEX, ["S21 dB", "S12 dB"])))
+
+
+def test_a_sweep_of_one_pattern_is_called_that(tmp_path):
+    touchstone = save_text(tmp_path, "# Hz S DB R 50\n5e9 -12 10 -50 0 -50 0 -13 20\n", "a.S2P")
+    for path in touchstone, save_text(tmp_path, "Freq(Hz),S21(DB)\n5e9,-50\n6e9,-51\n"):
+        assert "a sweep over frequency under one pattern" in refusal(path)
+
+
+@pytest.mark.parametrize("form", TEXT_FORMS)
+def test_a_large_log_is_judged_by_its_ends(tmp_path, monkeypatch, form):
+    monkeypatch.setattr(tables, "_GLANCE_BYTES", 512)
+    path = save_text(tmp_path, TEXT_FORMS[form](HEX_ROWS + HEX_ROWS[1:] * 9))
+    assert_log(read(path), np.tile(PATTERNS, (10, 1)), np.tile(POWER, (10, 1)))
+    monkeypatch.delattr(tables.TextFile, "text")
+    assert "4 hex digits; 32 elements" in refusal(path, elements=32)
+    monkeypatch.setattr(limits, "PROBES", 150)
+    assert "the limit is 150" in refusal(path)
+
+
 def test_columns_by_name_number_and_range(tmp_path):
     log = read(save_text(tmp_path, STATE_ROWS), patterns=["s15:S8,1:8"], power=["18", "rx0_dbm"])
     assert_log(log, np.hstack([PATTERNS[:, :7:-1], PATTERNS[:, :8]]), POWER[:, ::-1])
@@ -142,8 +224,8 @@ def test_columns_by_name_number_and_range(tmp_path):
 
 def test_hex_of_several_bits(tmp_path):
     path = save_text(tmp_path, "pattern,rssi\n0x15f2,-50\n0xe000,-51\n")
-    assert_log(read(path, elements=5, states=8), [[0, 5, 3, 7, 1], [7, 0, 0, 0, 0]], [[-50], [-51]])
-    assert "line 2: 7 is not a state" in refusal(path, elements=5, states=6)
+    assert_log(read(path, elements=5, count=8), [[0, 5, 3, 7, 1], [7, 0, 0, 0, 0]], [[-50], [-51]])
+    assert "line 2: 7 is not a state" in refusal(path, elements=5, count=6)
 
 
 def test_boards_go_where_the_surface_command_puts_them(tmp_path, codebook):
@@ -193,7 +275,7 @@ def test_a_linear_unit_is_read_with_its_prefix(tmp_path, name, milliwatts):
     "name",
     [
         *("Level (dB\N{MICRO SIGN}V)", "Level (dBmV)", "leveldBuV", "P (dBm/Hz)", "P (mV)"),
-        *("S21 (dB)", "path_loss_db", "PoweruW", "P (fW)", "P (\N{REPLACEMENT CHARACTER}W)"),
+        *("S21_re", "path_loss_db", "PoweruW", "P (fW)", "P (\N{REPLACEMENT CHARACTER}W)"),
     ],
 )
 def test_what_is_no_power_in_a_known_unit_is_refused(tmp_path, name):
@@ -241,7 +323,7 @@ def test_failed_readings_are_nan(tmp_path):
 def test_files_are_joined_on_the_pattern_and_repeats_are_kept(tmp_path):
     near = save_text(tmp_path, "hex,rssi\n0x1,-1\n0x2,-2\n0x1,-3\n0x3,-4\n", "near.csv")
     far = save_arrays(tmp_path, patterns=["0x4", "0x1", "0x2", "0x1"], power_dbm=[-5, -6, -7, -8])
-    log = read(near, far, elements=1, states=16)
+    log = read(near, far, elements=1, count=16)
     power = [[-1, -6], [-2, -7], [-3, -8], [-4, np.nan], [np.nan, -5]]
     assert_log(log, [[1], [2], [1], [3], [4]], power)
     assert log.receivers == ["near", "plain"]

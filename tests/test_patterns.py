@@ -6,6 +6,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.io import savemat
 
 from irsctl import ConfigError
 from irsctl.config.surface import SurfaceTable
@@ -70,6 +71,7 @@ FILES = {
     "semicolons and decimal commas": rows(";", "{},0"),
     "quoted": rows(",", '"{}"'),
     "quoted decimal commas": rows(",", '"{},0"'),
+    "full-width digits": rows(",").replace("1", "\uff11"),
     "CR": rows(",", end="\r"),
     "CRLF and a mark": rows(",", end="\r\n").encode("utf-8-sig"),
     "UTF-16": rows("\t").encode("utf-16"),
@@ -82,6 +84,9 @@ FILES = {
     "savetxt": saved(np.savetxt, GRID),
     "npy": saved(np.save, GRID.astype(bool)),
     "npz": saved(np.savez, patterns=GRID.reshape(1, 1, 12)),
+    "mat": saved(savemat, {"best": GRID}),
+    "mat among others": saved(savemat, {"run": {"patterns": GRID.ravel(), "power": -50}}),
+    "hex in mat": saved(savemat, {"pattern": "0x87C"}),
     "labelled hex": "# was 0xFFF\n!0x87c [1]\n",
     "hex in JSON": '{"id": "3", "hex": "0x87C"}',
 }
@@ -99,8 +104,10 @@ def test_files_as_people_save_them(tmp_path, name):
         json.dumps({"all": [{"hex": "0x000"}, {"hex": "0x87c"}]}),
         json.dumps([[0] * 12, GRID.ravel().tolist()]),
         saved(np.save, [0 * GRID.ravel(), GRID.ravel()]),
+        saved(np.save, [0 * GRID, GRID]),
+        saved(savemat, {"patterns": np.dstack([0 * GRID, GRID])}),
     ],
-    ids=range(4),
+    ids=range(6),
 )
 def test_one_of_several_patterns_must_be_chosen(tmp_path, data):
     assert from_file(tmp_path, data, index=1) == GRID.ravel().tolist()
@@ -128,12 +135,12 @@ BAD_FILES = {
     "holds no pattern": "",
     "it holds no pattern; expected hex": "1" * 10**6 + "x",
     "an array of complex128": saved(np.save, GRID * 1j),
-    "one of objects": saved(np.save, GRID.astype(object)),
-    "not text": pickle.dumps(GRID),
-    "no array named patterns": saved(np.savez, h=GRID),
-    "a damaged .npz": saved(np.savez, patterns=GRID)[:-30],
+    "values of type object": saved(np.save, GRID.astype(object)),
+    "not an .npz, .mat or text file": pickle.dumps(GRID),
+    "no array named patterns": saved(np.savez, h=GRID, g=GRID),
+    ".npz file is cut short or damaged": saved(np.savez, patterns=GRID)[:-30],
     "more than 4 MiB": b"0" * (2**22 + 1),
-    "the limit for a pattern file": saved(np.savez_compressed, patterns=np.zeros(2**20)),
+    "the limit for a pattern file": saved(np.savez_compressed, patterns=np.zeros(2**23, bool)),
 }
 
 

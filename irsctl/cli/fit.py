@@ -11,6 +11,7 @@ from irsctl.cli.options import ConfigOption, OutOption, PlotOption
 from irsctl.errors import BadInput
 from irsctl.files.options import LogOptions, PowerUnit, ProbeAxis
 from irsctl.stopping import interrupt_on_signals
+from irsctl.text import quote
 
 if TYPE_CHECKING:
     from irsctl.config.loading import FitConfig
@@ -61,6 +62,10 @@ ProbeAxisOption = Annotated[
     ProbeAxis | None,
     typer.Option("--probe-axis", help="The probes' axis, in arrays whose shapes leave it open."),
 ]
+StatesOption = Annotated[
+    str | None,
+    typer.Option("--states", metavar="A,B", help="The log's value for each state, as in 0,180."),
+]
 
 
 def fit(
@@ -77,6 +82,7 @@ def fit(
     codebook: CodebookOption = None,
     first_index: FirstIndexOption = None,
     probe_axis: ProbeAxisOption = None,
+    states: StatesOption = None,
 ) -> None:
     """Find channels from a log of patterns and received powers."""
     interrupt_on_signals()
@@ -95,8 +101,21 @@ def fit(
     file_kind(out, "npz")
     kind = plot and file_kind(plot, *PICTURES)
     columns = tuple(patterns or ()), tuple(power or ())
+    reflection = surface.phase_states().reflection
+    turned = np.angle(
+        reflection / np.exp(2j * np.pi * np.arange(len(reflection)) / len(reflection))
+    )
     options = LogOptions(
-        *columns, power_unit, receiver, codebook, first_index, probe_axis, surface.layout()
+        *columns,
+        power_unit,
+        receiver,
+        codebook,
+        first_index,
+        probe_axis,
+        surface.layout(),
+        states=_numbers(states),
+        ideal=bool(abs(turned).max() < np.pi / 2 / len(reflection)),
+        sent_dbm=settings.csi.probe_power_dbm,
     )
     log = read_log(files, surface.element_count, surface.state_count, options)
     for note in log.notes:
@@ -121,6 +140,13 @@ def fit(
     if plot and kind:
         with write_whole(plot) as picture:
             _draw(models, settings, picture, kind)
+
+
+def _numbers(states: str | None) -> tuple[float, ...]:
+    try:
+        return () if states is None else tuple(map(float, states.split(",")))
+    except ValueError:
+        raise BadInput(f"--states takes numbers, as in 0,180, not {quote(states)}") from None
 
 
 def _model_all(log: "ProbeLog", config: "FitConfig") -> dict[str, "ReceiverModel"]:

@@ -9,7 +9,7 @@ import typer
 
 from irsctl.cli.options import ConfigOption, OutOption
 from irsctl.errors import BadInput
-from irsctl.files.options import AXES, ROLES, ChannelOptions
+from irsctl.files.options import ANTENNAS, AXES, ROLES, ChannelOptions
 from irsctl.stopping import interrupt_on_signals
 
 if TYPE_CHECKING:
@@ -23,7 +23,8 @@ NameOption = Annotated[
     typer.Option(
         "--name",
         metavar="ROLE=NAME",
-        help="The file's name for h, cascaded, g or r; h=none for no direct path. Repeatable.",
+        help="The file's name for h, cascaded, g or r, or one for each user, as in h=h1,h2; "
+        "h=none for no direct path. Repeatable.",
     ),
 ]
 ChannelAxesOption = Annotated[
@@ -34,15 +35,32 @@ ChannelAxesOption = Annotated[
 ]
 UsersOption = Annotated[
     str | None,
-    typer.Option("--users", metavar="A,B", help="The two users to take, counted from 0."),
+    typer.Option("--users", metavar="A,B,...", help="The users to take, counted from 0."),
+]
+ConjugateOption = Annotated[
+    str | None,
+    typer.Option(
+        metavar="ROLES", help="The arrays to conjugate, as in r, h,r or none. By default r."
+    ),
+]
+AntennaOption = Annotated[
+    int | None, typer.Option(min=0, metavar="N", help="The transmit antenna to take, from 0.")
 ]
 
 
-def channel_options(names: list[str] | None, axes: str | None, users: str | None) -> ChannelOptions:
+def channel_options(
+    names: list[str] | None,
+    axes: str | None,
+    users: str | None,
+    conjugate: str | None = None,
+    antenna: int | None = None,
+) -> ChannelOptions:
     return ChannelOptions(
         _names(names or []),
         None if axes is None else _axes(axes),
         None if users is None else _users(users),
+        None if conjugate is None else _roles(conjugate),
+        antenna,
     )
 
 
@@ -52,39 +70,55 @@ def bad_option(option: str, value: str, allowed: str) -> BadInput:
     return BadInput(bad_value(option, value, allowed))
 
 
-def _names(given: list[str]) -> dict[str, str]:
-    names: dict[str, str] = {}
-    for pair in (pair for text in given for pair in text.split(",")):
+def _names(given: list[str]) -> dict[str, tuple[str, ...]]:
+    names: dict[str, tuple[str, ...]] = {}
+    for pair in (pair for text in given for pair in re.split(",(?=[^,]*=)", text)):
         role, _, name = (part.strip() for part in pair.partition("="))
-        if role not in ROLES or not name or role in names:
+        role, each = role.lower(), _listed(name)
+        if role not in ROLES or not all(each) or role in names or (role == "g" and each[1:]):
             raise bad_option("--name", pair, f"ROLE=NAME, once for any of {', '.join(ROLES)}")
-        names[role] = name
+        names[role] = each
     if "cascaded" in names and names.keys() & {"g", "r"}:
         raise BadInput("--name takes either cascaded, or g and r")
     return names
 
 
+def _listed(text: str) -> tuple[str, ...]:
+    return tuple(item.strip() for item in text.split(","))
+
+
 def _axes(text: str) -> tuple[str, ...]:
-    axes = tuple(axis.strip() for axis in text.lower().split(","))
-    if sorted(axes) != sorted(AXES):
-        raise bad_option("--axes", text, f"{','.join(AXES)}, in the file's order")
+    axes = _listed(text.lower())
+    if len(set(axes)) < len(axes) or set(axes) - {"users", ANTENNAS} != {"states", "elements"}:
+        allowed = f"{','.join(AXES)}, in the file's order, with {ANTENNAS} if it has them"
+        raise bad_option("--axes", text, allowed)
     return axes
 
 
-def _users(text: str) -> tuple[int, int]:
-    pair = re.fullmatch(r" *([0-9]{1,9}) *, *([0-9]{1,9}) *", text)
-    if pair is None or int(pair[1]) == int(pair[2]):
-        raise bad_option("--users", text, "two different users, counted from 0, as in 0,1")
-    return int(pair[1]), int(pair[2])
+def _users(text: str) -> tuple[int, ...]:
+    users = tuple(int(user) if re.fullmatch("[0-9]{1,9}", user) else -1 for user in _listed(text))
+    if -1 in users or len(set(users)) < len(users):
+        raise bad_option("--users", text, "different users, counted from 0, as in 0,1")
+    return users
+
+
+def _roles(text: str) -> tuple[str, ...]:
+    if (roles := _listed(text.lower())) != ("none",) and not set(roles) <= set(ROLES):
+        raise bad_option("--conjugate", text, f"none, or any of {','.join(ROLES)}")
+    return () if roles == ("none",) else roles
 
 
 def solve(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="Channels: .npz, .mat or CSV.")],
+    files: Annotated[
+        list[Path], typer.Argument(metavar="FILE...", help="Channels: .npz, .npy, .mat or CSV.")
+    ],
     config: ConfigOption,
     out: OutOption,
     name: NameOption = None,
     axes: ChannelAxesOption = None,
     users: UsersOption = None,
+    conjugate: ConjugateOption = None,
+    antenna: AntennaOption = None,
 ) -> None:
     """Find the optimum over a file of fading states."""
     interrupt_on_signals()
@@ -96,12 +130,14 @@ def solve(
     from irsctl.files.channels import read_channels
     from irsctl.storage.writing import check_output, file_kind, write_whole
 
-    options = channel_options(name, axes, users)
+    options = channel_options(name, axes, users, conjugate, antenna)
     settings = load_config(config)
     check_size(settings)
-    check_output(out, file, config)
+    check_output(out, *files, config)
     file_kind(out, "npz")
-    csi, reading, warnings = read_channels(file, settings.surface.element_count, options)
+    csi, reading, warnings = read_channels(
+        files, settings.system.users, settings.surface.element_count, options
+    )
     if reading:
         print(f"irsctl: read {reading}", file=sys.stderr)
     for warning in warnings:
@@ -124,18 +160,23 @@ def _summary(solution: "Solution", config: "Config") -> str:
 
     system, rate, power = config.system, solution.rate.mean(axis=0), solution.power_w.sum(axis=1)
     trace = ", ".join("infeasible" if step != step else f"{step:.5g}" for step in solution.trace)
+    several = system.users > 1
+    weights = ", ".join(f"{weight:.3f}" for weight in solution.rate_weights)
     rows = {
-        "Problem": f"{system.scheme.upper()}, {system.adjustment}, {system.solver} solver; "
+        "Problem": f"{system.scheme.upper()}, "
+        * several
+        + f"{system.adjustment}, {system.solver} solver; "
         f"{counted(len(power), 'state')}, {counted(solution.patterns.shape[2], 'element')}",
-        "Sum rate": f"{rate.sum():#.5g} bit/s/Hz",
+        "Sum rate" if several else "Rate": f"{rate.sum():#.5g} bit/s/Hz",
         **{
             f"User {user}": f"{rate[user]:#.5g} bit/s/Hz, minimum {minimum:g}"
             for user, minimum in enumerate(system.min_rates)
+            if several
         },
         "Mean power": f"{power.mean():#.5g} W, limit {system.average_power_w:.5g}",
         "Peak power": f"{power.max():#.5g} W, limit {system.peak_power_w:.5g}",
-        "Multipliers": f"lambda {solution.power_price:.3g} bit/s/Hz per W; "
-        f"rate weights {solution.rate_weights[0]:.3f}, {solution.rate_weights[1]:.3f}",
+        "Multipliers": f"lambda {solution.power_price:.3g} bit/s/Hz per W"
+        + f"; rate weights {weights}" * several,
         "Trace": trace,
         "Stop reason": solution.stop_reason,
     }

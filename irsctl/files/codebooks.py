@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,8 +15,8 @@ from irsctl.files.columns import find_pattern_columns, mostly, pattern_reader, t
 from irsctl.files.limits import label, listing
 from irsctl.files.opening import open_input
 from irsctl.files.options import ProbeAxis
-from irsctl.files.patterns import PatternShape, as_patterns, matrix_shape, read_matrix
-from irsctl.files.tables import Table, TornRow, read_table, whole_number
+from irsctl.files.patterns import PatternShape, as_patterns, flatten_grids
+from irsctl.files.tables import Table, TornRow, whole_number
 from irsctl.model.channel import Patterns
 from irsctl.text import quote
 
@@ -25,29 +26,27 @@ _JSON_START = re.compile(r'\s*+(\{|\[\s*+[\[{"])')
 
 
 class CodebookFile(NamedTuple):
-    """Attributes:
-    patterns: shape (entries, elements of one board).
-    ids: the entries' own numbers, if the file gives them.
-    """
-
-    patterns: Patterns
-    ids: list[int] | None = None
+    patterns: Patterns  # (entries, elements of one board)
+    ids: list[int] | None = None  # the entries' own numbers, if the file gives them
 
 
 def read_codebook(path: Path, shape: PatternShape, axis: ProbeAxis | None) -> CodebookFile:
     with open_input(path) as content:
-        if not isinstance(content, str):
+        if isinstance(content, ArrayFile):
             return _from_arrays(content, shape, axis)
-        if path.suffix.lower() == ".json" or _JSON_START.match(content):
-            return _from_json(content, shape)
-        return _from_table(read_table(content), shape)
+        if path.suffix.lower() == ".json" or _JSON_START.match(content.start):
+            limits.require(content.size, limits.JSON_BYTES, "bytes of JSON")
+            return _from_json(content.text(), shape)
+        quiet = replace(shape, notes=None if shape.notes is None else [])
+        return _from_table(content.table(lambda ends: _from_table(ends, quiet)), shape)
 
 
 def _from_arrays(file: ArrayFile, shape: PatternShape, axis: ProbeAxis | None) -> CodebookFile:
     name = file.names[0] if len(file.names) == 1 else file.find("codebook")
     name = name or file.require("patterns", "Name it patterns or codebook, or save it alone")
-    rows, columns = matrix_shape(file, name)
-    values = read_matrix(file, name)
+    flatten_grids(file, name, shape, axis)
+    rows, columns = file.matrix_shape(name)
+    values = file.matrix(name)
     if values.dtype.kind in "SU":
         turned = rows == 1
     elif rows == columns == shape.elements > 1:
@@ -63,7 +62,7 @@ def _from_arrays(file: ArrayFile, shape: PatternShape, axis: ProbeAxis | None) -
 
 
 def _from_table(table: Table, shape: PatternShape) -> CodebookFile:
-    limits.require_probes(len(table.rows), shape.elements)
+    limits.require_probes(len(table.rows) + table.unread, shape.elements)
     _take_counting_header(table, shape)
     everything = list(range(len(table.names)))
     columns = find_pattern_columns(table, shape)
@@ -107,7 +106,6 @@ def _take_counting_header(table: Table, shape: PatternShape) -> None:
 
 
 def _from_json(text: str, shape: PatternShape) -> CodebookFile:
-    limits.require(len(text), limits.JSON_BYTES, "characters of JSON")
     try:
         entries = json.loads(text, object_pairs_hook=_object)
     except (ValueError, RecursionError) as error:
@@ -120,17 +118,19 @@ def _from_json(text: str, shape: PatternShape) -> CodebookFile:
     if not entries or not isinstance(entries, list):
         raise BadInput("expected one list of patterns, or an object with their indices as keys")
     limits.require_probes(len(entries), shape.elements)
-    patterns, ids = [], []
-    for place, entry in enumerate(map(_fields, entries)):
-        try:
-            value = next((entry[key] for key in _PATTERN_KEYS if key in entry), None)
-            if not isinstance(value, str | list):
-                raise BadInput(f"expected a pattern under one of {', '.join(_PATTERN_KEYS)}")
-            patterns.append(shape.from_text([str(value)], bare_hex="hex" in entry))
-        except (TornRow, BadInput) as fault:
-            raise BadInput(f"entry {place}: {fault}") from None
-        ids.append(str(entry.get("id", entry.get("index", ""))))
-    return CodebookFile(np.array(patterns), _checked_ids(ids if any(ids) else None))
+    entries = [_fields(entry) for entry in entries]
+    values = [
+        next((entry[key] for key in _PATTERN_KEYS if key in entry), None) for entry in entries
+    ]
+    for place, value in enumerate(values):
+        if not isinstance(value, str | list):
+            raise BadInput(
+                f"entry {place}: expected a pattern under one of {listing(_PATTERN_KEYS)}"
+            )
+    bare_hex = all("hex" in entry for entry in entries)
+    patterns = shape.from_entries([[str(value)] for value in values], "entry", bare_hex)
+    ids = [str(entry.get("id", entry.get("index", ""))) for entry in entries]
+    return CodebookFile(patterns, _checked_ids(ids if any(ids) else None))
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -4,19 +4,86 @@ import functools
 import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from irsctl.errors import BadInput
+from irsctl.files import limits
 from irsctl.files.limits import label, listing
-from irsctl.files.options import PowerUnit
+from irsctl.files.options import LogOptions, PowerUnit
 from irsctl.files.patterns import PatternShape
-from irsctl.files.tables import Row, Table, is_prefixed_hex, reading, whole_number
+from irsctl.files.tables import Row, Table, is_prefixed_hex, reading, real_number, whole_number
 from irsctl.model.channel import Patterns, Real
 from irsctl.text import UNDECODABLE, counted, quote
 
+_RECEIVER_NAME = re.compile(r"(receiver|rx|user|ue)( ?(id|name|no|number|index|idx))?")
 
-def select_columns(table: Table, given: Sequence[str], option: str) -> list[int]:
+
+def choose_columns(
+    table: Table, shape: PatternShape, options: LogOptions, notes: list[str]
+) -> tuple[list[int], list[int], list[int]]:
+    """Return a log's columns of patterns or indices, of the receiver's name, and of powers."""
+    patterns = _select_columns(table, options.patterns, "--patterns")
+    patterns = patterns or _find_patterns(table, shape, options)
+    power = _select_columns(table, options.power, "--power")
+    receiver = _receiver_column(table, options, [*patterns, *power])
+    power = power or _find_power_columns(table, {*patterns, *receiver})
+    limits.require(len(power), limits.RECEIVERS, "receivers")
+    taken = {*patterns, *receiver, *power}
+    if len(taken) < len(patterns) + len(receiver) + len(power):
+        raise BadInput("a column would be read twice; check --patterns, --power and --receiver")
+    unused = sorted(set(range(len(table.names))) - taken)
+    notes.append(
+        f"read {'indices' if options.codebook else 'patterns'} from {titles(table, patterns)}; "
+        + "".join(f"receivers from {table.title(column)}; " for column in receiver)
+        + f"received power from {titles(table, power)}"
+        + (f"; did not use {titles(table, unused)}" if unused else "")
+    )
+    notes += _condition_notes(table, taken)
+    for column in () if options.power_unit else power:
+        _unit_named(table.names[column])  # refused now, before the rows are read
+    return patterns, receiver, power
+
+
+def _find_patterns(table: Table, shape: PatternShape, options: LogOptions) -> list[int]:
+    if options.codebook:
+        return _find_index_columns(table)
+    if found := find_pattern_columns(table, shape):
+        return found
+    if _FREQUENCY.search(words_of(table.names[0])) and len(_values(table, 0)) > 1:
+        raise BadInput(f"it holds no patterns, and looks like {limits.ONE_SWEEP}")
+    raise BadInput(
+        f"found neither hex nor the states of {shape.elements} elements in columns "
+        f"{listing(table.names)}; give --patterns, or --codebook if they are indices"
+    )
+
+
+def _receiver_column(table: Table, options: LogOptions, taken: list[int]) -> list[int]:
+    """Return the one column that names each row's receiver, if there is one."""
+    if options.receiver:
+        found = _select_columns(table, [options.receiver], "--receiver")
+    else:
+        found = [
+            column
+            for column, name in enumerate(table.names)
+            if column not in taken
+            and _RECEIVER_NAME.fullmatch(words_of(name))
+            and not re.search("[0-9]", name)
+            and mostly(table, column, _is_label)
+        ]
+    if len(found) > 1:
+        raise BadInput(f"{titles(table, found)} may each name the receiver; give --receiver one")
+    return found
+
+
+def _is_label(cell: str) -> bool:
+    number = whole_number(cell)
+    return reading(cell) is None or (number is not None and number >= 0)
+
+
+def _select_columns(table: Table, given: Sequence[str], option: str) -> list[int]:
     """Return the columns meant by names, numbers from 1, and ranges such as s0:s31."""
     columns: list[int] = []
     for text in given:
@@ -53,7 +120,7 @@ def words_of(name: str) -> str:
     return " ".join(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
 
 
-def numbers_of(name: str) -> list[int]:
+def _numbers_of(name: str) -> list[int]:
     return [int(digits) for digits in re.findall("[0-9]{1,9}", name)]
 
 
@@ -65,10 +132,10 @@ def titles(table: Table, columns: Sequence[int]) -> str:
 _PATTERN_NAME = re.compile(r"pattern|code ?(word|book)|\b(code|beam|config\w*|hex|states?|mask)\b")
 _BOARD_NAME = re.compile(r"\b(ris|irs|board|panel|tile)\b")
 _INDEX_NAME = re.compile(r"\b(index|idx|id)\b")
-_STATE_LIST = re.compile(r"[\[(]?([0-9]++[ ,;]++){2,}[0-9]++[\])]?|[0-9]{4,}")
+_STATE_LIST = re.compile(r"[\[(]? *+([-+]?[0-9.]++[ ,;]++){2,}[-+]?[0-9.]++ *+[\])]?|[0-9]{4,}")
 
 
-def find_index_columns(table: Table) -> list[int]:
+def _find_index_columns(table: Table) -> list[int]:
     """Return the columns of indices into a codebook, one per board."""
     for name in _PATTERN_NAME, _BOARD_NAME, _INDEX_NAME:
         named = [c for c, title in enumerate(table.names) if name.search(words_of(title))]
@@ -88,45 +155,48 @@ def find_pattern_columns(table: Table, shape: PatternShape) -> list[int]:
     everything = range(len(table.names))
     if in_hex := [c for c in everything if mostly(table, c, is_prefixed_hex)]:
         return _in_order(table, in_hex)
-    if states := _state_columns(table, shape):
+    # A little wider than the states, so that -1 and counting from 1 get their own message.
+    near = range(-1, shape.state_count + 1)
+    states = [c for c in everything if mostly(table, c, lambda cell: whole_number(cell) in near)]
+    if states := _family(table, shape, states):
         return _in_order(table, states)
     named = [c for c in everything if _PATTERN_NAME.search(words_of(table.names[c]))]
     found = [c for c in named if _is_bare_hex(table, c) or mostly(table, c, _STATE_LIST.fullmatch)]
     if not table.has_header:
         found = [c for c in everything if mostly(table, c, lambda cell: _is_run(cell, shape))]
-    return _in_order(table, found)
+    # Failing that, columns with as few different numbers as there are states.
+    few = [c for c in everything if len(set(table.sample(c))) <= shape.state_count]
+    numbers = [c for c in few if mostly(table, c, lambda cell: real_number(cell) is not None)]
+    return _in_order(table, found or _family(table, shape, numbers))
 
 
 def pattern_reader(
-    table: Table, columns: Sequence[int], shape: PatternShape
-) -> Callable[[Row], Patterns]:
-    """Return a function that reads a row's pattern, or raises TornRow."""
+    table: Table, columns: Sequence[int], shape: PatternShape | None
+) -> Callable[[Row], NDArray[Any]]:
+    """Return a function that reads a row's pattern, or else its indices, or raises TornRow."""
+    if shape is None:
+        return lambda row: np.array([table.whole_number(row, column) for column in columns])
     single = len(columns) == shape.elements and not mostly(table, columns[0], is_prefixed_hex)
     bare_hex = not single and any(_is_bare_hex(table, column) for column in columns)
-    number = functools.lru_cache(1024)(whole_number)
+    spelled = shape.for_cells((r.cells[c] for r in table.rows for c in columns), bare_hex=bare_hex)
+    number = functools.lru_cache(1024)(spelled.number)
 
     def read(row: Row) -> Patterns:
         cells = [row.cells[column] for column in columns]
         try:
             if not single:
-                return shape.from_text(cells, bare_hex=bare_hex)
+                return spelled.from_text(cells, bare_hex=bare_hex)
             if None in (states := list(map(number, cells))):
                 table.whole_number(row, columns[states.index(None)])
-            return shape.checked(np.array(states))
+            return spelled.checked(np.array(states))
         except BadInput as error:
             raise BadInput(f"line {row.line}: {error}") from None
 
     return read
 
 
-def _state_columns(table: Table, shape: PatternShape) -> list[int]:
-    # A little wider than the states, so that -1 and counting from 1 get their own message.
-    near = range(-1, shape.state_count + 1)
-    found = [
-        column
-        for column in range(len(table.names))
-        if mostly(table, column, lambda cell: whole_number(cell) in near)
-    ]
+def _family(table: Table, shape: PatternShape, found: list[int]) -> list[int]:
+    """Return those of these columns that are one to an element, if their names show which."""
     families = defaultdict(list)
     for column in found:
         if re.search("[0-9]", table.names[column]):
@@ -141,7 +211,7 @@ def _state_columns(table: Table, shape: PatternShape) -> list[int]:
 
 def _in_order(table: Table, columns: list[int]) -> list[int]:
     """Order columns by the numbers in their names, since some writers sort s10 before s2."""
-    numbers = {c: numbers_of(table.names[c]) for c in columns}
+    numbers = {c: _numbers_of(table.names[c]) for c in columns}
     ordered = sorted(columns, key=numbers.__getitem__)
     one_family = len({words_of(table.names[c]) for c in columns}) == 1
     if ordered == columns or not one_family:
@@ -172,7 +242,7 @@ _BOOKKEEPING = re.compile(
 )
 
 
-def find_power_columns(table: Table, taken: Collection[int]) -> list[int]:
+def _find_power_columns(table: Table, taken: Collection[int]) -> list[int]:
     words = {
         column: words_of(name)
         for column, name in enumerate(table.names)
@@ -181,8 +251,11 @@ def find_power_columns(table: Table, taken: Collection[int]) -> list[int]:
     if table.has_header:
         others = _BOOKKEEPING, _TRANSMITTED, _FREQUENCY
         words = {c: w for c, w in words.items() if not any(name.search(w) for name in others)}
+        words = {c: w for c, w in words.items() if not _REFLECTED.search(table.names[c])}
     if not words:
-        raise BadInput("no column holds received powers; if one does, name it with --power")
+        left = [cell for c, cell in enumerate(table.rows[0].cells) if c not in taken]
+        fault = f"no column holds received powers (the first row's other cells: {listing(left)})"
+        raise BadInput(f"{fault}; if one does, name it with --power")
     named = [c for c, w in words.items() if _RECEIVED.search(w) or _POWER.search(w)]
     found = named or list(words)
     if named:
@@ -191,7 +264,9 @@ def find_power_columns(table: Table, taken: Collection[int]) -> list[int]:
         clear = bool(alone) and len({words[column] for column in named}) == 1
     else:
         clear = len(found) == 1 or (not table.has_header and _are_negative(table, found))
-    if not clear or not all(len(_values(table, column)) > 1 for column in found):
+    links = [frozenset(m[0]) for c in found if (m := _S_PARAMETER.search(table.names[c]))]
+    clear &= len(set(links)) == len(links)  # S21 and S12 are one link
+    if not clear or not all(table.unread or len(_values(table, c)) > 1 for c in found):
         choices = list(words)
         likeliest = max(choices, key=lambda column: len(_values(table, column)))
         suspect = next((c for c in found if not _RECEIVED.search(words[c])), None)
@@ -201,10 +276,10 @@ def find_power_columns(table: Table, taken: Collection[int]) -> list[int]:
             f"cannot tell the received power in {titles(table, choices)}{doubt}; "
             f"give --power, as in --power {example if example.isalnum() else quote(example)}"
         )
-    return sorted(found, key=lambda column: numbers_of(table.names[column]))
+    return sorted(found, key=lambda column: _numbers_of(table.names[column]))
 
 
-def condition_notes(table: Table, taken: Collection[int]) -> list[str]:
+def _condition_notes(table: Table, taken: Collection[int]) -> list[str]:
     """Point out unread columns that say how the probes were sent, which the fit takes as fixed."""
     notes = []
     for column, name in enumerate(table.names):
@@ -247,12 +322,17 @@ _POWER_UNIT = re.compile(
 _SPELLINGS = {"watt": "w", "milliwatt": "mw", "microwatt": "uw"} | {f"{m}w": "uw" for m in _MICRO}
 _UNCALIBRATED = ("db", "dbfs")
 _NO_POWER = re.compile(r"\b(\w*loss|atten\w*|gain|hz)\b")
-_S_PARAMETER = re.compile(rf"(?<!{_LETTER})[sS]_?(21|12)(?!\d)")
+_S_PARAMETER = re.compile(
+    rf"(?<!{_LETTER})([sS]_?(21|12)|S([1-9])(?!\3)[1-9](?=\W*+(?i:db\b)))(?!\d)"
+)
+_REFLECTED = re.compile(r"\bS([1-9])\1\W*+(?i:db\b)")
 _REMEDY = "convert it, or say what it holds with --power-unit"
 
 
 def _unit_named(name: str) -> str | None:
-    """Return a key of `_DB_ABOVE_MW`, or None if the name leaves the unit open."""
+    """Return a key of `_DB_ABOVE_MW`, "gain" for one in dB, or None if the name leaves it open."""
+    if _S_PARAMETER.search(name) and re.search(r"(?i)db(?![a-z])", name):
+        return "gain"
     if _NO_POWER.search(words_of(name)) or _S_PARAMETER.search(name):
         gain = "for a gain in dB, give --power-unit dbm and set csi.probe_power_dbm = 0"
         raise BadInput(f"{label(name)} does not seem to be a received power; {_REMEDY}; {gain}")
@@ -268,14 +348,22 @@ def _unit_named(name: str) -> str | None:
     return None
 
 
-def as_dbm(values: Real, name: str, unit: PowerUnit | None, notes: list[str]) -> Real:
+def as_dbm(values: NDArray[Any], name: str, options: LogOptions, notes: list[str]) -> Real:
     """Return one receiver's readings, with NaN for those that no instrument could have taken."""
     shown = label(name)
     present = values[np.isfinite(values)]
     if not present.size:
         raise BadInput(f"{shown} holds no readings; name the ones that do with --power")
-    known = str(unit) if unit else _unit_named(name)
-    if known is None:
+    if np.iscomplexobj(values):
+        if options.power_unit or not (_S_PARAMETER.search(name) or _unit_named(name) is None):
+            raise BadInput(f"{shown} holds values of type {values.dtype}; expected powers")
+        values, known = 20 * np.log10(np.maximum(abs(values), 1e-300)), "gain"
+    else:
+        known = options.power_unit or _unit_named(name) or ""
+    if known == "gain":
+        notes.append(f"took {shown} as a gain, from csi.probe_power_dbm; phases are not used")
+        values, known = values + options.sent_dbm, "dbm"
+    if not known:
         if 2 * np.sum(present < 0) <= present.size:
             fault = f"most readings in {shown} are 0 or more, so they may be linear or in dB"
             raise BadInput(f"{fault}; give --power-unit {', '.join(PowerUnit)}")

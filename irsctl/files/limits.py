@@ -11,6 +11,7 @@ from irsctl.text import printable, quote
 
 ARRAY_FILE_BYTES = 4 << 30
 ARRAY_VALUES = MAX_COEFFICIENTS
+STRUCT_BYTES = 1 << 30
 VARIABLES = 10_000
 HEADER_BYTES = 1 << 14
 TEXT_BYTES = 256 << 20
@@ -34,12 +35,16 @@ def require_probes(count: int, elements: int) -> None:
     require(count * elements, LOG_STATES, "states")
 
 
+ONE_SWEEP = (
+    "a sweep over frequency under one pattern; gather the reading at your carrier from each "
+    "pattern's sweep into one log, with columns such as pattern,S21(DB)"
+)
 _MOST_LISTED = 12
 
 
 def label(name: str) -> str:
     """Return a plain name as it is, and any other in quotes."""
-    return name if re.fullmatch(r"\w{1,64}", name) else quote(name)
+    return name if re.fullmatch(r"\w[\w.]{0,63}", name) else quote(name)
 
 
 def listing(names: Sequence[str]) -> str:
@@ -48,20 +53,8 @@ def listing(names: Sequence[str]) -> str:
     return ", ".join(map(label, names)) or "none"
 
 
-def line_ranges(numbers: Sequence[int]) -> str:
-    """Return ascending line numbers as "line 3" or "lines 3-5, 9"."""
-    runs: list[list[int]] = []
-    for number in numbers:
-        if runs and runs[-1][1] == number - 1:
-            runs[-1][1] = number
-        else:
-            runs.append([number, number])
-    spans = ", ".join(f"{a}" if a == b else f"{a}-{b}" for a, b in runs)
-    return f"line {spans}" if len(numbers) == 1 else f"lines {spans}"
-
-
 @contextmanager
-def naming(path: Path, warnings: list[str]) -> Iterator[list[str]]:
+def naming(path: Path | str, warnings: list[str]) -> Iterator[list[str]]:
     """Put the file's name before errors, and before the yielded warnings, which join `warnings`."""
     name = printable(str(path))
     own: list[str] = []

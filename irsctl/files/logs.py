@@ -3,8 +3,8 @@
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,57 +13,36 @@ from numpy.typing import NDArray
 
 from irsctl.errors import BadInput
 from irsctl.files import limits
-from irsctl.files.arrays import ArrayFile
+from irsctl.files.arrays import ArrayFile, held
 from irsctl.files.codebooks import CodebookFile, read_codebook
-from irsctl.files.columns import (
-    as_dbm,
-    condition_notes,
-    find_index_columns,
-    find_pattern_columns,
-    find_power_columns,
-    mostly,
-    pattern_reader,
-    select_columns,
-    titles,
-    words_of,
-)
+from irsctl.files.columns import as_dbm, choose_columns, pattern_reader
 from irsctl.files.limits import label, listing, naming
 from irsctl.files.opening import open_input
 from irsctl.files.options import LogOptions, ProbeAxis
-from irsctl.files.patterns import PatternShape, as_patterns, matrix_shape, read_matrix
-from irsctl.files.tables import Row, Table, TornRow, is_blank, read_table, reading, whole_number
+from irsctl.files.patterns import PatternShape, as_patterns, flatten_grids
+from irsctl.files.tables import Row, Table, TornRow, is_blank, reading, whole_number
 from irsctl.model.channel import Patterns, Real
 from irsctl.model.layout import Indices
 from irsctl.text import counted, printable, quote
 
 
 class Readings(NamedTuple):
-    """Attributes:
-    probes: patterns, shape (probes, N), or indices into a codebook, shape (probes, boards).
-    power_dbm: by receiver's name, shape (probes,), with NaN for no reading.
-    """
-
-    probes: NDArray[Any]
-    power_dbm: dict[str, Real]
+    probes: NDArray[Any]  # patterns, (probes, N), or indices into a codebook, (probes, boards)
+    power_dbm: dict[str, Real]  # by receiver's name, shape (probes,), with NaN for no reading
 
 
-def join_readings(parts: Sequence[Readings]) -> tuple[Patterns, Real]:
+def _join_readings(parts: Sequence[Readings]) -> tuple[Patterns, Real]:
     """Return every probe once. A pattern's nth showing in one part meets its nth in the others."""
     rows: dict[tuple[bytes, int], int] = {}
-    places = []
+    series = []
     for part in parts:
         shown: Counter[bytes] = Counter()
         place = []
         for pattern in map(np.ndarray.tobytes, part.probes):
             shown[pattern] += 1
             place.append(rows.setdefault((pattern, shown[pattern]), len(rows)))
-        places.append(place)
+        series += [(place, values) for values in part.power_dbm.values()]
         limits.require(len(rows), limits.PROBES, "probes")
-    series = [
-        (place, values)
-        for place, part in zip(places, parts, strict=True)
-        for values in part.power_dbm.values()
-    ]
     limits.require(len(rows) * len(series), limits.ARRAY_VALUES, "probes times receivers")
     power = np.full((len(rows), len(series)), np.nan)
     for receiver, (place, values) in enumerate(series):
@@ -72,39 +51,33 @@ def join_readings(parts: Sequence[Readings]) -> tuple[Patterns, Real]:
     return patterns.reshape(len(rows), -1).copy(), power
 
 
-@dataclass(frozen=True)
-class ProbeLog:
-    """Attributes:
-    patterns: shape (probes, elements).
-    power_dbm: shape (probes, K), with NaN where a receiver has no reading.
-    receivers: K different names, safe to print as plain text.
-    notes: what was skipped and what was assumed, likewise.
-    """
-
-    patterns: Patterns
-    power_dbm: Real
-    receivers: list[str]
-    notes: list[str]
+class ProbeLog(NamedTuple):
+    patterns: Patterns  # (probes, elements)
+    power_dbm: Real  # (probes, K), with NaN where a receiver has no reading
+    receivers: list[str]  # K different names, safe to print as plain text
+    notes: list[str]  # what was skipped and what was assumed, likewise
 
 
 def read_log(
     paths: Sequence[Path], elements: int, state_count: int, options: LogOptions
 ) -> ProbeLog:
     """Read one log, or several that are joined on their patterns. Raises BadInput."""
-    if not paths:
-        raise BadInput("no log was given")
     if options.first_index is not None and options.codebook is None:
         raise BadInput("--first-index needs --codebook")
-    shape = PatternShape(elements, state_count, options.layout)
+    codes = {complex(value): state for state, value in enumerate(options.states)}
+    if options.states and not len(options.states) == len(codes) == state_count:
+        raise BadInput(f"--states takes {state_count} different values, one for each state")
+    shape = PatternShape(elements, state_count, options.layout, None, options.ideal, codes)
     notes: list[str] = []
     parts: list[Readings] = []
     receivers: list[str] = []
     for path, prefix in zip(paths, _prefixes(paths), strict=True):
         with naming(path, notes) as own, open_input(path) as content:
-            if isinstance(content, str):
-                found = read_log_table(read_table(content), shape, options, own)
+            if isinstance(content, ArrayFile):
+                found = [_read_arrays(content, replace(shape, notes=own), options, own)]
             else:
-                found = [read_log_arrays(content, shape, options, own)]
+                table = content.table(lambda ends: _read_table(ends, shape, options, []))
+                found = _read_table(table, shape, options, own)
         names = [name for part in found for name in part.power_dbm]
         if len(paths) > 1:
             names = [prefix] if len(names) == 1 else [f"{prefix}:{name}" for name in names]
@@ -114,8 +87,8 @@ def read_log(
         rows = sum(len(part.probes) for part in parts)
         limits.require(rows * elements, limits.LOG_STATES, "states in all logs")
     if options.codebook:
-        parts = look_up(parts, options.codebook, shape, options, notes)
-    patterns, power = join_readings(parts)
+        parts = _look_up(parts, options.codebook, shape, options, notes)
+    patterns, power = _join_readings(parts)
     heard = ~np.isnan(power).all(axis=1)
     if not heard.all():
         notes.append(f"left out {counted(int(np.sum(~heard)), 'probe')} with no reading")
@@ -133,33 +106,15 @@ def _prefixes(paths: Sequence[Path]) -> list[str]:
     return stems if len(set(stems)) == len(stems) else [str(path) for path in paths]
 
 
-_RECEIVER_NAME = re.compile(r"(receiver|rx|user|ue)( ?(id|name|no|number|index|idx))?")
-
-
-def read_log_table(
+def _read_table(
     table: Table, shape: PatternShape, options: LogOptions, notes: list[str]
 ) -> list[Readings]:
-    limits.require_probes(len(table.rows), shape.elements)
+    limits.require_probes(len(table.rows) + table.unread, shape.elements)
     if options.probe_axis:
         raise BadInput("a table has one probe in each row, so --probe-axis does not apply")
-    patterns = select_columns(table, options.patterns, "--patterns")
-    patterns = patterns or _find_patterns(table, shape, options)
-    power = select_columns(table, options.power, "--power")
-    receiver = _receiver_column(table, options, [*patterns, *power])
-    power = power or find_power_columns(table, {*patterns, *receiver})
-    limits.require(len(power), limits.RECEIVERS, "receivers")
-    taken = {*patterns, *receiver, *power}
-    if len(taken) < len(patterns) + len(receiver) + len(power):
-        raise BadInput("a column would be read twice; check --patterns, --power and --receiver")
-    unused = sorted(set(range(len(table.names))) - taken)
-    notes.append(
-        f"read {'indices' if options.codebook else 'patterns'} from {titles(table, patterns)}; "
-        + "".join(f"receivers from {table.title(column)}; " for column in receiver)
-        + f"received power from {titles(table, power)}"
-        + (f"; did not use {titles(table, unused)}" if unused else "")
-    )
-
-    read_probe = _probe_reader(table, patterns, shape, options)
+    patterns, receiver, power = choose_columns(table, shape, options, notes)
+    spelled = None if options.codebook else replace(shape, notes=notes)
+    read_probe = pattern_reader(table, patterns, spelled)
     by_receiver = defaultdict(list)
     for row in table.rows:
         try:
@@ -169,7 +124,8 @@ def read_log_table(
             table.torn[row.line] = str(fault)
     limits.require(len(by_receiver) * len(power), limits.RECEIVERS, "receivers")
     notes += table.report(sum(map(len, by_receiver.values())))
-    notes += condition_notes(table, taken)
+    if table.unread:  # a receiver may have no reading in the rows at hand
+        return []
     _refuse_lookalikes(by_receiver)
 
     names = [table.names[column] for column in power]
@@ -184,43 +140,9 @@ def read_log_table(
         series = {}
         for name, column in zip(names, values.T, strict=True):
             full = f"{who}:{name}" if who and len(names) > 1 else who or name
-            series[full] = as_dbm(column, name, options.power_unit, notes)
+            series[full] = as_dbm(column, name, options, notes)
         parts.append(Readings(probes, series))
     return parts
-
-
-def _find_patterns(table: Table, shape: PatternShape, options: LogOptions) -> list[int]:
-    if options.codebook:
-        return find_index_columns(table)
-    if found := find_pattern_columns(table, shape):
-        return found
-    raise BadInput(
-        f"found neither hex nor the states of {shape.elements} elements in columns "
-        f"{listing(table.names)}; give --patterns, or --codebook if they are indices"
-    )
-
-
-def _receiver_column(table: Table, options: LogOptions, taken: list[int]) -> list[int]:
-    """Return the one column that names each row's receiver, if there is one."""
-    if options.receiver:
-        found = select_columns(table, [options.receiver], "--receiver")
-    else:
-        found = [
-            column
-            for column, name in enumerate(table.names)
-            if column not in taken
-            and _RECEIVER_NAME.fullmatch(words_of(name))
-            and not re.search("[0-9]", name)
-            and mostly(table, column, _is_label)
-        ]
-    if len(found) > 1:
-        raise BadInput(f"{titles(table, found)} may each name the receiver; give --receiver one")
-    return found
-
-
-def _is_label(cell: str) -> bool:
-    number = whole_number(cell)
-    return reading(cell) is None or (number is not None and number >= 0)
 
 
 def _refuse_lookalikes(receivers: Iterable[str]) -> None:
@@ -230,14 +152,6 @@ def _refuse_lookalikes(receivers: Iterable[str]) -> None:
         plain = name.casefold().replace(" ", "").rstrip(".")
         if (other := seen.setdefault(plain, name)) != name:
             raise BadInput(f"the receivers {listing([other, name])} look alike; spell each one way")
-
-
-def _probe_reader(
-    table: Table, columns: list[int], shape: PatternShape, options: LogOptions
-) -> Callable[[Row], NDArray[Any]]:
-    if options.codebook:
-        return lambda row: np.array([table.whole_number(row, column) for column in columns])
-    return pattern_reader(table, columns, shape)
 
 
 def _powers(table: Table, row: Row, columns: list[int]) -> list[float]:
@@ -263,16 +177,19 @@ def _receiver(table: Table, row: Row, columns: list[int]) -> str:
 _DOCUMENTED = ["patterns"], ["power_dbm"]
 
 
-def read_log_arrays(
+def _read_arrays(
     file: ArrayFile, shape: PatternShape, options: LogOptions, notes: list[str]
 ) -> Readings:
     if options.receiver:
         raise BadInput("arrays have one receiver in each column, so --receiver does not apply")
     patterns = _names(file, options.patterns or _DOCUMENTED[0], "--patterns")
-    power = _names(file, options.power or _DOCUMENTED[1], "--power")
+    gain = [] if file.find("power_dbm") or not file.find("S21") else ["S21"]
+    power = _names(file, options.power or gain or _DOCUMENTED[1], "--power")
+    for name in () if options.codebook else patterns:
+        flatten_grids(file, name, shape, options.probe_axis)
     if len({*patterns, *power}) < len(patterns) + len(power):
         raise BadInput("an array would be read twice; check --patterns and --power")
-    shapes = {name: matrix_shape(file, name) for name in patterns + power}
+    shapes = {name: file.matrix_shape(name) for name in patterns + power}
     axis = options.probe_axis
     if axis is None and (patterns, power) == _DOCUMENTED and not options.codebook:
         probes, elements = shapes["patterns"]
@@ -292,25 +209,39 @@ def read_log_arrays(
         turned = rows != probes or (rows == columns and axis == ProbeAxis.LAST)
         if turned and min(rows, columns) > 1:
             notes.append(f"took each column of {label(name)} as a probe")
-        return read_matrix(file, name).T if turned else read_matrix(file, name)
+        return file.matrix(name).T if turned else file.matrix(name)
 
     blocks = [by_probe(name) for name in patterns]
     series = {}
     for name in power:
         values = by_probe(name)
-        if values.dtype.kind not in "iuf":
+        if values.dtype.kind not in "iufc":
             raise BadInput(f"{label(name)} holds values of type {values.dtype}; expected powers")
-        for receiver, column in enumerate(values.T.astype(np.float64)):
+        if values.shape[1] > 1 and name not in _DOCUMENTED[1]:
+            one = f"if they are frequencies, take one, as in --power '{name}[0]'"
+            notes.append(f"took {label(name)} as {values.shape[1]} receivers; {printable(one)}")
+        for receiver, column in enumerate(values.T.astype(np.result_type(values, np.float64))):
             full = f"{name}[{receiver}]" if values.shape[1] > 1 else name
-            series[full] = as_dbm(column, full, options.power_unit, notes)
+            series[full] = as_dbm(column, full, options, notes)
     if options.codebook:
         return Readings(_as_indices(blocks, listing(patterns)), series)
     return Readings(as_patterns(blocks, listing(patterns), shape), series)
 
 
 def _names(file: ArrayFile, given: Sequence[str], option: str) -> list[str]:
-    names = (name.strip() for text in given for name in text.split(","))
-    return [file.require(name, f"Give {option} NAME") for name in names]
+    """Return the arrays that are named. NAME[1] is one line across the shorter axis of NAME."""
+    names = []
+    for text in (name.strip() for item in given for name in item.split(",")):
+        part = re.fullmatch(r"(.+)\[([0-9]{1,9})\]", text) if not file.find(text) else None
+        name = file.require(part[1] if part else text, f"Give {option} NAME")
+        if part:
+            values = file.matrix(name)
+            values = values.T if len(values) > values.shape[1] else values
+            if int(part[2]) >= len(values):
+                raise BadInput(f"{option}: {label(name)} has parts 0 to {len(values) - 1}")
+            file.variables[name := f"{name}[{part[2]}]"] = held(values[int(part[2])])
+        names.append(name)
+    return names
 
 
 def _probe_count(
@@ -347,12 +278,8 @@ def _as_indices(blocks: list[NDArray[Any]], names: str) -> NDArray[np.int64]:
     raise BadInput(f"{names} must hold whole numbers, as indices into the codebook")
 
 
-def look_up(
-    parts: Sequence[Readings],
-    path: Path,
-    shape: PatternShape,
-    options: LogOptions,
-    notes: list[str],
+def _look_up(
+    parts: list[Readings], path: Path, shape: PatternShape, options: LogOptions, notes: list[str]
 ) -> list[Readings]:
     """Return the readings with patterns in place of their indices."""
     if len(counts := {part.probes.shape[1] for part in parts}) > 1:
@@ -362,7 +289,7 @@ def look_up(
         if len({len(board) for board in boards}) > 1:
             raise BadInput("one codebook cannot serve panels of different sizes")
         each = shape if len(boards) == 1 else replace(shape, elements=len(boards[0]), layout=None)
-        book = read_codebook(path, each, options.probe_axis)
+        book = read_codebook(path, replace(each, notes=own), options.probe_axis)
         used = np.unique(np.concatenate([part.probes for part in parts]))
         ids = _ids(book, used, options.first_index)
         how = "their IDs" if book.ids and options.first_index is None else "position"

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 
 ROLES = ("h", "cascaded", "g", "r")
 AXES = ("states", "users", "elements")
+ANTENNAS = "antennas"
 NO_DIRECT_PATH = "none"
 
 
@@ -28,35 +29,24 @@ class ProbeAxis(StrEnum):
 
 @dataclass(frozen=True)
 class ChannelOptions:
-    """Attributes:
-    names: the file's name for any of `ROLES`.
-    axes: `AXES` in the order of the cascaded or r array.
-    users: the two users to take, counted from 0.
-    """
-
-    names: Mapping[str, str] = field(default_factory=dict)
-    axes: tuple[str, ...] | None = None
-    users: tuple[int, int] | None = None
+    # The file's name for any of `ROLES`, or its names for each user.
+    names: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    axes: tuple[str, ...] | None = None  # of the cascaded or r array, and `ANTENNAS` if any
+    users: tuple[int, ...] | None = None  # the ones to take, counted from 0
+    conjugate: tuple[str, ...] | None = None  # the roles to conjugate; r if None
+    antenna: int | None = None  # the transmit antenna to take, counted from 0
 
 
 @dataclass(frozen=True)
 class LogOptions:
-    """Attributes:
-    patterns: the columns or arrays that hold patterns, or indices into the codebook.
-    power: the columns or arrays that hold received powers.
-    power_unit: their unit, overriding any in their names.
-    receiver: the column that says which receiver a row is from.
-    codebook: the file that the indices point into.
-    first_index: the index of the codebook's first pattern, overriding any IDs in it.
-    probe_axis: where the probes run, in arrays whose shapes leave that open.
-    layout: the surface's panels. Without it, the boards' patterns are joined end to end.
-    """
-
-    patterns: tuple[str, ...] = ()
-    power: tuple[str, ...] = ()
-    power_unit: PowerUnit | None = None
-    receiver: str | None = None
-    codebook: Path | None = None
-    first_index: int | None = None
-    probe_axis: ProbeAxis | None = None
-    layout: "Layout | None" = None
+    patterns: tuple[str, ...] = ()  # the columns or arrays of patterns, or of indices
+    power: tuple[str, ...] = ()  # those of received powers
+    power_unit: PowerUnit | None = None  # overrides any in their names
+    receiver: str | None = None  # the column that says which receiver a row is from
+    codebook: Path | None = None  # the file that the indices point into
+    first_index: int | None = None  # of the codebook's first pattern; overrides any IDs in it
+    probe_axis: ProbeAxis | None = None  # for arrays whose shapes leave that open
+    layout: "Layout | None" = None  # without it, the boards' patterns are joined end to end
+    states: tuple[float, ...] = ()  # the file's value for each state, unless they count from 0
+    ideal: bool = True  # whether state m has about m / M of a turn, so that phases name states
+    sent_dbm: float = 0.0  # the probes' power, which turns a gain such as S21 into a power

@@ -1,14 +1,14 @@
 """Patterns as people give them: by name, in hex, as lists of states, or in a file."""
 
 import io
+import math
 import os
 import re
-import zipfile
-import zlib
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,36 +16,21 @@ from numpy.typing import NDArray
 from firmware_protocol.packing import pack_states, packed_size, unpack_states
 from irsctl.config.surface import SurfaceTable
 from irsctl.errors import BadInput, ConfigError
-from irsctl.files.arrays import ArrayFile
+from irsctl.files.arrays import ArrayFile, held
 from irsctl.files.limits import label
-from irsctl.files.tables import HEX_WORD, TornRow, whole_number
+from irsctl.files.opening import content_of
+from irsctl.files.options import ProbeAxis
+from irsctl.files.tables import HEX_WORD, TextFile, TornRow, real_number, split_lines, whole_number
 from irsctl.model.channel import Patterns, Real
 from irsctl.model.layout import Indices, Layout
-from irsctl.text import counted, decode_text, quote
+from irsctl.text import counted, quote
 
 
 def to_hex(pattern: Patterns, bits: int) -> str:
     return "0x" + pack_states(pattern, bits).hex().upper()
 
 
-def from_hex(words: Sequence[str], layout: Layout, bits: int) -> Patterns:
-    """Return shape (N,), from the digits of the whole surface, or of each panel in its own order.
-
-    Raises ValueError if they do not fit.
-    """
-    parts = layout.elements_of
-    if len(words) == 1 and len(parts) > 1:
-        parts = [np.arange(len(layout.row))]
-    if len(words) != len(parts):
-        each = f", or one for each of its {len(parts)} panels" if len(parts) > 1 else ""
-        raise ValueError(f"{len(words)} hex patterns; expected one for the surface{each}")
-    pattern = np.empty(len(layout.row), np.uint8)
-    for digits, elements in zip(words, parts, strict=True):
-        pattern[elements] = unpack_hex(digits, len(elements), bits)
-    return pattern
-
-
-def unpack_hex(digits: str, elements: int, bits: int) -> Patterns:
+def _unpack_hex(digits: str, elements: int, bits: int) -> Patterns:
     """Return shape (elements,), from one word's digits. Raises ValueError if they do not fit."""
     if slip := re.search(r"[^0-9a-fA-F]", digits):
         raise ValueError(f"{quote(slip[0])}, at digit {slip.start() + 1}, is not a hex digit")
@@ -88,9 +73,51 @@ _LIST_MARKS = re.compile(r"""[\s,;\[\]()'"]+""")
 
 @dataclass(frozen=True)
 class PatternShape:
+    """The patterns that a surface takes, and how one file spells them."""
+
     elements: int
     state_count: int
     layout: Layout | None = None
+    notes: list[str] | None = None  # what was assumed of the spelling; without it, nothing is
+    ideal: bool = False  # whether phases name states
+    codes: Mapping[complex, int] | None = None  # the state for each value, unless they are states
+    hex_digits: int = 0  # the length of a whole word, if shorter ones lack their leading zeros
+
+    def for_values(self, values: NDArray[Any]) -> Self:
+        """Return the spelling of a file with these states, which may be given as their phases."""
+        found, count = np.unique(values), self.state_count
+        if self.codes or not self.ideal or self.notes is None or not (abs(found) <= 360).all():
+            return self
+        if np.isin(found, range(count)).all():
+            return self
+        phases = {"degrees": (found, 360.0), "radians": (found, 2 * np.pi)}
+        if np.iscomplexobj(found) or np.allclose(abs(found), 1):
+            phases = {"reflections": (np.angle(found), 2 * np.pi)}
+        for name, (phase, turn) in phases.items():
+            states = np.round(phase / turn * count).astype(int)
+            if np.allclose(states * turn / count, phase, rtol=0, atol=0.01) and phase.any():
+                codes = {value: m % count for value, m in zip(found.tolist(), states, strict=True)}
+                shown = ", ".join(f"{v:.4g} as state {m}" for v, m in list(codes.items())[:8])
+                self.notes.append(f"took the patterns to be {name}: {shown}; see --states")
+                return replace(self, codes=codes)
+        return self
+
+    def for_cells(self, cells: Iterable[str], *, bare_hex: bool) -> Self:
+        """Return the spelling of a file with these cells of hex or states."""
+        words = {word for cell in set(cells) for word in _LIST_MARKS.split(cell) if word}
+        in_hex = [m[1] if m else w for w in words if (m := HEX_WORD.fullmatch(w)) or bare_hex]
+        if not in_hex:
+            return self.for_values(np.array([n for n in map(real_number, words) if n is not None]))
+        whole = max(map(len, in_hex))
+        short = [word for word in in_hex if len(word) < whole]
+        # A few short words may be torn, unless the first digits vary so much that 0 is missed.
+        varied = len({word[:1] for word in in_hex}) >= 8 and all(whole - len(w) < 3 for w in short)
+        unpadded = short == ["0"] or len(short) > 2 or (short and varied)
+        if not unpadded or any(word[:1] == "0" != word for word in in_hex) or self.notes is None:
+            return self
+        count = counted(len(short), "short hex word")
+        self.notes.append(f"put zeros before {count}, as no word has leading zeros")
+        return replace(self, hex_digits=whole)
 
     def boards(self, count: int) -> list[Indices]:
         """Return the elements of each board, for a pattern given in `count` parts."""
@@ -114,24 +141,43 @@ class PatternShape:
         words = [word for cell in cells for word in _LIST_MARKS.split(cell) if word]
         marked = [HEX_WORD.fullmatch(word) for word in words]
         try:
+            read: Callable[[str, int], Patterns] = self._from_list
             if bare_hex or any(marked):
-                parts = [m[1] if m else word for m, word in zip(marked, words, strict=True)]
-                return self.join([self._from_hex(*pair) for pair in self._paired(parts)])
-            return self.join([self._from_list(*pair) for pair in self._paired(cells)])
+                read = self._from_hex
+                cells = [m[1] if m else word for m, word in zip(marked, words, strict=True)]
+            return self.join([*map(read, cells, map(len, self.boards(len(cells))))])
         except _NoSuchState:
             raise
         except ValueError as error:
             raise TornRow(str(error)) from None
 
-    def checked(self, states: NDArray[Any]) -> Patterns:
+    def from_entries(self, entries: list[list[str]], noun: str, bare_hex: bool = False) -> Patterns:
+        """Return shape (entries, N), from the cells of each. A bad one is an error."""
+        spelled = self.for_cells((cell for cells in entries for cell in cells), bare_hex=bare_hex)
+        patterns = np.empty((len(entries), self.elements), np.uint8)
+        for place, cells in enumerate(entries):
+            try:
+                patterns[place] = spelled.from_text(cells, bare_hex=bare_hex)
+            except (TornRow, BadInput) as fault:
+                raise BadInput(f"{noun} {place}: {fault}") from None
+        return patterns
+
+    def checked(self, values: NDArray[Any]) -> Patterns:
+        states = values
+        if self.codes:
+            found, places = np.unique(values, return_inverse=True)
+            states = np.array([self.codes.get(value, -1) for value in found.tolist()])[places]
         # Not a torn row: states that count from 1 would spoil the rows that do pass.
-        wrong = (
-            (states < 0) | (states >= self.state_count) | (states != np.floor(states, dtype=float))
-        )
-        if wrong.any():
-            found = quote(states[wrong][0].item())
-            raise _NoSuchState(f"{found} is not a state; they are 0 to {self.state_count - 1}")
-        return states.astype(np.uint8)
+        whole = np.floor(states.real, dtype=float)
+        if (wrong := (states != whole) | (whole < 0) | (whole >= self.state_count)).any():
+            known = "those of --states" if self.codes else f"0 to {self.state_count - 1}"
+            remedy = "" if self.notes is None else ". --states gives each state's value in the file"
+            fault = f"{values[wrong][0].item():g} is not a state; they are {known}"
+            raise _NoSuchState(fault + remedy)
+        return states.real.astype(np.uint8)
+
+    def number(self, cell: str) -> float | None:
+        return real_number(cell) if self.codes else whole_number(cell)
 
     def join(self, parts: Sequence[Patterns]) -> Patterns:
         """Return shape (..., N), from each board's patterns in its own order."""
@@ -140,18 +186,19 @@ class PatternShape:
             whole[..., elements] = part
         return whole
 
-    def _paired(self, parts: Sequence[str]) -> list[tuple[str, int]]:
-        return list(zip(parts, map(len, self.boards(len(parts))), strict=True))
-
     def _from_hex(self, digits: str, size: int) -> Patterns:
-        return self.checked(unpack_hex(digits, size, (self.state_count - 1).bit_length()))
+        bits = (self.state_count - 1).bit_length()
+        if digits and 4 * self.hex_digits == size * bits:
+            digits = digits.rjust(self.hex_digits, "0")
+        states = _unpack_hex(digits, size, bits)
+        return (replace(self, codes=None) if self.codes else self).checked(states)
 
     def _from_list(self, cell: str, size: int) -> Patterns:
         words = [word for word in _LIST_MARKS.split(cell) if word]
         # Digits without separators are states only where a state cannot have two.
         if len(words) == 1 and self.state_count <= 10:
             words = list(words[0])
-        states = [whole_number(word) for word in words]
+        states = [self.number(word) for word in words]
         if len(states) != size or None in states:
             raise ValueError(f"{quote(cell)} is not hex after 0x, or {counted(size, 'state')}")
         return self.checked(np.array(states))
@@ -161,43 +208,43 @@ class _NoSuchState(BadInput):
     pass
 
 
-def matrix_shape(file: ArrayFile, name: str) -> tuple[int, int]:
-    """Return rows and columns, with a vector as one column."""
-    shape = file.shape(name)
-    if len(shape) > 2 or 0 in shape:
-        raise BadInput(f"{label(name)} has shape {shape}; expected one or two axes, not empty")
-    rows, columns, *_ = *shape, 1, 1
-    return rows, columns
-
-
-def read_matrix(file: ArrayFile, name: str) -> NDArray[Any]:
-    return file.read(name).reshape(matrix_shape(file, name))
+def flatten_grids(file: ArrayFile, name: str, shape: PatternShape, axis: ProbeAxis | None) -> None:
+    """Make a stack of pictures of the surface a matrix of patterns."""
+    if len(size := file.shape(name)) != 3 or 1 in size:
+        return
+    layout = shape.layout if shape.layout and 1 not in shape.layout.shape else None
+    grids = {ProbeAxis.FIRST: size[1:], ProbeAxis.LAST: size[:2]}
+    ends = [end for end, grid in grids.items() if math.prod(grid) == shape.elements]
+    ends = [end for end, grid in grids.items() if grid == layout.shape] if layout else ends
+    if len(ends) != 1 and axis not in ends:
+        grid = " x ".join(map(str, layout.shape)) if layout else f"{shape.elements} elements"
+        fault = "give --probe-axis first or last" if ends else f"expected grids of {grid}"
+        raise BadInput(f"{label(name)} has shape {size}; {fault}")
+    last = (axis if len(ends) > 1 else ends[0]) == ProbeAxis.LAST
+    values = np.moveaxis(file.read(name), -1 if last else 0, 0)
+    values = values[:, layout.row, layout.column] if layout else values.reshape(len(values), -1)
+    if not layout and shape.notes is not None:
+        shape.notes.append(f"read each grid of {label(name)} row by row")
+    file.variables[name] = held(values.T if last else values)
 
 
 def as_patterns(blocks: Sequence[NDArray[Any]], names: str, shape: PatternShape) -> Patterns:
     """Return shape (rows, N), from one array with a pattern in each row, or one per board."""
     try:
         if all(block.dtype.kind in "SU" for block in blocks):
-            return np.array([_from_text(n, row, shape) for n, row in enumerate(np.hstack(blocks))])
-        if any(block.dtype.kind not in "biuf" for block in blocks):
-            raise BadInput("expected states as whole numbers, or hex")
+            return shape.from_entries(np.hstack(blocks).astype(str).tolist(), "pattern")
+        if any(block.dtype.kind in "SU" for block in blocks):
+            raise BadInput("expected either states or hex")
         found = [block.shape[1] for block in blocks]
         if found != [len(board) for board in shape.boards(len(blocks))]:
             raise BadInput(
                 f"a pattern has {' + '.join(map(str, found))} values; expected the states of "
                 f"{shape.elements} elements, or indices with --codebook"
             )
+        shape = shape.for_values(np.hstack(blocks))
         return shape.join([shape.checked(block) for block in blocks])
-    except BadInput as error:
+    except (BadInput, UnicodeError) as error:
         raise BadInput(f"{names}: {error}") from None
-
-
-def _from_text(number: int, row: NDArray[Any], shape: PatternShape) -> Patterns:
-    cells = [cell.decode("latin-1") if isinstance(cell, bytes) else cell for cell in row.tolist()]
-    try:
-        return shape.from_text(cells, bare_hex=False)
-    except TornRow as fault:
-        raise BadInput(f"pattern {number}: {fault}") from None
 
 
 # Only the chosen one of a file's patterns is worked out.
@@ -212,11 +259,11 @@ _QUOTED_DECIMAL_COMMA = re.compile(r'"(\d+),(\d+)"')
 _DECORATION = str.maketrans("[]\"'", "    ")
 
 
-def patterns_in_text(text: str, layout: Layout, bits: int) -> Candidates:
+def _in_text(text: str, layout: Layout, bits: int) -> Candidates:
     """Return the patterns, each of shape (N,). Raises ValueError, naming the line at fault."""
     lines = [
         (number, row.strip())
-        for number, line in enumerate(text.split("\n"), 1)
+        for number, line in enumerate(split_lines(text), 1)
         for row in _BETWEEN_JSON_ROWS.split(_COMMENT.sub("", line))
     ]
     in_hex = [(n, words) for n, line in lines if (words := HEX_WORD.findall(line))]
@@ -225,14 +272,19 @@ def patterns_in_text(text: str, layout: Layout, bits: int) -> Candidates:
     for number, line in lines:  # passing over such a line would shift the patterns after it
         if not HEX_WORD.search(line) and re.search(r"[0-9a-fA-F]{16}", line):
             raise ValueError(f"line {number}: hex digits without 0x before them")
-    return [partial(_from_hex_line, *line, layout, bits) for line in in_hex]
+    return [partial(_from_hex, f"line {n}: ", words, layout, bits) for n, words in in_hex]
 
 
-def _from_hex_line(number: int, words: list[str], layout: Layout, bits: int) -> Patterns:
+def _from_hex(place: str, words: list[str], layout: Layout, bits: int) -> Patterns:
+    """Read the digits of the whole surface, or of each panel in its own order."""
+    if len(words) not in (1, panels := len(layout.elements_of)):
+        each = f", or one for each of its {panels} panels" if panels > 1 else ""
+        raise ValueError(f"{place}{len(words)} hex patterns; expected one for the surface{each}")
     try:
-        return from_hex(words, layout, bits)
-    except ValueError as error:
-        raise ValueError(f"line {number}: {error}") from None
+        shape = PatternShape(len(layout.row), 1 << bits, layout)
+        return shape.from_text([f"0x{word}" for word in words], bare_hex=True)
+    except TornRow as fault:
+        raise ValueError(f"{place}{fault}") from None
 
 
 def _in_numbers(lines: list[tuple[int, str]], layout: Layout, bits: int) -> Candidates:
@@ -252,7 +304,7 @@ def _in_numbers(lines: list[tuple[int, str]], layout: Layout, bits: int) -> Cand
         rows.append(cells)
     if not rows:
         raise ValueError("it holds no pattern; expected hex after 0x, or states as numbers")
-    return patterns_in_array(np.array(rows, np.float64), layout)
+    return _in_array(np.array(rows, np.float64), layout)
 
 
 def _is_heading(cells: list[str], slips: list[str]) -> bool:
@@ -271,11 +323,15 @@ def _cells(line: str, runs: set[int]) -> list[str]:
     return re.split(r"\s*,\s*|\s+", line) if line else []
 
 
-def patterns_in_array(values: Real, layout: Layout) -> Candidates:
+def _in_array(values: Real, layout: Layout) -> Candidates:
     """Return the patterns in a picture of the surface, or in rows of N states."""
     elements = len(layout.row)
     if values.shape == layout.shape:
         values = values[layout.row, layout.column]
+    elif values.shape[1:] == layout.shape and values.shape[:2] != layout.shape:
+        values = values[:, layout.row, layout.column]
+    elif values.ndim == 3 and values.shape[:2] == layout.shape != values.shape[1:]:
+        values = values[layout.row, layout.column].T
     elif values.size == elements and (1 in layout.shape or max(values.shape) == elements):
         values = values.ravel()
     if values.shape[-1:] != (elements,):
@@ -297,8 +353,7 @@ def read_pattern(words: Sequence[str], index: int | None, table: SurfaceTable) -
     layout, bits, states = table.layout(), table.state_bits, table.state_count
     try:
         values = _choose(_candidates(words, layout, bits, states), index)
-        wrong = ~np.isin(values, range(states))
-        if wrong.any():
+        if (wrong := ~np.isin(values, range(states))).any():
             element = np.argmax(wrong)
             place = f"row {layout.row[element]}, column {layout.column[element]}"
             raise ValueError(f"{place} has {values[element]:g}; states are 0 to {states - 1}")
@@ -310,26 +365,25 @@ def read_pattern(words: Sequence[str], index: int | None, table: SurfaceTable) -
 def _candidates(words: Sequence[str], layout: Layout, bits: int, states: int) -> Candidates:
     in_hex = [HEX_WORD.fullmatch(word) for word in " ".join(words).split()]
     if in_hex and all(in_hex):
-        return [lambda: from_hex([match[1] for match in in_hex if match], layout, bits)]
+        return [partial(_from_hex, "", [match[1] for match in in_hex if match], layout, bits)]
     if len(words) > 1:
         raise ValueError("expected one name or file; only hex can be given per panel")
     if (name := words[0].lower()) not in NAMES:
-        return _in_file(_read(words[0]), layout, bits)
+        return _in_file(Path(words[0]), layout, bits)
     if os.path.isfile(words[0]):
         raise ValueError(f"both a test pattern and a file; write ./{words[0]} for the file")
     return [lambda: named_pattern(name, layout, states)]
 
 
 def _choose(candidates: Candidates, index: int | None) -> np.ndarray:
-    count = len(candidates)
-    if count == 0:
+    if (count := len(candidates)) == 0:
         raise ValueError("it holds no pattern")
     if (index is None and count > 1) or (index or 0) >= count:
         raise ValueError(f"patterns in it: {count}; choose with --index, from 0 to {count - 1}")
     return candidates[index or 0]()
 
 
-def _read(path: str) -> bytes:
+def _read(path: Path) -> bytes:
     try:
         with open(path, "rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
@@ -343,31 +397,18 @@ def _read(path: str) -> bytes:
     return data
 
 
-def _in_file(data: bytes, layout: Layout, bits: int) -> Candidates:
-    if data.startswith(b"PK"):
-        data = _patterns_of_archive(data)
-    if not data.startswith(np.lib.format.MAGIC_PREFIX):
-        text = decode_text(data)
-        if "\0" in text:
-            raise ValueError("not text, .npy or .npz; save it as CSV")
-        return patterns_in_text(text, layout, bits)
-    try:
-        values = np.load(io.BytesIO(data), allow_pickle=False)
-    except Exception:  # numpy passes on the errors of whichever parser a bad header upsets
-        raise ValueError("a damaged NumPy array, or one of objects") from None
+def _in_file(path: Path, layout: Layout, bits: int) -> Candidates:
+    with content_of(io.BytesIO(_read(path)), path) as content:
+        if isinstance(content, TextFile):
+            return _in_text(content.text(), layout, bits)
+        names = content.names
+        name = names[0] if len(names) == 1 else content.find("pattern")
+        name = content.find("patterns") or name or content.require("patterns", "Or save it alone")
+        if math.prod(content.shape(name)) > MAX_FILE_BYTES:
+            raise ValueError(_TOO_LARGE)
+        values = np.atleast_1d(content.read(name))
+    if values.dtype.kind == "U":
+        return _in_text("\n".join(values.ravel()), layout, bits)
     if values.dtype.kind not in "biuf":
         raise ValueError(f"an array of {values.dtype}; expected states, as whole numbers")
-    return patterns_in_array(np.atleast_1d(values).astype(np.float64), layout)
-
-
-def _patterns_of_archive(data: bytes) -> bytes:
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive, archive.open("patterns.npy") as member:
-            data = member.read(MAX_FILE_BYTES + 1)
-    except KeyError:
-        raise ValueError("no array named patterns; save a spreadsheet as CSV") from None
-    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError):
-        raise ValueError("a damaged .npz file") from None
-    if len(data) > MAX_FILE_BYTES:
-        raise ValueError(_TOO_LARGE)
-    return data
+    return _in_array(values.astype(np.float64), layout)

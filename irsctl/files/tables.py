@@ -4,14 +4,14 @@ import csv
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 from irsctl.errors import BadInput
 from irsctl.files import limits
-from irsctl.files.limits import label, line_ranges
-from irsctl.text import counted, quote
+from irsctl.files.limits import label
+from irsctl.text import counted, decode_text, quote
 
 # All of the word, so that a slip in it is refused and not cut off.
 HEX_WORD = re.compile(r"(?<![\w.])[!#]?0[xX](\w*)")
@@ -78,7 +78,7 @@ _PADDED = re.compile(r"(?<=[,;])\t")
 _WORD = re.compile(r'"([^"]*+)"|(\S+(?: [(\[][A-Za-z]+[)\]])?)')
 
 
-def likely_separators(lines: Sequence[str]) -> list[str]:
+def _likely_separators(lines: Sequence[str]) -> list[str]:
     """Return the separators that most lines hold, likeliest first."""
     numeric = [line for line in lines if re.search("[0-9]", line)]
     bare = [_PADDED.sub("", _QUOTED.sub("x", line)).strip(" ") for line in numeric]
@@ -90,7 +90,7 @@ def likely_separators(lines: Sequence[str]) -> list[str]:
     return found or [SPACES, *(mark for mark in "\t;|," if any(mark in line for line in bare))]
 
 
-def split_cells(line: str, separator: str) -> list[str]:
+def _split_cells(line: str, separator: str) -> list[str]:
     """Split one line alone, so that a torn quote cannot swallow the lines after it."""
     if separator == SPACES:
         return [(quoted or word).strip() for quoted, word in _WORD.findall(line)]
@@ -112,6 +112,7 @@ def _has_only_decimal_commas(line: str) -> bool:
     )
 
 
+_GLANCE_BYTES = 1 << 18
 _SAMPLE_LINES = 400
 _SAMPLE_CHARACTERS = 400_000
 _MOST_EXPLAINED = 10
@@ -122,6 +123,9 @@ _EMPTY = re.compile(r'[\s,;|"]*+')
 _UNIT = re.compile(r"[(\[].*[)\]]|dBm?|m?W|[mun]?s|[kMG]?Hz|deg|-|")
 _RESPELLED = {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": "", "\u200b": ""}
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+
+
+Lines = list[tuple[int, str]]  # each with its number, from 1
 
 
 class Row(NamedTuple):
@@ -142,6 +146,7 @@ class Table:
     rows: list[Row] = field(default_factory=list)
     torn: dict[int, str] = field(default_factory=dict)
     doubts: list[str] = field(default_factory=list)
+    unread: int = 0  # of a large file's ends: a low estimate of the rows between them
 
     def title(self, column: int) -> str:
         return f"column {label(self.names[column] or str(column + 1))}"
@@ -164,10 +169,11 @@ class Table:
         lines = sorted(self.torn)
         if len(lines) > kept:
             fault = f"line {lines[0]}: {self.torn[lines[0]]}"
-            raise BadInput(f"{len(lines)} of {len(lines) + kept} rows cannot be read; {fault}")
+            rows = f"{len(lines) + kept} rows{' at its ends' * bool(self.unread)}"
+            raise BadInput(f"{len(lines)} of {rows} cannot be read; {fault}")
         warnings = [f"skipped line {n}: {self.torn[n]}" for n in lines[:_MOST_EXPLAINED]]
         if rest := lines[_MOST_EXPLAINED:]:
-            warnings.append(f"also skipped {line_ranges(rest)}")
+            warnings.append(f"also skipped these lines: {', '.join(map(str, rest))}")
         return warnings + self.doubts
 
 
@@ -176,37 +182,83 @@ class _Layout(NamedTuple):
     width: int
     names: list[str] | None
     first_line: int
+    clean: float  # the share of cells that are one value each
 
 
-def read_table(text: str) -> Table:
-    lines = _split_lines(text)
-    content = [
+class TextFile:
+    def __init__(self, file: IO[bytes], size: int) -> None:
+        limits.require(size, limits.TEXT_BYTES, "bytes of text")
+        self._file, self.size = file, size
+        head = file.read(_GLANCE_BYTES)
+        # Enough lines to find the header among, however long they are.
+        while _count_lines(head) < 8 and len(head) < min(size, 8 * limits.LINE_CHARACTERS):
+            head += file.read(len(head)) or b"\n"
+        self._head, self.start = head, decode_text(head)
+        if sum(c < " " and c not in "\t\n\f\x1b" for c in self.start[:256]) > 4:
+            raise BadInput("not an .npz, .mat or text file")
+
+    def text(self) -> str:
+        self._file.seek(0)
+        return decode_text(self._file.read(self.size))
+
+    def table(self, judge: Callable[[Table], object]) -> Table:
+        """Return the table. Of a large file, `judge` may first refuse the first and last rows."""
+        if self.size > 2 * len(self._head):
+            self._file.seek(0)
+            count = 0
+            while chunk := self._file.read(1 << 22):
+                count += _count_lines(chunk)
+            limits.require(count, limits.LINES, "lines")
+            first = split_lines(self.start)[:-1]
+            self._file.seek((self.size - len(self._head)) // 4 * 4)
+            last = split_lines(decode_text(self._head[:4] + self._file.read()))[1:-1]
+            lines = [*enumerate(first, 1), *enumerate(last, count - len(last) + 1)]
+            if _content(lines[: len(first)])[7:]:
+                ends = _parse(lines, count)
+                ends.unread = int(0.99 * (count - len(lines)) * len(ends.rows) / len(lines))
+                judge(ends)
+        text = self.text()
+        table = _parse([*enumerate(split_lines(text), 1)], count := text.count("\n") + 1)
+        if len(table.rows) > 1 and table.rows[-1].line == count and text[-1].isalnum():
+            _check_unfinished_row(table)
+        return table
+
+
+def _count_lines(data: bytes) -> int:
+    return data.count(b"\n") or data.count(b"\r")
+
+
+def _content(lines: Lines) -> Lines:
+    return [
         (number, _TRAILING_COMMENT.sub("", line) if "#" in line and '"' not in line else line)
-        for number, line in enumerate(lines, 1)
+        for number, line in lines
         if not _EMPTY.fullmatch(line) and not _COMMENT.match(line)
     ]
-    sample = _first_lines(content)
-    separators = likely_separators([line for _, line in sample])
+
+
+def _parse(lines: Lines, count: int) -> Table:
+    """Return the table in these of a file's `count` lines."""
+    sample = _first_lines(content := _content(lines))
+    separators = _likely_separators([line for _, line in sample])
     layouts = [found for mark in separators if (found := _layout(sample, lines, mark))]
     if not layouts:
         raise BadInput("it has no rows of values")
-    layout = next((found for found in layouts if found.names and found.width > 1), layouts[0])
+    # A separator may also stand within cells. The right one leaves the most of them as values.
+    layout = max(layouts, key=lambda found: (bool(found.names) and found.width > 1, found.clean))
+    limits.require(layout.width * count * len(content) // len(lines), limits.CELLS, "cells")
     numbers = [str(column + 1) for column in range(layout.width)]
     table = Table(layout.names or numbers, layout.names is not None)
     for number, line in content:
         if number >= layout.first_line:
-            _add_row(table, Row(number, split_cells(line, layout.separator)))
-    if len(table.rows) > 1 and table.rows[-1].line == len(lines) and lines[-1][-1].isalnum():
-        _check_unfinished_row(table)
+            _add_row(table, Row(number, _split_cells(line, layout.separator)))
     if not table.rows:
         table.report(0)
         raise BadInput("it has no rows of values")
     return table
 
 
-def _split_lines(text: str) -> list[str]:
+def split_lines(text: str) -> list[str]:
     limits.require(text.count("\n"), limits.LINES, "lines")
-    limits.require(max(map(text.count, ",;\t|")), limits.CELLS, "cells")
     for written, meant in _RESPELLED.items():
         text = text.replace(written, meant)
     if re.search("[\uff01-\uff5e]", text):
@@ -216,7 +268,7 @@ def _split_lines(text: str) -> list[str]:
     return lines
 
 
-def _first_lines(content: list[tuple[int, str]]) -> list[tuple[int, str]]:
+def _first_lines(content: Lines) -> Lines:
     characters = 0
     for count, (_, line) in enumerate(content[:_SAMPLE_LINES]):
         characters += len(line)
@@ -225,15 +277,14 @@ def _first_lines(content: list[tuple[int, str]]) -> list[tuple[int, str]]:
     return content[:_SAMPLE_LINES]
 
 
-def _layout(sample: list[tuple[int, str]], lines: list[str], separator: str) -> _Layout | None:
-    rows = [Row(number, split_cells(line, separator)) for number, line in sample]
+def _layout(sample: Lines, lines: Lines, separator: str) -> _Layout | None:
+    rows = [Row(number, _split_cells(line, separator)) for number, line in sample]
     limits.require(max((len(row.cells) for row in rows), default=0), limits.COLUMNS, "columns")
     data = [row for row in rows if any(map(is_value, row.cells))]
     if not data:
         return None
     lengths = Counter(len(row.cells) for row in data)
     length = max(lengths, key=lambda n: (lengths[n], n))
-    limits.require(length * len(lines), 2 * limits.CELLS, "cells")
     data = [row for row in data if len(row.cells) == length]
     values = [[is_value(cell) for cell in row.cells] for row in data]
     usual = [i for i, column in enumerate(zip(*values, strict=True)) if 2 * sum(column) > len(data)]
@@ -241,12 +292,15 @@ def _layout(sample: list[tuple[int, str]], lines: list[str], separator: str) -> 
     first = next(whole, data[0])
     filled = Counter(len(_trimmed(row.cells)) for row in data).most_common(1)[0][0]
     widths = range(filled, length + 1)
+    cells = [cell for row in data[:20] for cell in row.cells[:filled]]
+    clean = sum(is_value(c) and not re.search("[xX].*[,;|\t]", c) for c in cells) / len(cells)
 
     above = [row for row in rows if row.line < first.line]
     if header := _header(above, widths) or _commented_header(lines, first, separator, widths):
-        return _Layout(separator, len(header.cells), header.cells, header.line + 1)
+        return _Layout(separator, len(header.cells), header.cells, header.line + 1, clean)
     start = next(filter(_is_torn_row, above), first)
-    return _Layout(separator, max(len(_trimmed(row.cells)) for row in data), None, start.line)
+    width = max(len(_trimmed(row.cells)) for row in data)
+    return _Layout(separator, width, None, start.line, clean)
 
 
 def _is_torn_row(row: Row) -> bool:
@@ -269,11 +323,11 @@ def _header(above: list[Row], widths: range) -> Row | None:
     return Row(below.line, names)
 
 
-def _commented_header(lines: list[str], first: Row, separator: str, widths: range) -> Row | None:
+def _commented_header(lines: Lines, first: Row, separator: str, widths: range) -> Row | None:
     """numpy.savetxt writes its header as a comment."""
-    for number in range(first.line - 1, max(0, first.line - 4), -1):
-        if mark := _COMMENT.match(line := lines[number - 1]):
-            cells = _trimmed(split_cells(line[mark.end() :].strip(" "), separator))
+    for number, line in lines[: first.line - 1][:-4:-1]:
+        if mark := _COMMENT.match(line):
+            cells = _trimmed(_split_cells(line[mark.end() :].strip(" "), separator))
             if len(cells) > 1 and _names(cells, widths):
                 return Row(number, cells)
     return None

@@ -13,6 +13,7 @@ from irsctl.files.limits import naming
 from irsctl.files.opening import open_input
 from irsctl.files.options import ProbeAxis
 from irsctl.files.patterns import PatternShape, to_hex
+from irsctl.files.tables import TextFile
 from irsctl.model.channel import Patterns, Real
 from irsctl.model.geometry import Bearing
 from irsctl.storage.writing import file_kind, write_whole
@@ -66,7 +67,7 @@ def load_codebook(path: Path, table: SurfaceTable, axis: ProbeAxis | None = None
 
 def _angles_in(path: Path) -> Real | None:
     with open_input(path) as content:
-        if isinstance(content, str) or not any(map(content.find, ANGLES)):
+        if isinstance(content, TextFile) or not any(map(content.find, ANGLES)):
             return None
         found = [
             content.read(name).ravel() if name else np.zeros(1)
