@@ -8,13 +8,24 @@ from irsctl.errors import ConfigError, RateOutOfReach
 if TYPE_CHECKING:
     from irsctl.client import Client
     from irsctl.controller import Controller
+    from irsctl.lab.bench import Bench
     from irsctl.model.plan import Decision
     from irsctl.offline.solving import Solution, solve
 
-__all__ = ["Client", "ConfigError", "Controller", "Decision", "RateOutOfReach", "Solution", "solve"]
+__all__ = [
+    "Bench",
+    "Client",
+    "ConfigError",
+    "Controller",
+    "Decision",
+    "RateOutOfReach",
+    "Solution",
+    "solve",
+]
 
 # Imported on first use, so that a client or `irsctl --help` does not wait for numba.
 _HOMES = {
+    "Bench": "irsctl.lab.bench",
     "Client": "irsctl.client",
     "Controller": "irsctl.controller",
     "Decision": "irsctl.model.plan",

@@ -19,7 +19,8 @@ from irsctl.solvers.fast import FastSolver, compile_kernels
 from irsctl.solvers.solver import Solver
 
 if TYPE_CHECKING:
-    from irsctl.estimation.sounding import Sounding
+    from irsctl.estimation.null import NullSearch
+    from irsctl.estimation.sounding import Planner, Sounding
 
 MAX_PATTERNS = 1 << 24
 MAX_PATTERNS_TIMES_BLOCK = 1 << 28
@@ -102,8 +103,10 @@ def make_controller(config: Config, start: Checkpoint | None = None) -> Controll
     return controller
 
 
-def make_sounding(config: Config, controller: Controller, first_round: int) -> "Sounding":
-    """Return the estimator for a configuration that sounds, whose rounds `controller` plans."""
+def make_sounding(
+    config: Config, controller: Controller, first_round: int, planner: "Planner | None" = None
+) -> "Sounding":
+    """Return the estimator for a configuration that sounds. `controller` plans, or `planner`."""
     from irsctl.estimation.sounding import Sounding, SoundingSetting  # scipy is slow to import
 
     setting = SoundingSetting(
@@ -115,11 +118,20 @@ def make_sounding(config: Config, controller: Controller, first_round: int) -> "
         coherent=config.csi.source == "sounding-channel",
         probes_per_group=config.sounding.probes_per_group,
     )
-    return Sounding(setting, controller.planner, first_round)
+    return Sounding(setting, lambda: planner or controller.planner(), first_round)
+
+
+def make_null_search(config: Config, controller: Controller) -> "NullSearch":
+    """Return an estimator that sounds for the least power, with one pattern for all users."""
+    from irsctl.estimation.null import NullPlanner, NullSearch
+
+    reflection, grouping = controller.setting.reflection, controller.setting.grouping
+    return NullSearch(
+        make_sounding(config, controller, 0, NullPlanner(reflection)), reflection, grouping
+    )
 
 
 def make_ideal_loop(config: Config) -> Loop[Channel]:
     """Return the loop for CSI that the caller supplies, on a surface that never fails."""
-    csi = config.csi.model_copy(update={"source": "cascaded"})
-    controller = make_controller(config.model_copy(update={"csi": csi}))
+    controller = make_controller(config.with_source("cascaded"))
     return Loop(config.system.scheme, AsSent(), controller, IdealTestbed())

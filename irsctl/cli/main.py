@@ -6,7 +6,9 @@ from typing import Annotated
 import typer
 
 from irsctl.cli import surface
+from irsctl.cli.bench import optimize, sweep
 from irsctl.cli.fit import fit
+from irsctl.cli.init import init
 from irsctl.cli.keys import keys
 from irsctl.cli.replay import replay
 from irsctl.cli.run import run
@@ -49,7 +51,10 @@ def _options(
     pass
 
 
+app.command()(init)
 app.command()(steer)
+app.command()(sweep)
+app.command()(optimize)
 app.command()(run)
 app.command()(replay)
 app.command()(demo)

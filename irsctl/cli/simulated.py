@@ -5,7 +5,9 @@ from typing import Annotated
 import typer
 
 from irsctl.cli.options import ConfigOption
+from irsctl.errors import BadInput
 from irsctl.stopping import stop_on_signals
+from irsctl.text import counted
 
 _MOST_STATES = 0.8
 
@@ -44,18 +46,35 @@ def sim(
     states: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Stop after scoring N decisions.")
     ] = None,
+    board_only: Annotated[
+        bool, typer.Option("--board-only", help="Send no CSI; [surface] is then enough.")
+    ] = False,
 ) -> None:
-    """Run a simulated board and CSI feed, and score the decisions."""
+    """Run a simulated board and CSI feed, and score the decisions.
+
+    With a [meter], there is no feed, and an SCPI instrument on this host is simulated instead.
+    """
     stop = stop_on_signals()
     from rich.console import Console
 
-    from irsctl.config import load_config
+    from irsctl.config.loading import load_bench_config, load_config, read_document
     from irsctl.logs import configure_logs
     from irsctl.simulation import tables
     from irsctl.simulation.rig import simulate
 
-    settings = load_config(config)
+    given = read_document(config)
     configure_logs()
+    csi = given.get("csi")
+    takes_csi = isinstance(csi, dict) and csi.get("source") == "cascaded"
+    if board_only or ("meter" in given and not takes_csi):
+        from irsctl.simulation.bench import simulate_bench
+
+        if states is not None:
+            raise BadInput("--states counts decisions on CSI, and no CSI is sent")
+        latched, readings = simulate_bench(load_bench_config(config), stop)
+        print(f"\nLatched {counted(latched, 'pattern')}, and gave {counted(readings, 'reading')}.")
+        return
+    settings = load_config(config)
     score = simulate(settings, stop, states)
     if score.decided == 0:
         print(f"Sent {score.sent} messages and heard no decision.")

@@ -33,6 +33,26 @@ def load_config(source: ConfigSource) -> Config:
     return load_file(Config, source)
 
 
+def load_bench_config(source: ConfigSource) -> Config:
+    """Like `load_config`, but no [system] means one user, who needs no noise or powers.
+
+    No pattern or reading depends on them then, and the bench states no rate. The limits of
+    sounding do not apply yet, as a sweep has none.
+    """
+    if isinstance(source, Config):
+        return source
+    path = None if isinstance(source, Mapping) else source
+    document = _as_toml(source) if path is None else read_document(path)
+    system = document.get("system", {"users": 1})
+    if isinstance(system, dict) and system.get("users") == 1 and not system.get("min_rate"):
+        power = system.get("average_power_dbm", system.get("peak_power_dbm", 0))
+        unused = {"noise_dbm": -90, "average_power_dbm": power, "peak_power_dbm": power}
+        document = document | {"system": unused | system}
+    if isinstance(csi := document.get("csi", {}), dict):
+        document = document | {"csi": {"source": "cascaded"} | csi}
+    return validate(Config, document, path)
+
+
 def load_file(model: type[_T], path: str | os.PathLike[str], unused: Set[str] = frozenset()) -> _T:
     """Return the file's tables as `model`, without looking into those that are `unused`."""
     used = {name: table for name, table in read_document(path).items() if name not in unused}

@@ -157,6 +157,15 @@ class Config(Table):
         return self.system.constraints == "per-state" or self.csi.sounds
 
     @property
+    def meters(self) -> bool:
+        """Whether the daemon takes its own readings, and so has no CSI socket."""
+        return self.meter is not None and self.csi.sounds
+
+    def with_source(self, source: str) -> Self:
+        """Return a copy with another `csi.source`, unchecked."""
+        return self.model_copy(update={"csi": self.csi.model_copy(update={"source": source})})
+
+    @property
     def switch_margin(self) -> float:
         given = self.system.switch_margin
         return _STEADY_MARGIN * self.per_state if given is None else given
@@ -172,19 +181,22 @@ class Config(Table):
 
     @model_validator(mode="after")
     def _sounding_is_affordable(self) -> Self:
-        if not self.csi.sounds:
-            return self
+        if self.csi.sounds:
+            self.check_sounding()
+        return self
+
+    def check_sounding(self) -> None:
+        """Raise Conflict if this surface cannot be sounded."""
         if (groups := self.surface.group_count) > MAX_SOUNDED_GROUPS:
             allowed = f"groups, at most {MAX_SOUNDED_GROUPS} for sounding and not {groups}"
             raise Conflict("surface.group", self.surface.group, allowed)
         if len(set(self.surface.phase_states().reflection.round(9))) == 1:
             raise Conflict("surface.states", self.surface.states, "states that differ")
-        return self
 
     @field_validator("sim")
     @classmethod
     def _every_user_has_a_place(cls, sim: SimTable, info: ValidationInfo) -> SimTable:
-        return sim.for_users(len(info.data["system"].min_rates)) if "system" in info.data else sim
+        return sim.for_users(info.data["system"].users) if "system" in info.data else sim
 
     @model_validator(mode="before")
     @classmethod
@@ -196,7 +208,7 @@ class Config(Table):
 
     @model_validator(mode="after")
     def _readings_fit_the_users(self) -> Self:
-        users, receivers = len(self.system.min_rates), self.sim.scene.receivers
+        users, receivers = self.system.users, self.sim.scene.receivers
         if receivers and len(receivers) != users:
             allowed = f"one place per user, and system.users is {users}"
             raise Conflict("sim.scene.receivers", receivers, allowed)

@@ -54,11 +54,17 @@ class Sounding:
         self._setting, self._planner, self._number = setting, planner, first_round
         self._round: Probing[tuple[Complex, Measured]] | None = None
         self._probe: Patterns
+        self._survey: Survey
         self._fallbacks = 0
         self._doubts: list[str] = []
         self._last: dict[str, object] = dict.fromkeys(
             ("round_probes", "model_error_db", "uses_phase")
         )
+
+    @property
+    def probes_left(self) -> int:
+        """The fewest that the round under way still takes, for a progress bar."""
+        return 0 if self._round is None else self._survey.planned + 1
 
     def next_probe(self) -> Patterns:
         if self._round is None:
@@ -91,7 +97,7 @@ class Sounding:
 
     def _run_round(self, planner: Planner) -> Probing[tuple[Complex, Measured]]:
         setting, rng = self._setting, np.random.default_rng(self._number)
-        survey = Survey(setting.users, setting.reflection, setting.groups, rng)
+        survey = self._survey = Survey(setting.users, setting.reflection, setting.groups, rng)
         by = survey.by_channel if setting.coherent else survey.by_power
         yield from by(setting.probes_per_group)
         each = setting.users if setting.pattern_per_user else 1

@@ -29,6 +29,7 @@ class Survey:
         channels: the fit, linear amplitude gains, shape (K, 1 + G).
         error_db: per user, the RMS error in power on probes that were left out of the fit.
         coherent: per user, whether the fit uses the readings' phases.
+        planned: how many more probes are certain to come.
     """
 
     def __init__(
@@ -39,6 +40,7 @@ class Survey:
         self._readings: list[Complex] = []
         self.channels = np.zeros((users, 1 + groups), np.complex128)
         self.error_db, self.coherent = [0.0] * users, [False] * users
+        self.planned = 0
 
     @property
     def patterns(self) -> Patterns:
@@ -54,6 +56,7 @@ class Survey:
         """Probe a pattern, shape (G,), and return |e|^2, shape (K,)."""
         self._readings.append((yield pattern))
         self._patterns.append(pattern)
+        self.planned = max(self.planned - 1, 0)
         return np.asarray(np.abs(self._readings[-1]) ** 2)
 
     def predict(self, pattern: Patterns) -> Real:
@@ -109,6 +112,7 @@ class Survey:
         return self._reflection[self.patterns]
 
     def _read_random(self, count: int) -> Probing[None]:
+        self.planned = count
         for pattern in random_probes(count, self._groups, len(self._reflection), self._rng):
             yield from self.read(pattern)
 

@@ -1,23 +1,30 @@
 """Pictures of beams, sweeps and optimisations."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from irsctl.lab.steering import Reflector, describe
-from irsctl.model.channel import Patterns
+from irsctl.model.channel import Patterns, Real
 from irsctl.model.geometry import Bearing
 from irsctl.model.layout import Layout
 from irsctl.storage.writing import PICTURES, file_kind, write_whole
 
+if TYPE_CHECKING:
+    from irsctl.lab.bench import Optimum
+
 _COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
 _FLOOR_DB = -30
 _GAIN = "Gain over a perfect reflector (dB)"
+_POWER = "Received power (dBm)"
 _ANGLE_LABELS = "Azimuth (degrees)", "Elevation (degrees)"
 _ANGLE_TICKS = range(-90, 91, 30)
 _MOST_BEAMS_DRAWN = 400
@@ -86,3 +93,68 @@ def _draw_pattern(axes: Axes, pattern: Patterns, layout: Layout, states: int) ->
         axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     bar = axes.figure.colorbar(image, label="State", ticks=MaxNLocator(integer=True))
     bar.ax.set_ylim(-0.5, states - 0.5)
+
+
+def draw_sweep(power_dbm: Real, angles: Real | None, best: int) -> Figure:
+    """Power, shape (P, K), against the angle that changes, against both, or against the entry."""
+    changing = [] if angles is None else [a for a in (0, 1) if np.ptp(angles[:, a])]
+    if angles is not None and len(changing) == 2:
+        return _draw_sweep_map(power_dbm, angles, best)
+    figure = Figure(figsize=(9, 5), layout="constrained")
+    axes, x, label = figure.subplots(), np.arange(float(len(power_dbm))), "Entry"
+    if angles is not None and changing:
+        x, label = angles[:, changing[0]], f"Aimed {_ANGLE_LABELS[changing[0]].lower()}"
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    order = np.argsort(x, kind="stable")
+    for user, powers in enumerate(power_dbm.T):
+        axes.plot(x[order], powers[order], ".-", **_style(user))
+    axes.axvline(x[best], color="black", ls="--", lw=1, label=f"Best: entry {best}")
+    axes.set(xlabel=label, ylabel=_POWER, title=f"Sweep of {len(x)} patterns")
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside right upper")
+    return figure
+
+
+def _draw_sweep_map(power_dbm: Real, angles: Real, best: int) -> Figure:
+    users = power_dbm.shape[1]
+    columns = math.ceil(math.sqrt(users))
+    rows = -(-users // columns)
+    figure = Figure(figsize=(2 + 5 * columns, 1 + 4 * rows), layout="constrained")
+    (x, column), (y, row) = (np.unique(values, return_inverse=True) for values in angles.T)
+    for user, powers in enumerate(power_dbm.T):
+        axes = figure.add_subplot(rows, columns, user + 1, title=f"Receiver {user}")
+        image: ScalarMappable
+        if len(x) * len(y) <= 2 * len(angles):
+            grid = np.full((len(y), len(x)), np.nan)
+            grid[row, column] = powers
+            image = axes.pcolormesh(x, y, grid, rasterized=True)
+        else:
+            image = axes.scatter(angles[:, 0], angles[:, 1], c=powers)
+        axes.plot(*angles[best], "o", ms=14, mfc="none", mec="red")
+        axes.set(xlabel="Aimed azimuth (degrees)", ylabel="Aimed elevation (degrees)")
+        figure.colorbar(image, label=_POWER)
+    figure.suptitle(f"Sweep of {len(angles)} patterns; the best, entry {best}, is ringed")
+    return figure
+
+
+def draw_optimum(result: "Optimum", layout: Layout, states: int) -> Figure:
+    """Every reading in turn, and the pattern that is left on the surface."""
+    figure = Figure(figsize=(12, 5), layout="constrained")
+    readings, picture = figure.subplots(1, 2, width_ratios=(3, 2))
+    last = len(result.power_dbm) - 1
+    for user, powers in enumerate(result.power_dbm.T):
+        style, ends = _style(user), (result.before_dbm[user], result.after_dbm[user])
+        style["label"] += f": {result.gain_db[user]:+.1f} dB"
+        readings.plot(powers, ".", ms=4, **style)
+        readings.plot((0, last), ends, "o", ms=11, mfc="none", color=style["color"])
+    readings.set(xlabel="Reading", ylabel=_POWER, title="Ringed: all off, and the chosen pattern")
+    readings.grid(alpha=0.3)
+    figure.legend(loc="outside lower left", ncols=min(len(result.gain_db), 6))
+    _draw_pattern(picture, result.patterns[0], layout, states)
+    return figure
+
+
+def _style(user: int) -> dict[str, Any]:
+    colour = _COLOURS[user] if user < len(_COLOURS) else colormaps["tab20b"](2 * user % 20)
+    return {"color": colour, "label": f"Receiver {user}"}

@@ -44,7 +44,7 @@ class Sampler:
             allowed = "a [meter] table, of which `irsctl init` writes examples"
             raise ConfigError(bad_value("meter", None, allowed))
         self._table = table = config.meter or MeterTable(driver="sim")
-        self._receivers = len(config.system.min_rates)
+        self._receivers = config.system.users
         settings = MeterSettings(
             receivers=self._receivers, timeout_s=table.timeout_ms / 1e3, options=table.options
         )
@@ -133,7 +133,7 @@ class Sampler:
 
 def room_of(config: Config) -> Room:
     """Return the still room of [sim.scene], or without a geometry, one state of the fading."""
-    surface, sim, users = config.surface, config.sim, len(config.system.min_rates)
+    surface, sim, users = config.surface, config.sim, config.system.users
     if geometry := surface.geometry():
         channel = room_channel(sim.scene, *geometry, users, sim.seed)
     else:

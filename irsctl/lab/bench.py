@@ -1,0 +1,339 @@
+"""A surface and a meter in one's own hands: set patterns, read powers, sweep and optimise."""
+
+import os
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from irsctl.assembly import make_controller, make_null_search, make_sounding
+from irsctl.config import Config, ConfigSource
+from irsctl.config.explain import bad_value
+from irsctl.config.loading import load_bench_config
+from irsctl.config.table import Conflict
+from irsctl.control.loop import IdealTestbed, Loop
+from irsctl.errors import BadInput, ConfigError
+from irsctl.files.patterns import PatternShape, read_pattern
+from irsctl.lab.codebook import ANGLES, Codebook, load_codebook
+from irsctl.lab.log import Log
+from irsctl.lab.steering import Reflector, checked
+from irsctl.meter.contract import MeterError
+from irsctl.meter.sampler import Measure, Sampler
+from irsctl.model.channel import Complex, Patterns, Reading, Real
+from irsctl.model.geometry import Bearing
+from irsctl.model.plan import Decision
+from irsctl.surface.inspection import require_up
+from irsctl.surface.opening import open_surface
+from irsctl.surface.surface import greet
+
+PathLike = str | os.PathLike[str]
+# Told how many readings there are, and how many are expected in all.
+Progress = Callable[[int, int], None]
+
+_BOARD_BACK_WITHIN_S, _LOOK_S = 10.0, 0.05
+_MOST_VOIDED = 10
+_MOST_SILENT = 10  # probes in a row with no power, before the meter counts as deaf
+_FLAT_DB = 0.01
+_MOVED_DB = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """Attributes:
+    patterns: the codebook, shape (P, N).
+    power_dbm: shape (P, K), with NaN where there is no reading.
+    best: the entry that is left on the surface.
+    """
+
+    patterns: Patterns
+    power_dbm: Real
+    best: int
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """Attributes:
+    patterns: shape (1, N); under dynamic TDMA (K, N), of which the surface is left with the first.
+    before_dbm, after_dbm: under the all-off pattern, and measured anew under `patterns`; (K,).
+    power_dbm: every reading in turn, shape (P, K).
+    h, cascaded: the fitted channel, shapes (K,) and (K, N).
+    decision: the powers and rates that go with the patterns; None for a null.
+    model_error_db: per user, the fit's RMS error on probes that it had not seen.
+    doubts: a sentence for each reason not to trust the result.
+    """
+
+    patterns: Patterns
+    before_dbm: Real
+    after_dbm: Real
+    power_dbm: Real
+    h: Complex
+    cascaded: Complex
+    decision: Decision | None
+    model_error_db: Real
+    doubts: list[str]
+
+    @property
+    def gain_db(self) -> Real:
+        """Over the all-off pattern, shape (K,)."""
+        return self.after_dbm - self.before_dbm
+
+
+class Bench:
+    """Holds the surface's ports until it is closed. Use it from one thread.
+
+    Args:
+        measure: returns the power in dBm, or one for each user. It takes the place of [meter],
+            whose `settle_ms`, `average` and `offset_db` still apply.
+        warn: takes the doubts about a run, which otherwise are Python warnings.
+    """
+
+    def __init__(
+        self,
+        config: ConfigSource,
+        measure: Measure | None = None,
+        *,
+        warn: Callable[[str], None] = warnings.warn,
+    ) -> None:
+        self._config, self._measure, self._warn = load_bench_config(config), measure, warn
+        self._table, self._users = self._config.surface, self._config.system.users
+        self._stuck = self._table.stuck_states()
+        with ExitStack() as resources:
+            self._surface = resources.enter_context(open_surface(self._table, self._config.sim))
+            greet(self._surface)
+            require_up(self._surface)
+            self._resources = resources.pop_all()
+        self._shown: Patterns | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Release the ports. The surface keeps its pattern."""
+        self._resources.close()
+
+    def show(self, pattern: ArrayLike | str) -> None:
+        """Return once the surface holds N states, a grid of them, hex, or a named pattern."""
+        if isinstance(pattern, str):
+            pattern = read_pattern([pattern], None, self._table)
+        layout, states = self._table.layout(), np.asarray(pattern)
+        if states.shape == layout.shape:
+            states = states[layout.row, layout.column]
+        if states.shape == (1, len(layout.row)):
+            states = states[0]
+        self._show(self._as_patterns(states[None])[0])
+
+    def steer(self, source: float | Sequence[float], target: float | Sequence[float]) -> Patterns:
+        """Show and return a beam. Each end is an azimuth, or (azimuth, elevation[, metres])."""
+        origin, aim = (checked(Bearing(*np.atleast_1d(end))) for end in (source, target))
+        pattern: Patterns = Reflector(self._table, origin).aim([aim])[0]
+        self._show(pattern)
+        return pattern
+
+    def read(self) -> Real:
+        """Return the power in dBm under the pattern last shown, shape (K,); NaN for none."""
+        if self._shown is None:
+            raise RuntimeError("show a pattern before you read its power")
+        return self._probe(self._shown)
+
+    def sweep(
+        self,
+        codebook: ArrayLike | PathLike | Codebook,
+        log: PathLike | None = None,
+        *,
+        resume: bool = False,
+        progress: Progress | None = None,
+    ) -> Sweep:
+        """Measure each of a file's patterns, or of an array (P, N), and leave the best shown."""
+        if isinstance(codebook, str | os.PathLike):
+            codebook = load_codebook(Path(codebook), self._table)
+        given, angles = codebook if isinstance(codebook, Codebook) else (codebook, None)
+        patterns = self._as_patterns(np.asarray(given))
+        power_dbm = np.full((len(patterns), self._users), np.nan)
+        with self._logging(log, "sweep", resume, () if angles is None else ANGLES) as record:
+            known = {pattern.tobytes() for pattern in patterns}
+            if any(entry.pattern.tobytes() not in known for entry in record.entries):
+                raise BadInput(f"cannot resume {log}: it has patterns that the codebook lacks")
+            for entry, pattern in enumerate(patterns):
+                if (powers := record.recall(pattern)) is None:
+                    powers = self._log(record, pattern, () if angles is None else angles[entry])
+                    if progress:
+                        progress(entry + 1, len(patterns))
+                power_dbm[entry] = powers
+        if np.isnan(power_dbm).all():
+            raise MeterError(f"{self._sampler.label} gave no power under any pattern")
+        for user, missing in enumerate(np.isnan(power_dbm).sum(axis=0)):
+            if missing:
+                self._warn(
+                    f"receiver {user} gave no power for {missing} of {len(patterns)} patterns"
+                )
+        for doubt in _doubt_readings(power_dbm, patterns):
+            self._warn(doubt)
+        best = self._best_of(power_dbm)
+        self._show(patterns[best])
+        return Sweep(patterns, power_dbm, best)
+
+    def optimize(
+        self,
+        log: PathLike | None = None,
+        *,
+        minimize: bool = False,
+        resume: bool = False,
+        progress: Progress | None = None,
+    ) -> Optimum:
+        """Find the best pattern under [system], or the least total power, and leave it shown."""
+        config = _for_sounding(self._config, shared_pattern=minimize)
+        sent_dbm, off = config.csi.probe_power_dbm, self._table.resting_pattern()
+        shown: list[Patterns] = []
+        readings: list[Real] = []
+        with self._logging(log, "minimize" if minimize else "optimize", resume) as record:
+
+            def read(pattern: Patterns, *, anew: bool = False) -> Real:
+                powers = None if anew else record.recall(pattern)
+                readings.append(self._log(record, pattern) if powers is None else powers)
+                shown.append(pattern)
+                if np.isnan(readings[-1]).any() and len(readings) > 1:  # "before" is not fitted
+                    user = np.isnan(readings[-1]).argmax()
+                    raise MeterError(f"{self._sampler.label} gave no power for receiver {user}")
+                return readings[-1]
+
+            before_dbm = read(off)  # first, as it shows a faulty meter before the kernels compile
+            controller = make_controller(config)
+            estimator = (
+                make_null_search(config, controller)
+                if minimize
+                else make_sounding(config, controller, 0)
+            )
+            loop = Loop[Reading](config.system.scheme, estimator, controller, IdealTestbed())
+            channel, logged = None, len(record.entries)
+            while channel is None:
+                amplitudes = 10 ** ((read(estimator.next_probe()) - sent_dbm) / 20)
+                channel = estimator.update(Reading(amplitudes.astype(np.complex128)))
+                if progress and len(record.entries) > logged:
+                    progress(len(readings), len(readings) + estimator.probes_left + 1)
+            decision = loop.decide(channel)
+            # The reading that won flatters its pattern, and may be from before a pause.
+            after = np.array([read(pattern, anew=True) for pattern in decision.patterns[::-1]])
+        after_dbm = after[0] if len(after) == 1 else np.diagonal(after[::-1]).copy()
+        power_dbm = np.array(readings)
+        doubts = [*estimator.doubts(), *_doubt_readings(power_dbm, np.array(shown))]
+        changes: list[str] = []  # noise alone can do this, so it is only a warning
+        if channel.measured and not minimize:
+            found_dbm = sent_dbm + 10 * np.log10(channel.measured.gains)
+            changes.extend(_doubt_change(np.fmax.reduce(np.abs(after_dbm - found_dbm))))
+        for doubt in doubts + changes:
+            self._warn(doubt)
+        return Optimum(
+            decision.patterns,
+            before_dbm,
+            after_dbm,
+            power_dbm,
+            channel.gains[:, 0].astype(np.complex128),
+            channel.gains[:, 1:].astype(np.complex128),
+            None if minimize else decision,
+            np.array(estimator.status()["model_error_db"]),
+            doubts,
+        )
+
+    @cached_property
+    def _sampler(self) -> Sampler:
+        sampler = Sampler(self._config, lambda: self._surface.acknowledged, self._measure)
+        for note in sampler.notes:
+            self._warn(note)
+        return self._resources.enter_context(closing(sampler))
+
+    def _as_patterns(self, states: np.ndarray) -> Patterns:
+        """Check shape (P, N), and return a copy in which stuck elements have their states."""
+        elements = self._table.element_count
+        if states.shape[1:] != (elements,) or not len(states) or states.dtype.kind not in "biuf":
+            found = f"{states.dtype} of shape {states.shape}"
+            raise BadInput(f"expected {elements} states in each pattern, not {found}")
+        patterns = PatternShape(elements, self._table.state_count).checked(states)
+        patterns[:, list(self._stuck)] = list(self._stuck.values())
+        return np.ascontiguousarray(patterns)
+
+    def _show(self, pattern: Patterns) -> None:
+        surface, give_up_s = self._surface, time.monotonic() + _BOARD_BACK_WITHIN_S
+        self._shown = None
+        while not surface.show(pattern):
+            if time.monotonic() > give_up_s:
+                require_up(surface)
+                raise RuntimeError("the surface does not acknowledge its pattern")
+            surface.waiter.pause_until(time.monotonic() + _LOOK_S)
+        self._shown = pattern.copy()
+
+    def _probe(self, pattern: Patterns) -> Real:
+        for _ in range(_MOST_VOIDED):
+            sampler = self._sampler
+            self._show(pattern)
+            updates, power_dbm = self._surface.updates, sampler.take()
+            if self._surface.has_held(updates):  # a board can restart without a word
+                return power_dbm
+        raise RuntimeError(f"the surface lost its pattern during {_MOST_VOIDED} readings running")
+
+    @contextmanager
+    def _logging(
+        self, path: PathLike | None, job: str, resume: bool, labels: Sequence[str] = ()
+    ) -> Iterator[Log]:
+        record = Log(None if path is None else Path(path), job, self._table, self._users, labels)
+        if resume:
+            record.resume()
+        with closing(record):
+            yield record
+        self._pass_on(record)
+
+    def _log(self, record: Log, pattern: Patterns, labels: ArrayLike = ()) -> Real:
+        power_dbm = record.add(pattern, self._probe(pattern), list(np.asarray(labels)))
+        self._pass_on(record)
+        last = [entry.power_dbm for entry in record.entries[-_MOST_SILENT:]]
+        if len(last) == _MOST_SILENT and np.isnan(last).all():
+            raise MeterError(f"{self._sampler.label} gave no power for {len(last)} probes running")
+        return power_dbm
+
+    def _pass_on(self, record: Log) -> None:
+        while record.notes:
+            self._warn(record.notes.pop(0))
+
+    def _best_of(self, power_dbm: Real) -> int:
+        if self._users == 1:
+            return int(np.nanargmax(power_dbm))
+        gains = np.nan_to_num(10 ** ((power_dbm - self._config.csi.probe_power_dbm) / 10))
+        return make_controller(self._config.with_source("sounding-power")).planner().best_of(gains)
+
+
+def _doubt_readings(power_dbm: Real, patterns: Patterns) -> Iterator[str]:
+    for user, powers in enumerate(power_dbm.T):
+        heard = powers[~np.isnan(powers)]
+        if len(heard) > 1 and np.ptp(heard) < _FLAT_DB and (patterns != patterns[0]).any():
+            yield (
+                f"receiver {user} reads {heard[0]:.2f} under every pattern; check that the meter "
+                "measures anew each time, and in dBm"
+            )
+
+
+def _doubt_change(change_db: float) -> Iterator[str]:
+    if change_db > _MOVED_DB:
+        yield (
+            f"the chosen pattern now reads {change_db:.1f} dB off its earlier reading; the channel "
+            "has moved, or the readings need meter.average or meter.settle_ms"
+        )
+
+
+def _for_sounding(config: Config, *, shared_pattern: bool) -> Config:
+    try:
+        config.check_sounding()
+    except Conflict as conflict:
+        raise ConfigError(bad_value(conflict.key, conflict.value, conflict.allowed)) from None
+    if shared_pattern:
+        system = config.system.model_copy(update={"adjustment": "one-time"})
+        config = config.model_copy(update={"system": system})
+    return config.with_source("sounding-power")
