@@ -1,17 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
+FIRMWARE_OUT ?= $(CURDIR)/build/firmware
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 # As an installation does. Where Python may not write its caches, every process would start slowly.
 BYTE_COMPILE := $(BIN)/python -m compileall -q irsctl sim_backend firmware_protocol
 
-.PHONY: demo test lint bench install clean
+.PHONY: firmware demo test lint bench install clean
 
 demo: install
 	@$(BIN)/irsctl demo
 
 test: .venv/.dev
 	@$(BYTE_COMPILE)
-	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal
+	$(BIN)/python -m pytest -rfEs --numprocesses 3 --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -22,6 +23,9 @@ lint: .venv/.dev
 bench: .venv/.dev
 	@$(BYTE_COMPILE)
 	$(BIN)/python -m benchmarks.targets
+
+firmware:
+	@$(MAKE) --no-print-directory -C firmware_protocol/c OUT="$(FIRMWARE_OUT)" PYTHON="$(PYTHON)"
 
 install: .venv/.installed
 

@@ -84,6 +84,7 @@ class BoardServer:
 
     def __init__(self, spec: BoardSpec, model: BoardModel, on_port: Callable[[str], None]) -> None:
         self.faults = Faults(spec.faults or {}, spec.fault_s, spec.seed)
+        self.boot_on_opening_s = spec.boot_s
         self._spec, self._model, self._on_port = spec, model, on_port
         self._tcp = spec.kind == "openris"
         self._end = TcpEnd(*spec.address) if self._tcp else PtyEnd(spec.baud, spec.link)
@@ -140,6 +141,11 @@ class BoardServer:
             self._replies.clear()
             self._end.plug()
         self._start(self._boot_s)
+
+    def say(self, data: bytes) -> None:
+        """Send bytes unasked."""
+        if self._end.port:
+            self._answer(data, time.monotonic())
 
     def tidy(self) -> None:
         if self._end.port:
@@ -213,8 +219,8 @@ class BoardServer:
 
     def _take(self, data: bytes | None) -> None:
         now = time.monotonic()
-        if data is None and self._spec.boot_s:
-            (self.stall if self._tcp else self._start)(self._spec.boot_s)
+        if data is None and self.boot_on_opening_s:
+            (self.stall if self._tcp else self._start)(self.boot_on_opening_s)
         if not data:
             return
         fault = self.faults.choose(self.faults.for_commands, self._command_faults)

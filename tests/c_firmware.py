@@ -38,11 +38,13 @@ def build(port, elements, bits):
     return program
 
 
-class CFirmware(BoardModel):
-    def __init__(self, elements, bits, on_latch):
+class Harnessed(BoardModel):
+    """Firmware in a program that answers each line with a line of what happened."""
+
+    def __init__(self, command, on_latch):
         self._on_latch = on_latch
         self._process = subprocess.Popen(
-            build(HARNESS, elements, bits),
+            command,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
@@ -70,3 +72,8 @@ class CFirmware(BoardModel):
     def close(self):
         self._process.communicate()
         assert self._process.returncode == 0
+
+
+class CFirmware(Harnessed):
+    def __init__(self, elements, bits, on_latch):
+        super().__init__([build(HARNESS, elements, bits)], on_latch)

@@ -3,6 +3,7 @@
 import threading
 import time
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from irsctl.config.surface import SurfaceTable
 from irsctl.surface.opening import open_surface
 from irsctl.surface.surface import greet
 from sim_backend.board import BoardServer, BoardSpec, model_for
+from tests import arduino
 from tests.c_firmware import CFirmware
 from tests.echo_plugin import EchoBoard
 from tests.harness import PATIENCE_S, free_address
@@ -25,13 +27,18 @@ KINDS = {
     "sim": ("sim", {"elements": 30, "bits": 3}, None),
     "plugin": ("echo", {"elements": 30, "bits": 3}, EchoBoard),
 }
+# As sold: opening the port resets them.
+ARDUINOS = {
+    name: ("native", {"elements": 30, "bits": 3, "boot_s": 1e-9}, partial(arduino.Arduino, name))
+    for name in arduino.BOARDS
+}
 
 
 class LiveBoard:
     """`keys` is the [surface] table that reaches it, and `latches` all that it ever held."""
 
     def __init__(self, kind, link, model=None, **changes):
-        driver, fields, own_model = KINDS[kind]
+        driver, fields, own_model = (KINDS | ARDUINOS)[kind]
         self.spec = spec = BoardSpec(**fields | {"link": str(link)} | changes)
         self.keys = {"driver": driver, "port": str(link), "baud": spec.baud}
         self.keys |= {"elements": spec.elements, "bits": spec.bits}
@@ -49,6 +56,9 @@ class LiveBoard:
         self._thread = threading.Thread(target=self._serve, daemon=True)
         self._thread.start()
         self.wait_for(lambda: self.port)
+        self._closing = threading.Event()
+        self._clock = threading.Thread(target=self._keep_time, args=(kind,), daemon=True)
+        self._clock.start()
 
     @property
     def pattern(self):
@@ -77,11 +87,19 @@ class LiveBoard:
             assert self._news.wait_for(condition, PATIENCE_S), self.failure
 
     def close(self):
+        self._closing.set()
+        self._clock.join()
         self.server.call(self.server.stop)
         self._thread.join()
         self.server.close()
         getattr(self.model, "close", lambda: None)()
         assert self.failure is None
+
+    def _keep_time(self, kind):
+        while kind in ARDUINOS and not self._closing.wait(0.02):
+            if self.model.is_booting:
+                self.server.call(lambda: self.server.say(self.model.catch_up()))
+                self.do("say", b"")
 
     def _serve(self):
         try:

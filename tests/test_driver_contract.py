@@ -9,7 +9,9 @@ from irsctl.surface import link as link_module
 from irsctl.surface import native
 from irsctl.surface.inspection import pattern_of
 from tests import echo_plugin, fault_run
-from tests.live_board import KINDS, await_recovery, greeted, maintain_until
+from tests.arduino import Arduino
+from tests.harness import PATIENCE_S
+from tests.live_board import ARDUINOS, KINDS, await_recovery, greeted, maintain_until
 
 TIMEOUT_S = 0.12
 # A busy machine can add a timeout of its own to those of a test.
@@ -31,10 +33,11 @@ class _InThread:
         pass
 
 
-@pytest.fixture(params=KINDS)
+@pytest.fixture(params=KINDS | ARDUINOS)
 def start_board(request, plug_in, tmp_path, monkeypatch):
     echo_plugin.install_example(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr("irsctl.surface.surface.BOOT_WITHIN_S", PATIENCE_S)  # for a busy host
 
     def start(**spec):
         board = plug_in(request.param, **spec)
@@ -73,6 +76,7 @@ def test_greeting_and_reading_change_no_element(start_board):
     (pattern,) = board.random_patterns(1)
     with greeted(board.keys | KEYS) as surface:
         assert surface.show(pattern)
+    board.server.boot_on_opening_s = 0  # as with a capacitor on the reset pin
     with greeted(board.keys | KEYS) as surface:
         held = pattern_of(surface.boards[0])
     assert board.pattern == pattern.tolist()
@@ -132,8 +136,6 @@ def test_split_and_doubled_replies_do_no_harm(rig):
 
 def test_replies_may_end_with_cr_lf(rig):
     driver = rig.board.keys["driver"]
-    if driver == "echo":
-        pytest.skip("the example's own protocol")
 
     def as_lines(data):
         text = data.replace(b"\n", b"\r\n") if driver == "opensourceris" else data + b"\r\n"
@@ -208,7 +210,10 @@ def test_a_board_that_boots_slowly_after_opening_is_waited_for(start_board):
 
 def test_no_false_confirmation_in_a_seeded_run_of_faults(start_board):
     board = start_board(**fault_run.SPEC)
-    outcomes, counts = fault_run.run_with_faults(board, fault_run.chances(0.015, 0.01), 250)
+    chances = fault_run.chances(0.015, 0.01)
+    if isinstance(board.model, Arduino):  # seconds of emulation each, and tested above
+        del chances["rebooted"], chances["unplugged"]
+    outcomes, counts = fault_run.run_with_faults(board, chances, 250)
     assert outcomes["false"] == 0
     assert outcomes["confirmed"] > 50
     assert counts.retries > 5

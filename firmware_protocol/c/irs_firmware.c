@@ -6,9 +6,9 @@
 enum { VERSION = 1, SLOTS = 2, HEADER_BYTES = 3, CRC_BYTES = 4, LONGEST_RUN = 254 };
 enum { LONGEST_PAYLOAD = 4096, LONGEST_BODY = HEADER_BYTES + LONGEST_PAYLOAD + CRC_BYTES };
 
-/* A command for slot s has the kind of slot 0, plus s. */
+/* A command for slot s has the kind of slot 0, plus s. PING names a register on an AVR. */
 enum {
-    HELLO = 0x01, PING = 0x02, READ_LATCHED = 0x03,
+    HELLO = 0x01, KIND_PING = 0x02, READ_LATCHED = 0x03,
     WRITE_0 = 0x10, STORE_0 = 0x20, SHOW_0 = 0x30, READ_0 = 0x40,
     ACK = 0x80, IDENTITY = 0x81, PATTERN = 0x82, REFUSED = 0x83, BOOTED = 0x84
 };
@@ -26,11 +26,12 @@ static struct {
     uint16_t last_seq;
 } board;
 
-/* The frame being received, decoded as it comes. Bytes beyond a pattern are checked, not kept. */
+/* The frame being received, decoded as it comes. Its CRC waits for its end, so that a slow chip
+ * keeps up with the line. Only the bytes of an overlong frame are checked at once, and not kept. */
 static struct {
-    uint8_t body[HEADER_BYTES + IRS_PATTERN_BYTES];
+    uint8_t body[HEADER_BYTES + IRS_PATTERN_BYTES + CRC_BYTES];
     uint16_t length;
-    uint32_t crc;
+    uint32_t overlong_crc;
     uint8_t left_in_run;
     bool zero_due;
 } incoming;
@@ -89,7 +90,7 @@ static uint8_t refusal(uint8_t kind, uint16_t seq, size_t payload_bytes) {
     if (kind == HELLO) return ACCEPTED;
     if (!board.greeted) return NOT_GREETED;
     if ((uint16_t)(seq - board.last_seq) >= 0x8000u) return OUT_OF_ORDER;
-    if (!fills && !needs_slot && kind != PING && kind != READ_LATCHED) return UNKNOWN_KIND;
+    if (!fills && !needs_slot && kind != KIND_PING && kind != READ_LATCHED) return UNKNOWN_KIND;
     if (payload_bytes != (fills ? IRS_PATTERN_BYTES : 0)) return WRONG_LENGTH;
     if (needs_slot && !board.filled[kind & 1u]) return EMPTY_SLOT;
     return ACCEPTED;
@@ -129,22 +130,33 @@ static void answer_frame(void) {
     }
 }
 
+static uint32_t crc_so_far(void) {
+    uint32_t crc = CRC_START;
+    if (incoming.length > sizeof incoming.body) return incoming.overlong_crc;
+    for (uint16_t place = 0; place < incoming.length; place++) {
+        crc = crc_add(crc, incoming.body[place]);
+    }
+    return crc;
+}
+
 static bool frame_is_sound(void) {
-    return incoming.left_in_run == 0 && incoming.crc == CRC_RESIDUE &&
-           incoming.length >= HEADER_BYTES + CRC_BYTES && incoming.length <= LONGEST_BODY;
+    return incoming.left_in_run == 0 && incoming.length >= HEADER_BYTES + CRC_BYTES &&
+           incoming.length <= LONGEST_BODY && crc_so_far() == CRC_RESIDUE;
 }
 
 static void await_frame(void) {
     incoming.length = 0;
-    incoming.crc = CRC_START;
     incoming.left_in_run = 0;
     incoming.zero_due = false;
 }
 
 static void keep(uint8_t byte) {
-    if (incoming.length < sizeof incoming.body) incoming.body[incoming.length] = byte;
-    if (incoming.length <= LONGEST_BODY) incoming.length++;
-    incoming.crc = crc_add(incoming.crc, byte);
+    if (incoming.length < sizeof incoming.body) {
+        incoming.body[incoming.length++] = byte;
+    } else if (incoming.length <= LONGEST_BODY) {
+        incoming.overlong_crc = crc_add(crc_so_far(), byte);
+        incoming.length++;
+    }
 }
 
 void irs_start(void) {

@@ -64,7 +64,7 @@ class NativeDriver(SerialDriver):
         """Greet the board. One that stays silent is restarted, and then left alone for a while.
 
         Opening the port resets an Arduino into its boot loader, and every byte keeps that of a
-        Mega 2560 there for nine seconds more. So greetings alone would never reach it.
+        Mega 2560 there for up to nine seconds more. So greetings alone would never reach it.
         """
         quiet_s, self._next_quiet_s = self._next_quiet_s, 0.0
         if opened := self._port.open():
