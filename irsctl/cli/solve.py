@@ -124,7 +124,6 @@ def solve(
     interrupt_on_signals()
     import numpy as np
 
-    from irsctl.assembly import check_size
     from irsctl.cli.progress import progress_bar
     from irsctl.config import load_config
     from irsctl.files.channels import read_channels
@@ -132,7 +131,6 @@ def solve(
 
     options = channel_options(name, axes, users, conjugate, antenna)
     settings = load_config(config)
-    check_size(settings)
     check_output(out, *files, config)
     file_kind(out, "npz")
     csi, reading, warnings = read_channels(
@@ -142,6 +140,9 @@ def solve(
         print(f"irsctl: read {reading}", file=sys.stderr)
     for warning in warnings:
         print(f"irsctl: warning: {warning}", file=sys.stderr)
+    from irsctl.assembly import check_size  # it loads the compiler, which a bad file need not await
+
+    check_size(settings)
     with progress_bar("loading kernels") as show:
         from irsctl.offline.solving import discarded_note, solve_states
 
