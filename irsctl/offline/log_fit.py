@@ -16,7 +16,7 @@ from irsctl.solvers.fast import one_user_optima
 FOLDS = 5
 _LAST_FIT = 4  # the fit to all probes tries every start, which takes about as long as so many folds
 _AS_GOOD = 1.1  # a fit whose loss is within this factor of the best
-_CLEARLY_BETTER = 0.9  # the full model's error over the linear one's, in half the folds or more
+_CLEARLY_BETTER = 0.9  # the full model's error over the linear one's, in most folds
 _MOST_DISAGREEMENT_DB, _MOST_REACH = 1.0, 2.0
 _MOST_ERROR_DB, _MOST_UNEXPLAINED = 4.0, 0.7  # the second is a share of the readings' spread
 
@@ -137,7 +137,7 @@ def fit_receiver(
         progress(fold / (folds + _LAST_FIT))
         full.append(validated(retrieve(reflections[~out], power[~out])[0].channel, out))
         ties += bool(simple) and full[fold].error_db > _CLEARLY_BETTER * simple[fold].error_db
-        if linear := bool(2 * ties > folds):
+        if linear := bool(2 * ties >= folds):
             break
     chosen, held_out_db = simple if linear else full, np.empty(len(power))
     for out, result in zip(outs, chosen, strict=True):
