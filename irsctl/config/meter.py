@@ -78,6 +78,11 @@ class MeterTable(Table):
         """That of the configuration, in which `command` runs."""
         return self._folder
 
+    @property
+    def longest_s(self) -> float:
+        """How long one probe's reading may take without a fault."""
+        return (self.settle_ms + self.average * self.timeout_ms) / 1e3
+
     def check_users(self, users: int) -> None:
         if self.driver == "iq" and len(self.addresses) != users:
             allowed = f"one address per user, and system.users is {users}"

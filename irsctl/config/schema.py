@@ -161,6 +161,11 @@ class Config(Table):
         """Whether the daemon takes its own readings, and so has no CSI socket."""
         return self.meter is not None and self.csi.sounds
 
+    @property
+    def reading_s(self) -> float:
+        """The time to allow the daemon's own meter for a probe, beyond what a testbed gets."""
+        return self.meter.longest_s if self.meter and self.meters else 0.0
+
     def with_source(self, source: str) -> Self:
         """Return a copy with another `csi.source`, unchecked."""
         return self.model_copy(update={"csi": self.csi.model_copy(update={"source": source})})

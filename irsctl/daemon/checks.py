@@ -9,6 +9,7 @@ from irsctl.config.explain import bad_value
 from irsctl.daemon.endpoints import check_endpoints
 from irsctl.errors import BadInput, ConfigError
 from irsctl.logs import log
+from irsctl.meter.sampler import Sampler
 from irsctl.storage.recorder import check_new_recording
 from irsctl.storage.state_file import StateFile
 from irsctl.storage.writing import check_output
@@ -55,6 +56,8 @@ def check_run(config: Config, source: Path, record: Path | None) -> None:
     check_size(config)
     check_endpoints(config)
     wirings(config.surface)
+    if config.meters:
+        Sampler(config, config.surface.resting_pattern)  # opens nothing before its first reading
     if record is not None:
         check_new_recording(record)
     if (state := config.state.path) is None:

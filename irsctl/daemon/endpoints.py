@@ -83,12 +83,11 @@ class Endpoints:
         longest = 300 + 100 * users + 4 * elements * max(config.system.pattern_count, 2)
         self.publisher = Publisher(context, config.decisions.bind, longest, gate)
         resources.enter_context(closing(self.publisher))
-        self.answers = AnswerInbox(context, csi, users, gate) if csi.sounds else None
+        asks = csi.sounds and not config.meters
+        self.answers = AnswerInbox(context, csi, users, gate) if asks else None
         self.states = None if csi.sounds else CsiInbox(context, csi, users, elements, gate)
-        inbox = self.answers or self.states
-        assert inbox is not None
-        self.inbox = inbox
-        resources.enter_context(closing(self.inbox))
+        if inbox := self.answers or self.states:
+            resources.enter_context(closing(inbox))
         self._metrics = None
         if config.metrics.enabled:
             self._metrics = resources.enter_context(closing(MetricsProcess(config.metrics.bind)))

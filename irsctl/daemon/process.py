@@ -20,11 +20,14 @@ from irsctl.control.controller import Controller
 from irsctl.daemon.checks import advise, check_run
 from irsctl.daemon.endpoints import Endpoints
 from irsctl.daemon.loop import Daemon
+from irsctl.daemon.metering import MeterInbox
 from irsctl.daemon.service import ServiceManager, read_again
 from irsctl.daemon.sources import CsiSource, Prober, ProbeSource
 from irsctl.daemon.status import LinkLog, StatusReporter
 from irsctl.estimation.estimator import AsSent
+from irsctl.feed.probes import AnswerInbox
 from irsctl.logs import log
+from irsctl.meter.sampler import Sampler
 from irsctl.stopping import ReloadRequest, StopRequest
 from irsctl.storage.recorder import Recorder
 from irsctl.storage.state_file import StateFile, StateSaver, encode_state
@@ -123,10 +126,17 @@ class _Process:
         self._link_logs: list[LinkLog] = []
         self._failure: Exception | None = None
         self._endpoints = Endpoints(config, resources)
-        self._inbox = self._endpoints.inbox
         self._surface = resources.enter_context(
             open_surface(config.surface, config.sim, Waiter(self._while_waiting))
         )
+        self._answers: AnswerInbox | MeterInbox | None = self._endpoints.answers
+        if config.meters:
+            sampler = Sampler(config, lambda: self._surface.acknowledged)
+            meter = MeterInbox(sampler, config.csi.probe_power_dbm)
+            self._answers = resources.enter_context(closing(meter))
+        inbox = self._answers or self._endpoints.states
+        assert inbox is not None
+        self._inbox = inbox
 
     def run(self, source: Path, reload: ReloadRequest) -> None:
         worker = threading.Thread(target=self._work, name="loop", daemon=True)
@@ -197,7 +207,7 @@ class _Process:
             adjustment=config.system.adjustment,
             driver=surface.driver,
             elements=surface.element_count,
-            csi=config.csi.address,
+            csi=None if config.meters else config.csi.address,
             decisions=config.decisions.bind,
         )
         self._link_logs = [LinkLog(board) for board in self._surface.boards]
@@ -213,9 +223,10 @@ class _Process:
         if endpoints.states:
             states = CsiSource(config, endpoints.states, surface, recorder)
             return Daemon(config, start, states, AsSent(), *rest)
-        assert endpoints.answers is not None
+        assert self._answers is not None
         sounding = make_sounding(config, controller, start.states)
-        prober = Prober(endpoints.answers, surface, endpoints.publisher, config.sounding.timeout_s)
+        timeout_s = config.sounding.timeout_s + config.reading_s
+        prober = Prober(self._answers, surface, endpoints.publisher, timeout_s)
         probes = ProbeSource(config, sounding, prober, surface, recorder)
         return Daemon(config, start, probes, sounding, *rest)
 

@@ -7,13 +7,14 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from irsctl.config import Config
+from irsctl.daemon.metering import MeterInbox
 from irsctl.estimation.estimator import Estimator
 from irsctl.feed.csi_format import SEQ_MODULUS, CsiMessage
 from irsctl.feed.decisions import Publisher
 from irsctl.feed.inbox import CsiInbox
 from irsctl.feed.probes import AnswerInbox, encode_probe
 from irsctl.logs import Throttle, log
-from irsctl.model.channel import Channel, Complex, Csi, Patterns, Reading
+from irsctl.model.channel import Channel, Complex, Csi, Patterns, Reading, Real
 from irsctl.model.plan import Plan, Users
 from irsctl.storage.recorder import Recorder
 from irsctl.surface.surface import Surface
@@ -113,7 +114,11 @@ class Prober:
     """
 
     def __init__(
-        self, inbox: AnswerInbox, surface: Surface, publisher: Publisher, timeout_s: float
+        self,
+        inbox: AnswerInbox | MeterInbox,
+        surface: Surface,
+        publisher: Publisher,
+        timeout_s: float,
     ) -> None:
         self._inbox, self._surface, self._publisher = inbox, surface, publisher
         self._timeout_s, self._due_s, self._updates = timeout_s, 0.0, 0
@@ -125,6 +130,10 @@ class Prober:
     @property
     def ignored(self) -> int:
         return self._inbox.ignored
+
+    @property
+    def fault(self) -> str | None:
+        return self._inbox.fault
 
     def measure(self, pattern: Patterns) -> Complex | None:
         """Return the reading under `pattern`, shape (N,), or None: then call it again."""
@@ -183,6 +192,11 @@ class ProbeSource:
         self._unchecked: list[int] = []  # the patterns that the check under way has yet to probe
         self._has_fallen = self._had_fallen = False
         self._drops = 0
+        self._off, self._sent_dbm = config.surface.resting_pattern(), config.csi.probe_power_dbm
+        self._off_gains: Real | None = None  # |e|^2 under all-off, from the start of a round
+        self._levels: tuple[Real, Real] | None = (
+            None  # under the decision, and that round's all-off
+        )
         self._fallbacks: object = 0
         self._fallback_log = Throttle(3, 60)
         self.received_s = time.monotonic()
@@ -193,9 +207,15 @@ class ProbeSource:
         if not self._in_round and (self._unchecked or time.monotonic() < self._end_s):
             self._keep_decision()
             return None
-        if self._recorder and not self._in_round:
-            self._recorder.round()
-        self._in_round, pattern = True, self._estimator.next_probe()
+        if not self._in_round:
+            self._in_round, self._off_gains = True, None
+        if self._off_gains is None:  # only for the status, so like a check it is not recorded
+            if (values := self._measure(self._off)) is None:
+                return None
+            self._off_gains = np.abs(values) ** 2
+            if self._recorder:
+                self._recorder.round()
+        pattern = self._estimator.next_probe()
         assert pattern is not None
         if (values := self._measure(pattern)) is None:
             return None
@@ -213,6 +233,9 @@ class ProbeSource:
         if channel is not self._channel:  # and not the last one, decided again
             self._channel, self._in_round = channel, False
             self._end_s = published_s + self._settings.interval_s
+            assert channel.measured is not None
+            assert self._off_gains is not None
+            self._levels = channel.measured.gains, self._off_gains
             self._log_fallback()
         return ()
 
@@ -230,7 +253,18 @@ class ProbeSource:
             "voided": prober.voided,
             "ignored": prober.ignored,
             "power_drops": self._drops,
+            "meter_fault": prober.fault,
+            **self._received(),
             **self._estimator.status(),
+        }
+
+    def _received(self) -> dict[str, list[float] | None]:
+        if (levels := self._levels) is None:
+            return {"power_dbm": None, "gain_over_off_db": None}
+        held_db, off_db = 10 * np.log10(np.maximum(levels, 1e-100))
+        return {
+            "power_dbm": np.round(held_db + self._sent_dbm, 2).tolist(),
+            "gain_over_off_db": np.round(held_db - off_db, 2).tolist(),
         }
 
     def _stop_probing(self) -> None:
@@ -277,6 +311,9 @@ class ProbeSource:
             return
         floor = self._channel.measured.gains * 10 ** (-self._settings.drop_db / 10)
         fallen, row = served & (np.abs(values) ** 2 < floor), self._unchecked.pop(0)
+        assert self._levels is not None
+        own = np.arange(len(values)) == row if len(plan.patterns) > 1 else True
+        self._levels = np.where(own, np.abs(values) ** 2, self._levels[0]), self._levels[1]
         self._has_fallen |= bool(fallen[row] if len(plan.patterns) > 1 else fallen.any())
         if self._unchecked:
             return

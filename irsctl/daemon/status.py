@@ -5,6 +5,7 @@ from dataclasses import asdict, fields
 from typing import Any
 
 from irsctl.daemon.loop import Daemon
+from irsctl.daemon.metering import MeterInbox
 from irsctl.daemon.recent import RECENT_STATES, Summary
 from irsctl.feed.feed_socket import FeedSocket
 from irsctl.logs import Throttle, log
@@ -109,7 +110,7 @@ class _Condition:
 
 
 class StatusReporter:
-    def __init__(self, loop: Daemon[Any], inbox: FeedSocket) -> None:
+    def __init__(self, loop: Daemon[Any], inbox: FeedSocket | MeterInbox) -> None:
         self._loop, self._inbox, self._advised = loop, inbox, False
         surface = loop.config.surface
         places = [panel.placement for panel in surface.placed_panels()]
@@ -141,8 +142,8 @@ class StatusReporter:
             loop.source.awaiting_since_s,
             time.monotonic(),
         )
-        silent = since_s is not None and now - since_s > csi.stale_after_s
-        self._stale.update(silent, address=csi.address)
+        silent = since_s is not None and now - since_s > csi.stale_after_s + loop.config.reading_s
+        self._stale.update(silent, address=None if loop.config.meters else csi.address)
         met, out_of_reach = self._judge_rates(summary)
         scale = loop.min_rate_scale
         self._scaled.update(scale is not None and scale < 1, scale=scale and round(scale, 4))

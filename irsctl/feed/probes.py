@@ -90,6 +90,8 @@ class AnswerInbox(FeedSocket):
         ignored: answers that were late, repeated or for a probe that was never announced.
     """
 
+    fault = None  # unlike a meter of our own, a testbed does not say why it is silent
+
     def __init__(
         self, context: sockets.Context, table: CsiTable, users: int, gate: Gate | None = None
     ) -> None:

@@ -201,9 +201,8 @@ class Bench:
                 powers = None if anew else record.recall(pattern)
                 readings.append(self._log(record, pattern) if powers is None else powers)
                 shown.append(pattern)
-                if np.isnan(readings[-1]).any() and len(readings) > 1:  # "before" is not fitted
-                    user = np.isnan(readings[-1]).argmax()
-                    raise MeterError(f"{self._sampler.label} gave no power for receiver {user}")
+                if len(readings) > 1:  # "before" is not fitted
+                    self._sampler.require_all(readings[-1])
                 return readings[-1]
 
             before_dbm = read(off)  # first, as it shows a faulty meter before the kernels compile

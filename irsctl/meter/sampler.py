@@ -34,7 +34,6 @@ class Sampler:
 
     Attributes:
         notes: doubts about the settings, for the user.
-        retried: readings that failed or had a power missing.
     """
 
     def __init__(
@@ -49,8 +48,7 @@ class Sampler:
             receivers=self._receivers, timeout_s=table.timeout_ms / 1e3, options=table.options
         )
         self.notes: list[str] = []
-        self.retried = 0
-        self._connected = False
+        self._connected = self._closed = False
         if measure is not None:
             self.label, self._meter = "measure()", cast(Meter, _Function(settings, measure))
         else:
@@ -68,20 +66,29 @@ class Sampler:
             try:
                 power_dbm, answered = self._read(), True
             except MeterError as error:
-                self.close()
-                if misses == table.retries and not answered:
+                self._disconnect()
+                if self._closed or (misses == table.retries and not answered):
                     raise MeterError(f"{self.label}: {error}") from None
                 time.sleep(_RECONNECT_S * misses)
                 power_dbm = np.full(self._receivers, np.nan)
             heard = np.abs(power_dbm) <= _LARGEST_DBM
             milliwatts[heard] += 10 ** (power_dbm[heard] / 10)
             counts += heard
-            if not heard.all():
-                misses, self.retried = misses + 1, self.retried + 1
+            misses += not heard.all()
         mean = np.divide(milliwatts, counts, np.full(len(counts), np.nan), where=counts > 0)
         return np.asarray(10 * np.log10(mean) + table.offset_db)
 
+    def require_all(self, power_dbm: Real) -> None:
+        """Raise MeterError if a receiver's power is missing, for a fit that needs them all."""
+        if (missing := np.isnan(power_dbm)).any():
+            raise MeterError(f"{self.label} gave no power for receiver {missing.argmax()}")
+
     def close(self) -> None:
+        """Another thread may call it, and a reading that this ends is not tried again."""
+        self._closed = True
+        self._disconnect()
+
+    def _disconnect(self) -> None:
         self._connected = False
         self._meter.close()
 

@@ -128,6 +128,10 @@ def _sounding(reading: Reading) -> Iterator[Metric]:
         yield _counter(f"sounding_{name}", meaning, getattr(sounding, name))
     if sounding.model_error_db:
         yield _per_user("sounding_model_error_db", "The model's error", sounding.model_error_db)
+    if sounding.power_dbm and sounding.gain_over_off_db:
+        yield _per_user("sounding_power_dbm", "The received power", sounding.power_dbm)
+        meaning = "The gain over the all-off pattern"
+        yield _per_user("sounding_gain_over_off_db", meaning, sounding.gain_over_off_db)
 
 
 def _files(reading: Reading) -> Iterator[Metric]:

@@ -59,6 +59,9 @@ class Sounding(BaseModel):
     round_probes: _Count | None
     model_error_db: list[_Number | None] | None
     uses_phase: list[bool] | None
+    power_dbm: list[_Number | None] | None = None
+    gain_over_off_db: list[_Number | None] | None = None
+    meter_fault: _Text | None = None
 
 
 class StateFile(BaseModel):
@@ -178,7 +181,9 @@ def problems(reading: Reading) -> list[str]:
     if reading.surface != "confirmed":
         found.append(f"the surface is unknown: {reading.link.fault or 'no acknowledgement yet'}")
     awaited = "answer to a probe" if reading.sounding else "CSI"
-    if reading.csi_age_s is None:
+    if reading.sounding and reading.sounding.meter_fault:
+        found.append(f"no reading: {reading.sounding.meter_fault}")
+    elif reading.csi_age_s is None:
         found.append(f"no {awaited} has come yet")
     elif reading.feed != "live":
         found.append(f"the feed is stale: no {awaited} for {duration(reading.csi_age_s)}")

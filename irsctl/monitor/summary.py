@@ -4,6 +4,7 @@ import math
 
 from irsctl.monitor.reading import Reading, Sounding, cautions, duration, problems
 
+_MOST_RECEIVERS_LISTED = 4
 LABEL_WIDTH = 9
 Facts = dict[str, list[str]]  # lines of text under each label
 
@@ -72,7 +73,7 @@ def other_facts(reading: Reading) -> Facts:
     if reading.csi_age_s is not None:
         age = f"{reading.feed}, {duration(reading.csi_age_s)} old"
     faults = _counts(reading, "rejected dropped gaps sender_restarts disconnections")
-    facts = {"CSI": [f"{age}; {reading.states:,} decided", *faults]}
+    facts = _received(reading) | {"CSI": [f"{age}; {reading.states:,} decided", *faults]}
     if latencies := reading.latencies_ms:
         facts["Latency"] = [" ".join(latencies)]
         for name in "median", "p99":
@@ -92,6 +93,26 @@ def other_facts(reading: Reading) -> Facts:
     access = reading.access
     facts["Access"] = [f"CURVE, {access.refused:,} refused" if access.curve else "no keys needed"]
     return facts
+
+
+def _received(reading: Reading) -> Facts:
+    """Return each receiver's power, and its gain over the all-off pattern; of many, the range."""
+    sounding = reading.sounding
+    if not (sounding and sounding.power_dbm and sounding.gain_over_off_db):
+        return {}
+    pairs = zip(sounding.power_dbm, sounding.gain_over_off_db, strict=False)
+    known = {user: (p, g) for user, (p, g) in enumerate(pairs) if p is not None and g is not None}
+    lines = [
+        f"{user}: " * (reading.users > 1) + f"{power:.1f} dBm, {gain:+.1f} dB over all-off"
+        for user, (power, gain) in known.items()
+    ]
+    if len(lines) > _MOST_RECEIVERS_LISTED:
+        powers, gains = zip(*known.values(), strict=True)
+        lines = [
+            f"{min(powers):.1f} to {max(powers):.1f} dBm",
+            f"{min(gains):+.1f} to {max(gains):+.1f} dB over all-off",
+        ]
+    return {"Received": [line + ", OLD" * (not is_current(reading)) for line in lines]}
 
 
 def _link(reading: Reading) -> list[str]:
