@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from irsctl.config import load_config
-from irsctl.config.stored import deciding_tables, surface_differences
+from irsctl.config.stored import decides_alike, deciding_tables, surface_differences
 from irsctl.model.geometry import Bearing
 
 SYSTEM = {"noise_dbm": -90, "average_power_dbm": 20, "peak_power_dbm": 23}
@@ -86,6 +86,13 @@ def test_a_recording_holds_the_geometry_and_the_same_states(surface, measured):
     assert deciding_tables(stored) == deciding_tables(config)
     for ours, theirs in zip(config.surface.geometry(), stored.surface.geometry(), strict=True):
         assert np.array_equal(ours, theirs)
+
+
+def test_a_recording_from_before_the_geometry_is_no_what_if_under_its_own_configuration():
+    config = configured(BOARD)
+    recorded = {"shape": [16, 16], "states": config.surface.measured_states}
+    assert decides_alike(config, configured(recorded))
+    assert not decides_alike(config, configured(recorded | {"group": [2, 2]}))
 
 
 def test_without_a_pitch_or_a_carrier_there_is_no_geometry():

@@ -48,6 +48,15 @@ def deciding_tables(config: Config) -> dict[str, Any]:
     }
 
 
+def decides_alike(one: Config, other: Config) -> bool:
+    """Return whether both decide the same for a given channel. Geometry only helps to find one."""
+    tables = [deciding_tables(one), deciding_tables(other)]
+    for table in tables:
+        for key in "carrier_ghz", "pitch_mm", "gap_mm", "driver":
+            table["surface"].pop(key, None)
+    return all(tables[0][name] == tables[1][name] for name in ("system", "surface"))
+
+
 def context_tables(config: Config) -> dict[str, Any]:
     """Return how the daemon was connected. This is for people; nothing reads it back."""
     return config.model_dump(include=_CONTEXT, exclude_none=True)

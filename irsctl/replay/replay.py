@@ -12,7 +12,6 @@ from irsctl.assembly import make_controller, make_sounding, make_targets
 from irsctl.config import Config
 from irsctl.config.schema import targets_of, with_targets
 from irsctl.config.stored import (
-    deciding_tables,
     learning_differences,
     require_same_size,
     surface_differences,
@@ -87,7 +86,7 @@ class Replay:
     def __init__(self, recording: Recording, config: Config | None) -> None:
         recorded, start = recording.config, recording.start
         config = (config or recorded).model_copy(update={"csi": recorded.csi})
-        self.is_what_if = not _decides_alike(config, recorded)
+        self.is_what_if = not decides_alike(config, recorded)
         self.config = config = config if self.is_what_if else recorded
         _check_fit(config, recorded)
         self.follows_reloads = targets_of(config) == targets_of(recorded)
@@ -156,11 +155,6 @@ def _check_fit(config: Config, recorded: Config) -> None:
             f"{', '.join(keys)} must be as recorded: a sounded model holds only for the states "
             "and groups that were probed"
         )
-
-
-def _decides_alike(config: Config, recorded: Config) -> bool:
-    ours, theirs = deciding_tables(config), deciding_tables(recorded)
-    return all(ours[table] == theirs[table] for table in ("system", "surface"))
 
 
 def _difference(recorded: bytes, recomputed: bytes) -> str:
