@@ -12,6 +12,7 @@ from irsctl.assembly import make_controller, make_sounding, make_targets
 from irsctl.config import Config
 from irsctl.config.schema import targets_of, with_targets
 from irsctl.config.stored import (
+    decides_alike,
     learning_differences,
     require_same_size,
     surface_differences,
