@@ -133,8 +133,12 @@ class PowerPrice:
 class RateWeight:
     """The log of a factor on one user's weight, steered so that the user gets what it is owed."""
 
-    def __init__(self, min_rate: float, block_states: int) -> None:
+    def __init__(self, min_rate: float, block_states: int, users: int) -> None:
         self.log = 0.0
+        # Among many users each is served seldom. Its large rates must not shrink their own steps,
+        # and a jittering weight more often picks the wrong user.
+        crowd = max(users / 2, 1.0)
+        self._memory, self._least_hurry = _TREND_STATES * crowd, crowd**-0.5
         # A block that favours the user gives far more than its minimum, which counts for later.
         self._most_credit = min(_CREDIT_BLOCKS * _WEIGHT_STEP * (block_states - 1), _MOST_CREDIT)
         self._credit = 0.0
@@ -176,13 +180,13 @@ class RateWeight:
         shortfall = owed - rate
         self._states += 1
         self._trend += (shortfall - self._trend) / _TREND_STATES
-        self._spread += (shortfall**2 - self._spread) / _TREND_STATES
+        self._spread += (shortfall**2 - self._spread) / min(_TREND_STATES + self._states, self._memory)
         # The trend's squared t statistic, which chance alone keeps near 1.
         significance = 2 * _TREND_STATES * self._trend**2 / max(self._spread, 1e-300)
         hurry = _STARTING_STATES / (self._states + _STARTING_STATES / 10)
         if self.log > _HURRY_ABOVE_LOG_WEIGHT:
             hurry = max(hurry, significance * self.log / 4)
-        step = _WEIGHT_STEP * min(max(hurry, 1.0), _MAX_HURRY)
+        step = _WEIGHT_STEP * min(max(hurry, self._least_hurry), _MAX_HURRY)
         change = step * shortfall / max(owed, math.sqrt(self._spread))
         level = self.log - self._credit + change
         self.log = min(max(level, 0.0), _LOG_WEIGHT_CAP)
@@ -298,9 +302,8 @@ class AveragePolicy:
         self._set_objective()
 
     def _start_over(self) -> None:
-        targets = self._targets
-        self._users = [RateWeight(rate, self._block_states) for rate in targets.min_rates]
-        peak_w, users = self._budget.peak_w, len(self._users)
+        targets, peak_w, users = self._targets, self._budget.peak_w, len(self._targets.min_rates)
+        self._users = [RateWeight(rate, self._block_states, users) for rate in targets.min_rates]
         self._price = PowerPrice(targets.average_w, peak_w, users, noma=targets.noma)
         self._sum_rate = 0.0
         self._set_weights()
