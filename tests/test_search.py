@@ -1,4 +1,4 @@
-"""The fast solver on large surfaces, under a time budget, and on several threads."""
+"""The fast solver on large surfaces, under a time budget, in one call, and on several threads."""
 
 import os
 from itertools import pairwise
@@ -7,9 +7,13 @@ import numpy as np
 import pytest
 
 from irsctl import solve
+from irsctl.model.plan import Objective
+from irsctl.solvers import fast
+from irsctl.solvers.allocation import allocation_of
 from tests import oracles
 from tests.harness import make_config
 from tests.large_surfaces import (
+    LOG_NOISE,
     SURFACES,
     TERMS,
     as_blocks,
@@ -80,6 +84,26 @@ def test_steps_repeat_what_a_budget_gave(elements, size):
         stops.append(steps)
     assert stops[0] > 0
     assert stops[-1] == 0
+
+
+@each_surface
+@pytest.mark.parametrize("scheme", ["noma", "tdma", "fdma"])
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_one_call_equals_the_separate_calls_to_the_bit(surface, scheme, dtype):
+    solver = solver_for(surface | {"elements": 37}, pattern_per_user=scheme == "tdma")
+    shortcut, reflection = solver.shortcut(2, 37, LOG_NOISE), solver._phase_states.reflection
+    objective = Objective(scheme == "noma", (1.0, 1.3), 4.0, 0.2)
+    states = draw("blocked", 37, 100).astype(dtype)
+    states[0], states[1, 1], states[2, 0] = 0, states[1, 0], 0
+    states.flags.writeable = False
+    for i, scaled in enumerate(zip(*as_blocks(states), strict=True)):
+        limits = 0, i % 2 * i
+        patterns, steps = solver.search(*scaled, objective, limits)
+        allocation = allocation_of(*scaled, LOG_NOISE, reflection, patterns, objective)
+        plan = shortcut(states[i], objective, limits)
+        assert (plan.allocation, plan.search_steps) == (allocation, steps)
+        assert np.array_equal(plan.patterns, patterns)
+    assert len(fast._search.signatures) == 1
 
 
 @pytest.mark.parametrize("scale", [1e-130, 1e-30, 1e30, 1e100])

@@ -14,7 +14,7 @@ from irsctl.model.layout import Grouping
 from irsctl.model.plan import Allocation, Objective, Plan, share_of_minimums, source_of
 from irsctl.solvers.allocation import RATES, VALUE, allocation_of, allocation_table
 from irsctl.solvers.scaling import linear_scales, normalise, shapes_under
-from irsctl.solvers.solver import NO_LIMITS, Limits, Solver
+from irsctl.solvers.solver import NO_LIMITS, Limits, Shortcut, Solver
 
 _NO_ELEMENTS = np.zeros((1, 0), np.uint8)
 
@@ -98,6 +98,10 @@ class Controller:
         self._ahead: _Ahead | None = None
         self._proposed = 0  # in this run: the CSI from before a pause says little about a block
         self._ring: tuple[Complex, Real] | None = None
+        self._plan: Shortcut = self._plan_in_steps
+        if setting.grouping is None and not setting.switch_margin:
+            size = len(policy.objective.weights), setting.resting.shape[1]
+            self._plan = solver.shortcut(*size, self._log_noise) or self._plan_in_steps
 
     def resume(self, checkpoint: Checkpoint) -> None:
         """Carry on from an earlier run, before the first state of this one."""
@@ -124,6 +128,7 @@ class Controller:
             plan = ahead.next_plan
         else:
             plan = self._plan(channel.gains, policy.objective, limits)
+        # A copy, as the plan's patterns go out to a caller who may change them.
         self._chosen, self._failed = plan.patterns.copy(), plan.solver_failed
         return plan
 
@@ -171,7 +176,7 @@ class Controller:
         csi = np.array(gains, np.complex128, order="C", ndmin=3)
         return csi, normalise(csi, self._log_noise)
 
-    def _plan(self, gains: Csi, objective: Objective, limits: Limits) -> Plan:
+    def _plan_in_steps(self, gains: Csi, objective: Objective, limits: Limits) -> Plan:
         csi, log_scale = self._scaled(gains)
         patterns, steps, failed = self._search_or_keep(csi, log_scale, objective, limits)
         reflection = self.setting.reflection

@@ -3,7 +3,7 @@
 measurement -> Estimator -> Channel -> Controller -> Plan -> Testbed -> what was applied
 """
 
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from typing import Generic, Protocol, TypeVar
 
 from irsctl.control.controller import Controller
@@ -49,7 +49,7 @@ class Loop(Generic[Measurement]):
         learning: AbstractContextManager[object] | None = None,
     ) -> None:
         self.estimator, self.controller = estimator, controller
-        self._scheme, self._testbed, self._learning = scheme, testbed, learning or nullcontext()
+        self._scheme, self._testbed, self._learning = scheme, testbed, learning
 
     def take(self, measurement: Measurement, search_steps: int | None = None) -> Decision | None:
         """Take in a measurement, and decide if it completes a channel."""
@@ -66,6 +66,9 @@ class Loop(Generic[Measurement]):
         decision = plan.decision(channel.seq, self._scheme, surface)
         if missed := testbed.serve(decision, plan):
             plan = plan.without(missed)
-        with self._learning:
+        if self._learning is None:  # entering even an empty context costs a little
             controller.commit(plan)
+        else:
+            with self._learning:
+                controller.commit(plan)
         return decision

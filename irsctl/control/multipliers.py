@@ -1,6 +1,7 @@
 """The policy for average constraints: a price for power and a weight for each user, learnt online.
 
-docs/method.md gives the rules and the reasons for them.
+docs/method.md gives the rules and the reasons for them. What runs for every state compares by hand,
+as a call of `min` or `max` costs as much as several lines of arithmetic.
 """
 
 import copy
@@ -53,34 +54,40 @@ class PowerBudget:
     @property
     def limit_w(self) -> float:
         """The most that the next state may spend."""
-        return min(self.peak_w, self._saved + self._income)
+        at_hand = self._saved + self._income
+        return at_hand if at_hand < self.peak_w else self.peak_w
 
     @property
     def fill(self) -> float:
         """The savings, from 0 for none to 1 for as much as is useful."""
-        return min(self._saved / self._useful_w, 1.0) if self._useful_w else 0.5
+        if self._saved < self._useful_w:
+            return self._saved / self._useful_w
+        return 1.0 if self._useful_w else 0.5
 
     def inherit(self, old: "PowerBudget") -> None:
         """Take over the savings of the budget that this one replaces, as far as they fit."""
         self._saved = min(old._saved, self._capacity)
 
     def spend(self, power_w: float) -> None:
-        self._saved = min(max(self._saved + self._income - power_w, 0.0), self._capacity)
+        saved = self._saved + self._income - power_w
+        self._saved = 0.0 if saved < 0.0 else saved if saved < self._capacity else self._capacity
 
 
 class PowerPrice:
     """lambda ln 2, in nats per watt: steered so that the states want the average power."""
 
-    def __init__(self, average_w: float, peak_w: float, users: int, *, noma: bool) -> None:
+    def __init__(self, average_w: float, peak_w: float, *, noma: bool) -> None:
         self.value = _LOWEST_PRICE
         self._average_w, self._peak_w, self._noma = average_w, peak_w, noma
         # The higher the peak, the more single states vary, and the less each should count.
         self._step = _PRICE_STEP / math.sqrt(max(peak_w / average_w / 2, 1.0))
-        self._gains = np.zeros((REVIEW_STATES, users))
+        self._gains: list[PerUser] = [()] * REVIEW_STATES
         self.states = 0
 
     def scale(self, log_factor: float) -> None:
-        self.value = min(max(self.value * math.exp(log_factor), _LOWEST_PRICE), _HIGHEST_PRICE)
+        self.value = value = self.value * math.exp(log_factor)
+        if not _LOWEST_PRICE <= value <= _HIGHEST_PRICE:
+            self.value = min(max(value, _LOWEST_PRICE), _HIGHEST_PRICE)
 
     def update(self, wanted_w: float, fill: float, gain: PerUser, weights: PerUser) -> None:
         """Learn from one state: the power it wanted, the bucket's fill, and its gains per watt."""
@@ -97,12 +104,12 @@ class PowerPrice:
         return other
 
     def learnt(self) -> LearntPrice:
-        gains = self._gains[: self.states].tolist()
+        gains = [list(gain) for gain in self._gains[: self.states]]
         return LearntPrice(value=self.value, states=self.states, gains=gains)
 
     def resume(self, learnt: LearntPrice) -> None:
         self.value, self.states = learnt.value, learnt.states
-        self._gains[: len(learnt.gains)] = np.reshape(learnt.gains, (-1, self._gains.shape[1]))
+        self._gains[: len(learnt.gains)] = map(tuple, learnt.gains)
 
     def adapt(self, old_average_w: float, weights: PerUser) -> None:
         """Move a price that was learnt under other targets to about where it now belongs."""
@@ -112,7 +119,7 @@ class PowerPrice:
 
     def _review(self, weights: PerUser) -> None:
         """Jump to the price that suits the recent states, if small steps have left it far off."""
-        gains = self._gains[: self.states]
+        gains = np.array(self._gains[: self.states])
 
         def overspends(price: float) -> bool:
             wanted = mean_power(gains, Objective(self._noma, weights, price, self._peak_w))
@@ -133,8 +140,8 @@ class PowerPrice:
 class RateWeight:
     """The log of a factor on one user's weight, steered so that the user gets what it is owed."""
 
-    def __init__(self, min_rate: float, block_states: int, users: int) -> None:
-        self.log = 0.0
+    def __init__(self, priority: float, min_rate: float, block_states: int, users: int) -> None:
+        self.priority, self.log = priority, 0.0
         # Among many users each is served seldom. Its large rates must not shrink their own steps,
         # and a jittering weight more often picks the wrong user.
         crowd = max(users / 2, 1.0)
@@ -177,22 +184,27 @@ class RateWeight:
         """Learn from one state's rate, and the mean that is owed, in bit/s/Hz."""
         if owed == 0.0:
             return
-        shortfall = owed - rate
-        self._states += 1
-        self._trend += (shortfall - self._trend) / _TREND_STATES
-        self._spread += (shortfall**2 - self._spread) / min(_TREND_STATES + self._states, self._memory)
-        # The trend's squared t statistic, which chance alone keeps near 1.
-        significance = 2 * _TREND_STATES * self._trend**2 / max(self._spread, 1e-300)
-        hurry = _STARTING_STATES / (self._states + _STARTING_STATES / 10)
-        if self.log > _HURRY_ABOVE_LOG_WEIGHT:
-            hurry = max(hurry, significance * self.log / 4)
-        step = _WEIGHT_STEP * min(max(hurry, self._least_hurry), _MAX_HURRY)
-        change = step * shortfall / max(owed, math.sqrt(self._spread))
-        level = self.log - self._credit + change
-        self.log = min(max(level, 0.0), _LOG_WEIGHT_CAP)
-        self._credit = min(max(-level, 0.0), self._most_credit)
-        self._was_capped = self.at_cap or (self._was_capped and self.log > _HURRY_ABOVE_LOG_WEIGHT)
-        self.back_in_reach = self._was_capped and self.in_surplus and significance > 2
+        shortfall, log = owed - rate, self.log
+        self._states = states = self._states + 1
+        self._trend = trend = self._trend + (shortfall - self._trend) / _TREND_STATES
+        memory = _TREND_STATES + states if _TREND_STATES + states < self._memory else self._memory
+        self._spread = spread = self._spread + (shortfall**2 - self._spread) / memory
+        hurry, significance = _STARTING_STATES / (states + _STARTING_STATES / 10), 0.0
+        if log > _HURRY_ABOVE_LOG_WEIGHT or self._was_capped:
+            # The trend's squared t statistic, which chance alone keeps near 1.
+            significance = 2 * _TREND_STATES * trend**2 / max(spread, 1e-300)
+            if log > _HURRY_ABOVE_LOG_WEIGHT:
+                hurry = min(max(hurry, significance * log / 4), _MAX_HURRY)
+        step = _WEIGHT_STEP * (hurry if hurry > self._least_hurry else self._least_hurry)
+        size = math.sqrt(spread)
+        log = log - self._credit + step * shortfall / (size if size > owed else owed)
+        if log < 0.0:
+            self.log, self._credit = 0.0, -log if -log < self._most_credit else self._most_credit
+        else:
+            self.log, self._credit = log if log < _LOG_WEIGHT_CAP else _LOG_WEIGHT_CAP, 0.0
+        if self._was_capped or log > _HURRY_ABOVE_LOG_WEIGHT:
+            self._was_capped = self.at_cap or (self._was_capped and log > _HURRY_ABOVE_LOG_WEIGHT)
+            self.back_in_reach = self._was_capped and self.in_surplus and significance > 2
 
 
 def _fair_rates(sum_rate: float, priorities: PerUser, min_rates: PerUser) -> PerUser:
@@ -236,24 +248,25 @@ class AveragePolicy:
 
     def learn(self, applied: Allocation) -> None:
         budget, users, targets = self._budget, self._users, self._targets
-        wanted_w = spent_w = 0.0
-        for power_w in applied.power_w:  # `sum` rounds differently from Python 3.12 on
-            wanted_w = spent_w = spent_w + power_w
+        _, power_w, _, rate, gain, _, _ = applied
+        owed = self._fair_shares(rate) if targets.max_min else targets.min_rates
+        spent_w, all_raised, back_in_reach = 0.0, True, False
+        for k, user in enumerate(users):
+            spent_w += power_w[k]  # `sum` rounds differently from Python 3.12 on
+            user.update(rate[k], owed[k])
+            all_raised &= user.log > _SPARE_LOG_WEIGHT
+            back_in_reach |= user.back_in_reach
+        wanted_w = spent_w
         if self.objective.peak_w < budget.peak_w:
-            wanted_w = mean_power(np.array([applied.gain]), self.lasting_objective)
+            wanted_w = mean_power(np.array([gain]), self.lasting_objective)
         budget.spend(spent_w)
-        owed = self._fair_shares(applied.rate) if targets.max_min else targets.min_rates
-        lowest, back_in_reach = math.inf, False
-        for user, rate, mean in zip(users, applied.rate, owed, strict=True):
-            user.update(rate, mean)
-            lowest, back_in_reach = min(lowest, user.log), back_in_reach or user.back_in_reach
         if back_in_reach and not targets.max_min:
             self._start_over()  # quicker than unwinding from the cap
         else:
-            if lowest > _SPARE_LOG_WEIGHT or targets.max_min:
-                self._divide_alike(lowest - _SPARE_LOG_WEIGHT)
+            if all_raised or targets.max_min:
+                self._divide_alike(min(user.log for user in users) - _SPARE_LOG_WEIGHT)
             self._set_weights()
-            self._price.update(wanted_w, budget.fill, applied.gain, self._weights)
+            self._price.update(wanted_w, budget.fill, gain, self._weights)
         self._set_objective()
 
     def copy(self) -> "AveragePolicy":
@@ -303,8 +316,11 @@ class AveragePolicy:
 
     def _start_over(self) -> None:
         targets, peak_w, users = self._targets, self._budget.peak_w, len(self._targets.min_rates)
-        self._users = [RateWeight(rate, self._block_states, users) for rate in targets.min_rates]
-        self._price = PowerPrice(targets.average_w, peak_w, users, noma=targets.noma)
+        self._users = [
+            RateWeight(priority, rate, self._block_states, users)
+            for priority, rate in zip(targets.priorities, targets.min_rates, strict=True)
+        ]
+        self._price = PowerPrice(targets.average_w, peak_w, noma=targets.noma)
         self._sum_rate = 0.0
         self._set_weights()
 
@@ -326,8 +342,7 @@ class AveragePolicy:
             self._price.scale(-log_factor)
 
     def _set_weights(self) -> None:
-        pairs = zip(self._targets.priorities, self._users, strict=True)
-        self._weights = tuple([priority * math.exp(user.log) for priority, user in pairs])
+        self._weights = tuple([user.priority * math.exp(user.log) for user in self._users])
 
     def _set_objective(self) -> None:
         noma, price = self._targets.noma, self._price.value

@@ -59,15 +59,14 @@ def join_csi(h: ArrayLike, cascaded: ArrayLike, users: int, elements: int) -> Co
     For one user, the axis of users may be left out.
     """
     direct, reflected = np.asarray(h, np.complex128), np.asarray(cascaded, np.complex128)
-    if direct.shape[-1:] != (users,) or reflected.shape != (*direct.shape, elements):
+    if direct.shape != (users,) or reflected.shape != (users, elements):
         direct, reflected = _with_users_axis(direct, reflected, users)
         if direct.shape[-1:] != (users,):
             found = wrong_users(direct.shape[-1] if direct.ndim else 1, users)
             raise ValueError(f"h has shape {direct.shape}, whose last axis is users: {found}")
         if reflected.shape != (expected := (*direct.shape, elements)):
             raise ValueError(f"cascaded has shape {reflected.shape}; expected {expected}")
-    csi = np.empty((*direct.shape, 1 + elements), np.complex128)
-    csi[..., 0], csi[..., 1:] = direct, reflected
+    csi = np.concatenate((direct[..., None], reflected), -1)
     if np.count_nonzero(np.isfinite(csi)) < csi.size:  # far quicker than `all`
         require_finite(csi)
     return csi

@@ -44,14 +44,21 @@ def allocation_of(
     objective: Objective,
 ) -> Allocation:
     """Allocate for one normalised state (1, K, 1 + N), with scales (1, K), under (1 or K, N)."""
-    users = csi.shape[1]
-    figures, order = np.empty((5, users)), np.empty(users, np.int64)
-    value = _allocate(
-        csi, log_scale, log_noise, reflection, patterns, packed(objective), figures, order
-    )
-    power_w, share, rate, gain, gain_db = map(tuple, figures.tolist())
-    sic_order = tuple(order.tolist()) if objective.noma else None
-    return Allocation(value, power_w, share, rate, gain, gain_db, sic_order)
+    figures = np.empty(figure_count(csi.shape[1]))
+    _allocate(csi, log_scale, log_noise, reflection, patterns, packed(objective), figures)
+    return unpacked(figures, objective.noma)
+
+
+def figure_count(users: int) -> int:
+    return 6 * users + 1
+
+
+def unpacked(figures: Real, noma: bool) -> Allocation:
+    """Return what `write_figures` left."""
+    flat, k = tuple(figures.tolist()), len(figures) // 6
+    order = tuple(map(int, flat[5 * k : -1])) if noma else None
+    per_user = flat[:k], flat[k : 2 * k], flat[2 * k : 3 * k], flat[3 * k : 4 * k]
+    return Allocation(flat[-1], *per_user, flat[4 * k : 5 * k], order)
 
 
 def allocation_table(gains: Real, objective: Objective) -> Real:
@@ -81,6 +88,35 @@ def _capacity(log_gain: float, power: float) -> float:
     return (max(log_snr, 0.0) + math.log1p(math.exp(-abs(log_snr)))) / _LN2
 
 
+@helper
+def write_figures(
+    state: Complex,
+    log_scale: Real,
+    log_noise: float,
+    reflection: Complex,
+    patterns: Patterns,
+    problem: Problem,
+    figures: Real,
+) -> None:
+    """Fill `figures` with the fields of an `Allocation` that are per user, and then its value."""
+    users, count = problem.users, len(state)
+    for k in range(count):
+        shape = power_of(combine(state[k], reflection, patterns[min(k, len(patterns) - 1)]))
+        users[GAIN, k] = search_scale(log_scale, k) * shape
+        figures[4 * count + k] = log_scale[k] + math.log(shape)
+    figures[-1] = allocate(problem)
+    rank(users, problem.order)
+    for k in range(count):
+        power, share, log_gain, rate = users[POWER, k], users[SHARE, k], figures[4 * count + k], 0.0
+        if power > 0.0:
+            noise = uncancelled(users, k) if problem.noma else 0.0
+            rate = _capacity(log_gain, noise + power / share) - _capacity(log_gain, noise)
+        figures[k], figures[count + k], figures[2 * count + k] = power, share, share * rate
+        figures[3 * count + k] = users[GAIN, k]
+        figures[4 * count + k] = (log_gain + log_noise) * _DB_PER_NEPER
+        figures[5 * count + k] = problem.order[count - 1 - k]
+
+
 @kernel
 def _allocate(
     csi: Complex,
@@ -90,26 +126,9 @@ def _allocate(
     patterns: Patterns,
     objective: Real,
     figures: Real,
-    sic_order: Indices,
-) -> float:
-    count = csi.shape[1]
-    problem = new_problem(objective, count)
-    users, log_gain = problem.users, figures[4]
-    for k in range(count):
-        shape = power_of(combine(csi[0, k], reflection, patterns[min(k, len(patterns) - 1)]))
-        users[GAIN, k] = search_scale(log_scale[0], k) * shape
-        log_gain[k] = log_scale[0, k] + math.log(shape)
-    value = allocate(problem)
-    rank(users, problem.order)
-    for k in range(count):
-        power, share, rate = users[POWER, k], users[SHARE, k], 0.0
-        if power > 0.0:
-            noise = uncancelled(users, k) if problem.noma else 0.0
-            rate = _capacity(log_gain[k], noise + power / share) - _capacity(log_gain[k], noise)
-        figures[0, k], figures[1, k], figures[2, k] = power, share, share * rate
-        figures[3, k], figures[4, k] = users[GAIN, k], (log_gain[k] + log_noise) * _DB_PER_NEPER
-        sic_order[k] = problem.order[count - 1 - k]
-    return value
+) -> None:
+    problem = new_problem(objective, csi.shape[1])
+    write_figures(csi[0], log_scale[0], log_noise, reflection, patterns, problem, figures)
 
 
 @inlined

@@ -5,16 +5,23 @@ import gc
 import numpy as np
 from numpy.typing import NDArray
 
-from irsctl.model.channel import Complex, Patterns, Real
+from irsctl.model.channel import Complex, Csi, Patterns, Real
 from irsctl.model.phase_states import PhaseStates, uniform_states
-from irsctl.model.plan import Objective
-from irsctl.solvers.allocation import allocation_of, allocation_table, mean_power
+from irsctl.model.plan import Objective, Plan
+from irsctl.solvers.allocation import (
+    allocation_of,
+    allocation_table,
+    figure_count,
+    mean_power,
+    unpacked,
+    write_figures,
+)
 from irsctl.solvers.compiler import kernel
 from irsctl.solvers.one_user import align, new_sweep
 from irsctl.solvers.powers import new_problem, packed
-from irsctl.solvers.scaling import linear_scales, normalise, shapes_under
+from irsctl.solvers.scaling import linear_scales, normalise, normalise_state, shapes_under
 from irsctl.solvers.search import allow, find_shared_pattern, stopped_at
-from irsctl.solvers.solver import NO_LIMITS, Limits, Solver
+from irsctl.solvers.solver import NO_LIMITS, Limits, Shortcut, Solver
 
 _COEFFICIENTS_AT_ONCE = 1 << 16
 _ONE_USER = Objective(False, (1.0,), 1.0, 1.0)
@@ -32,21 +39,68 @@ class FastSolver(Solver):
     ) -> tuple[Patterns, int]:
         states, users, width = csi.shape
         patterns = np.empty((users if self._pattern_per_user else 1, width - 1), np.uint8)
-        steps = _search(
-            csi, log_scale, states, packed(objective), patterns, limits, *self._phase_states
-        )
-        return patterns, steps
+        return patterns, self._search_blocks(csi, log_scale, states, objective, patterns, limits)
 
     def choose_patterns(self, csi: Complex, log_scale: Real, objective: Objective) -> Patterns:
         blocks, states, users, width = csi.shape
         patterns = np.empty((blocks, users if self._pattern_per_user else 1, width - 1), np.uint8)
         csi, log_scale = csi.reshape(-1, users, width), log_scale.reshape(-1, users)
         rows = patterns.reshape(-1, width - 1)
-        _search(csi, log_scale, states, packed(objective), rows, NO_LIMITS, *self._phase_states)
+        self._search_blocks(csi, log_scale, states, objective, rows, NO_LIMITS)
         return patterns
 
     def blocks_at_once(self, coefficients: int) -> int:
         return max(_COEFFICIENTS_AT_ONCE // coefficients, 1)
+
+    def shortcut(self, users: int, elements: int, log_noise: float) -> Shortcut:
+        return _OneCall(self._phase_states, self._pattern_per_user, users, elements, log_noise).plan
+
+    def _search_blocks(
+        self,
+        csi: Complex,
+        log_scale: Real,
+        size: int,
+        objective: Objective,
+        patterns: Patterns,
+        limits: Limits,
+    ) -> int:
+        (budget_ns, most_steps), aim, no_figures = limits, packed(objective), np.empty(0)
+        given = csi, log_scale, size, aim, patterns, budget_ns, most_steps, no_figures, 0.0
+        reflection, hull, handover, uniform = self._phase_states
+        return _search(*given, reflection, hull, handover, uniform)
+
+
+class _OneCall:
+    """Normalises, searches and allocates in one call of a kernel, and keeps its arrays."""
+
+    def __init__(
+        self, phase_states: PhaseStates, per_user: bool, users: int, elements: int, log_noise: float
+    ) -> None:
+        self._phase_states, self._log_noise = phase_states, log_noise
+        self._csi = np.zeros((1, users, 1 + elements), np.complex128)
+        self._log_scale, self._figures = np.zeros((1, users)), np.zeros(figure_count(users))
+        self._shape = users if per_user else 1, elements
+
+    def plan(self, gains: Csi, objective: Objective, limits: Limits) -> Plan:
+        self._csi[0] = gains
+        patterns = np.empty(self._shape, np.uint8)
+        reflection, hull, handover, uniform = self._phase_states
+        steps = _search(
+            self._csi,
+            self._log_scale,
+            1,
+            packed(objective),
+            patterns,
+            limits[0],
+            limits[1],
+            self._figures,
+            self._log_noise,
+            reflection,
+            hull,
+            handover,
+            uniform,
+        )
+        return Plan(patterns, unpacked(self._figures, objective.noma), steps, False)
 
 
 def one_user_optima(rows: Complex, phase_states: PhaseStates) -> Patterns:
@@ -84,14 +138,23 @@ def _search(
     block_states: int,
     objective: Real,
     patterns: Patterns,
-    limits: Limits,
+    budget_ns: int,
+    most_steps: int,
+    figures: Real,
+    log_noise: float,
     reflection: Complex,
     hull: NDArray[np.int64],
     handover: Real,
     uniform: bool,
 ) -> int:
-    """Fill `patterns` with one or K rows for each block; return the step that was refused."""
-    allowance = allow(limits[0], limits[1])
+    """Fill `patterns` with one or K rows for each block; return the step that was refused.
+
+    With room for `figures`, there is one state, which is normalised first and allocated after. One
+    kernel serves both uses, as a second would compile the whole search again.
+    """
+    allowance = allow(budget_ns, most_steps)
+    if len(figures):
+        normalise_state(csi[0], log_scale[0], log_noise)
     phase_states = PhaseStates(reflection, hull, handover, uniform)
     blocks, users, elements = len(csi) // block_states, csi.shape[1], patterns.shape[1]
     shared = len(patterns) == blocks and users * block_states > 1
@@ -107,4 +170,6 @@ def _search(
             find_shared_pattern(
                 states, scales, phase_states, problem, allowance, sweep, own, patterns[i]
             )
+    if len(figures):
+        write_figures(csi[0], log_scale[0], log_noise, reflection, patterns, problem, figures)
     return stopped_at(allowance)

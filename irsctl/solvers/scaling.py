@@ -16,6 +16,20 @@ def power_of(z: complex) -> float:
     return z.real * z.real + z.imag * z.imag
 
 
+@helper
+def normalise_state(state: Complex, log_scale: Real, log_noise: float) -> None:
+    for user in range(len(state)):
+        row, largest = state[user], 0.0
+        for n in range(len(row)):
+            largest = max(largest, max(abs(row[n].real), abs(row[n].imag)))
+        if largest < 1e-300:  # its inverse could overflow, and its square is 0 anyway
+            largest = 1e-300
+        factor = 1.0 / largest
+        for n in range(len(row)):
+            row[n] = complex(row[n].real * factor, row[n].imag * factor)
+        log_scale[user] = 2.0 * math.log(largest) - log_noise
+
+
 @kernel
 def normalise(csi: Complex, log_noise: float) -> Real:
     """Scale each user's row of states (S, K, 1 + N) to at most 1, in place.
@@ -24,16 +38,7 @@ def normalise(csi: Complex, log_noise: float) -> Real:
     """
     log_scale = np.empty(csi.shape[:2], np.float64)
     for i in range(len(csi)):
-        for user in range(csi.shape[1]):
-            row, largest = csi[i, user], 0.0
-            for n in range(len(row)):
-                largest = max(largest, max(abs(row[n].real), abs(row[n].imag)))
-            if largest < 1e-300:  # its inverse could overflow, and its square is 0 anyway
-                largest = 1e-300
-            factor = 1.0 / largest
-            for n in range(len(row)):
-                row[n] = complex(row[n].real * factor, row[n].imag * factor)
-            log_scale[i, user] = 2.0 * math.log(largest) - log_noise
+        normalise_state(csi[i], log_scale[i], log_noise)
     return log_scale
 
 

@@ -1,15 +1,18 @@
 """What the controller and the offline methods ask of a way of finding patterns."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 
-from irsctl.model.channel import Complex, Patterns, Real
-from irsctl.model.plan import Objective
+from irsctl.model.channel import Complex, Csi, Patterns, Real
+from irsctl.model.plan import Objective, Plan
 
 # The nanoseconds that a search may take, and its steps; 0 is no limit.
 Limits = tuple[int, int]
 NO_LIMITS: Limits = 0, 0
+# From one state's finite gains, shape (K, 1 + N), straight to its plan.
+Shortcut = Callable[[Csi, Objective, Limits], Plan]
 
 
 class Solver(Protocol):
@@ -40,3 +43,7 @@ class Solver(Protocol):
     def blocks_at_once(self, coefficients: int) -> int:
         """Return how many blocks of this size to give `choose_patterns` and still stay prompt."""
         return 1
+
+    def shortcut(self, users: int, elements: int, log_noise: float) -> Shortcut | None:
+        """Return a quicker way to what `search` and `allocation_of` give, if there is one."""
+        return None
