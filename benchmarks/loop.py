@@ -4,6 +4,7 @@ python -m benchmarks.loop
 """
 
 import itertools
+import re
 import subprocess
 import sys
 import tempfile
@@ -21,12 +22,17 @@ from firmware_protocol.frames import BITS_PER_WIRE_BYTE, max_frame_bytes
 from firmware_protocol.packing import packed_size
 from irsctl import Client
 from sim_backend.fading import FadingChannel
-from tests.harness import Command, binary_csi, served_config, write_config
+from tests.harness import Command, binary_csi, run_irsctl, served_config, write_config
 
 STATES, LEARNING_STATES, TURNS, TURN_STATES = 1000, 3000, 40, 250
-# Geometry, elements, bits, a minimum rate that binds, and the targets for the median and the p99.
-LATENCY_CASES = [("paper", 30, 3, 2.0, 2, 3), ("blocked", 256, 1, 5.0, 4, 5)]
-WIRE_SECONDS, WIRE_TARGET = 4, 0.9
+QUEUED = {"socket": "pull", "overload": "queue"}
+# Geometry, elements, bits, a minimum that binds, [csi], and targets for the median and the p99.
+LATENCY_CASES = [
+    ("paper", 30, 3, 2.0, {"overload": "latest"}, 1.7, 3),
+    ("paper", 30, 3, 2.0, QUEUED, 1.7, 3),
+    ("blocked", 256, 1, 5.0, {"overload": "latest"}, 4, 5),
+]
+WIRE_SECONDS, WIRE_TURNS = 4, 3
 
 
 def frames_of(geometry: str, elements: int) -> list[bytes]:
@@ -40,11 +46,16 @@ class Testbed:
     def __init__(self, config: dict, resources: ExitStack) -> None:
         context = zmq.Context()
         resources.callback(context.destroy, linger=0)
-        self.feed, self._reader = context.socket(zmq.XPUB), context.socket(zmq.SUB)
+        self._pushes = config["csi"].get("socket") == "pull"
+        self.feed = context.socket(zmq.PUSH if self._pushes else zmq.XPUB)
+        self._reader = context.socket(zmq.SUB)
         self.feed.rcvtimeo = self._reader.rcvtimeo = 60_000
         self._reader.subscribe(b'{"type":"decision"')
         self._reader.connect(config["decisions"]["bind"])
         self.feed.bind(config["csi"]["connect"])
+
+    def await_connection(self) -> None:
+        self.feed.poll(60_000, zmq.POLLOUT) if self._pushes else self.feed.recv()
 
     def await_decision(self) -> None:
         self._reader.recv()
@@ -67,62 +78,87 @@ def daemon(**tables: dict) -> Iterator[tuple[Testbed, dict]]:
         testbed = Testbed(config, resources)
         command = resources.enter_context(Command("run", "--config", write_config(path, config)))
         command.await_event("ready")
-        testbed.feed.recv()
+        testbed.await_connection()
+        Client(config).close()  # by which time our reader has joined too
         yield testbed, config
 
 
 @contextmanager
-def relay() -> Iterator[Testbed]:
-    config = served_config()
-    addresses = config["csi"]["connect"], config["decisions"]["bind"]
+def relay(csi: dict) -> Iterator[Testbed]:
+    config = served_config(csi=dict(csi))
+    addresses = config["csi"]["connect"], config["decisions"]["bind"], csi.get("socket", "sub")
     with ExitStack() as resources:
         testbed = Testbed(config, resources)
         process = subprocess.Popen([sys.executable, "-m", "benchmarks.relay", *addresses])
         resources.enter_context(process)
         resources.callback(process.terminate)
-        testbed.feed.recv()
+        testbed.await_connection()
         yield testbed
 
 
+def round_trips_in_turn(sides: dict[Testbed, list[bytes]], turns: int = TURNS) -> list[list[float]]:
+    """Send each side its frames, a few at a time and in turn; return each side's times."""
+    streams = {side: itertools.cycle(frames) for side, frames in sides.items()}
+    for side, stream in streams.items():
+        side.round_trips_s(stream, LEARNING_STATES)
+    times: dict[Testbed, list[float]] = {side: [] for side in sides}
+    for _, (side, stream) in itertools.product(range(turns), streams.items()):
+        times[side] += side.round_trips_s(stream, TURN_STATES)
+    return list(times.values())
+
+
 def latency_rows() -> Iterator[Row]:
-    for geometry, elements, bits, min_rate, *targets in LATENCY_CASES:
-        tables = {"system": {"min_rate": min_rate}, "csi": {"overload": "latest"}}
-        surface = {"elements": elements, "bits": bits}
-        with daemon(surface=surface, **tables) as (ours, _), relay() as floor:
-            frames = frames_of(geometry, elements)
-            sides = {side: (itertools.cycle(frames), []) for side in (ours, floor)}
-            for side, (stream, _) in sides.items():
-                side.round_trips_s(stream, LEARNING_STATES)
-            for _, (side, (stream, times)) in itertools.product(range(TURNS), sides.items()):
-                times += side.round_trips_s(stream, TURN_STATES)
+    for geometry, elements, bits, min_rate, csi, *targets in LATENCY_CASES:
+        tables = {"system": {"min_rate": min_rate}, "csi": dict(csi)}
+        surface, frames = {"elements": elements, "bits": bits}, frames_of(geometry, elements)
+        with daemon(surface=surface, **tables) as (ours, _), relay(csi) as floor:
+            both = round_trips_in_turn({ours: frames, floor: frames})
+        case = f"N = {elements}, L = {bits}" + (", pull and queue" if csi == QUEUED else "")
         for (name, percent), target in zip((("median", 50), ("p99", 99)), targets, strict=True):
-            us, floor_us = (np.percentile(times, percent) * 1e6 for _, times in sides.values())
-            measure = f"CSI to decision over the bare relay, N = {elements}, L = {bits}, {name}"
+            us, floor_us = (np.percentile(times, percent) * 1e6 for times in both)
+            measure = f"CSI to decision over the bare relay, {case}, {name}"
             yield at_most(f"{measure} ({us:.0f} and {floor_us:.0f} µs)", target, us / floor_us)
 
 
+def _updates_hz(baud: int, count: int) -> float:
+    """Return how many patterns a second the daemon latches, with a state always waiting."""
+    surface = {"elements": 256, "bits": 3, "baud": baud}
+    tables = {"system": {"min_rate": 5.0}, "sim": {"wire_time": True}}
+    stream = itertools.cycle(frames_of("blocked", 256))
+    with daemon(surface=surface, **tables) as (testbed, config), Client(config) as client:
+        updates = -client.status()["link"]["updates"]
+        client.close()  # a second reader would take the time of a core
+        for frame in itertools.islice(stream, 4):
+            testbed.feed.send(frame)
+        testbed.await_decision()
+        seconds = sum(testbed.round_trips_s(stream, count))
+        with Client(config) as client:
+            updates += client.status()["link"]["updates"]
+    if updates < count + 4:
+        raise RuntimeError("some patterns were not sent, so the rate would be too high")
+    return count / seconds
+
+
+def _surface_test_hz(baud: int, count: int) -> float:
+    config = served_config(surface={"elements": 256, "bits": 3, "baud": baud})
+    with tempfile.TemporaryDirectory() as folder:
+        path = write_config(Path(folder, "config.toml"), config | {"sim": {"wire_time": True}})
+        report = run_irsctl("surface", "test", "--config", path, "--updates", count).stdout
+    return float(re.search(r"Updates per second\s+([\d.]+)", report)[1])
+
+
 def wire_rows() -> Iterator[Row]:
-    frames = frames_of("blocked", 256)
-    exchange_bytes = max_frame_bytes(packed_size(256, 3)) + max_frame_bytes(0)
-    for baud in (115_200, 921_600):
-        allowed_hz = baud / BITS_PER_WIRE_BYTE / exchange_bytes
-        count = round(WIRE_SECONDS * allowed_hz)
-        surface = {"elements": 256, "bits": 3, "baud": baud}
-        tables = {"system": {"min_rate": 5.0}, "sim": {"wire_time": True}}
-        with daemon(surface=surface, **tables) as (testbed, config), Client(config) as client:
-            updates = -client.status()["link"]["updates"]
-            client.close()  # a second reader would take the time of a core
-            stream = itertools.cycle(frames)
-            for frame in itertools.islice(stream, 4):  # so that a state is always waiting
-                testbed.feed.send(frame)
-            testbed.await_decision()
-            seconds = sum(testbed.round_trips_s(stream, count))
-            with Client(config) as client:
-                updates += client.status()["link"]["updates"]
-        if updates < count + 4:
-            raise RuntimeError("some patterns were not sent, so the rate would be too high")
-        measure = f"Updates a second over the {allowed_hz:.0f} that {baud:,} baud allows"
-        yield at_least(f"{measure}, N = 256, L = 3", WIRE_TARGET, count / seconds / allowed_hz)
+    exchange_bits = BITS_PER_WIRE_BYTE * (max_frame_bytes(packed_size(256, 3)) + max_frame_bytes(0))
+    allowed_hz = 115_200 / exchange_bits
+    measure = f"Updates a second over the {allowed_hz:.0f} that 115,200 baud allows, N = 256, L = 3"
+    yield at_least(
+        measure, 0.9, _updates_hz(115_200, round(WIRE_SECONDS * allowed_hz)) / allowed_hz
+    )
+    run = 921_600, round(WIRE_SECONDS * 921_600 / exchange_bits / 2)
+    turns = np.array([(_updates_hz(*run), _surface_test_hz(*run)) for _ in range(WIRE_TURNS)])
+    ours, bare = np.median(turns, axis=0)
+    measure = f"Updates a second over `surface test`, 921,600 baud ({ours:.0f} and {bare:.0f})"
+    yield at_least(measure, 0.95, ours / bare)
 
 
 if __name__ == "__main__":

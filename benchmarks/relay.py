@@ -1,6 +1,6 @@
 """The floor for the daemon's latency: take a frame, make one pty round trip, publish a reply.
 
-python -m benchmarks.relay CSI_ADDRESS DECISIONS_ADDRESS
+python -m benchmarks.relay CSI_ADDRESS DECISIONS_ADDRESS sub|pull
 """
 
 import os
@@ -12,7 +12,7 @@ import zmq
 _COMMAND, _ANSWER, _REPLY = bytes(22), bytes(10), b'{"type":"decision"}'.ljust(300)
 
 
-def main(csi: str, decisions: str) -> None:
+def main(csi: str, decisions: str, kind: str) -> None:
     board, host = os.openpty()
     tty.setraw(host)
     if os.fork() == 0:
@@ -23,10 +23,12 @@ def main(csi: str, decisions: str) -> None:
         finally:  # reading fails once the relay has gone
             os._exit(0)
     context = zmq.Context()
-    feed, publisher = context.socket(zmq.SUB), context.socket(zmq.XPUB)
+    feed = context.socket(zmq.SUB if kind == "sub" else zmq.PULL)
+    publisher = context.socket(zmq.XPUB)
     publisher.bind(decisions)
     publisher.recv()
-    feed.subscribe(b"")
+    if kind == "sub":
+        feed.subscribe(b"")
     feed.connect(csi)
     while True:
         feed.recv()

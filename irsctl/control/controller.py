@@ -99,9 +99,11 @@ class Controller:
         self._proposed = 0  # in this run: the CSI from before a pause says little about a block
         self._ring: tuple[Complex, Real] | None = None
         self._plan: Shortcut = self._plan_in_steps
-        if setting.grouping is None and not setting.switch_margin:
+        self._remembers = True  # the last patterns, which a search may keep
+        if setting.grouping is None and not setting.switch_margin and not setting.block_states:
             size = len(policy.objective.weights), setting.resting.shape[1]
-            self._plan = solver.shortcut(*size, self._log_noise) or self._plan_in_steps
+            if shortcut := solver.shortcut(*size, self._log_noise):
+                self._plan, self._remembers = shortcut, False
 
     def resume(self, checkpoint: Checkpoint) -> None:
         """Carry on from an earlier run, before the first state of this one."""
@@ -128,8 +130,8 @@ class Controller:
             plan = ahead.next_plan
         else:
             plan = self._plan(channel.gains, policy.objective, limits)
-        # A copy, as the plan's patterns go out to a caller who may change them.
-        self._chosen, self._failed = plan.patterns.copy(), plan.solver_failed
+        if self._remembers:  # a copy, as the plan's patterns go to a caller who may change them
+            self._chosen, self._failed = plan.patterns.copy(), plan.solver_failed
         return plan
 
     def anticipate(self, plan: Plan, following: Csi) -> None:

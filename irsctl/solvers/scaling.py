@@ -19,11 +19,12 @@ def power_of(z: complex) -> float:
 @helper
 def normalise_state(state: Complex, log_scale: Real, log_noise: float) -> None:
     for user in range(len(state)):
-        row, largest = state[user], 0.0
+        # Below this the inverse could overflow, and the square is 0 anyway.
+        row, largest = state[user], 1e-300
         for n in range(len(row)):
-            largest = max(largest, max(abs(row[n].real), abs(row[n].imag)))
-        if largest < 1e-300:  # its inverse could overflow, and its square is 0 anyway
-            largest = 1e-300
+            x, y = abs(row[n].real), abs(row[n].imag)
+            size = x if x > y else y
+            largest = size if size > largest else largest
         factor = 1.0 / largest
         for n in range(len(row)):
             row[n] = complex(row[n].real * factor, row[n].imag * factor)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from irsctl.model.channel import Complex, Patterns, Real
 from irsctl.model.phase_states import PhaseStates
-from irsctl.solvers.compiler import LANES, allocating, helper, merged, now_ns
+from irsctl.solvers.compiler import LANES, allocating, helper, inlined, merged, now_ns
 from irsctl.solvers.one_user import Sweep, align
 from irsctl.solvers.powers import GAIN, POWER, SLOPE, WEIGHT, Problem, allocate, is_pair, pair_of
 from irsctl.solvers.projection import (
@@ -30,7 +30,7 @@ from irsctl.solvers.projection import (
     write_target,
 )
 from irsctl.solvers.scaling import combine, power_of, search_scale
-from irsctl.solvers.two_users import split
+from irsctl.solvers.two_users import Pair, split
 
 # Shape (3,): the steps begun, the step at which to stop, and the deadline in ns. 0 is no limit.
 Allowance = NDArray[np.int64]
@@ -46,13 +46,13 @@ def allow(budget_ns: int, most_steps: int) -> Allowance:
     return allowance
 
 
-@helper
+@inlined
 def stopped_at(allowance: Allowance) -> int:
     """Return the step that was refused, or 0 if none was."""
     return int(allowance[_LAST]) if allowance[_BEGUN] == allowance[_LAST] else 0
 
 
-@helper
+@inlined
 def run_out(allowance: Allowance) -> bool:
     """Ask for one more step. After one refusal, all are refused."""
     if stopped_at(allowance):
@@ -69,33 +69,50 @@ _MAX_ROUNDS = 50
 _OVERSHOOT = 0.5
 
 
-@helper
-def evaluate(combined: Complex, scale: Real, problem: Problem, pull: Real) -> float:
-    """Return the value of e, shape (R,); fill `pull` with its slopes in |e|^2, the largest as 1."""
-    value, largest = 0.0, 1e-300
-    if is_pair(problem):
-        pair = pair_of(problem, 0, 1)
-        for r in range(0, len(combined), 2):
-            g0, g1 = scale[r] * power_of(combined[r]), scale[r + 1] * power_of(combined[r + 1])
-            best = split(g0, g1, pair)
-            value += best.value
-            pull[r], pull[r + 1] = best.slope0 * scale[r], best.slope1 * scale[r + 1]
-    else:
-        users, count = problem.users, len(problem.order)
-        for r in range(0, len(combined), count):
-            for k in range(count):
-                users[GAIN, k] = scale[r + k] * power_of(combined[r + k])
-            value += allocate(problem)
-            for k in range(count):
-                pull[r + k] = users[SLOPE, k] * scale[r + k]
+@inlined
+def _scale_to_one(pull: Real) -> None:
+    largest = 1e-300
     for r in range(len(pull)):
-        largest = max(largest, pull[r])
+        largest = pull[r] if pull[r] > largest else largest
+    factor = 1.0 / largest
     for r in range(len(pull)):
-        pull[r] *= 1.0 / largest
+        pull[r] *= factor
+
+
+@inlined
+def _evaluate_pair(combined: Complex, scale: Real, pair: Pair, pull: Real) -> float:
+    value = 0.0
+    for r in range(0, len(combined), 2):
+        g0, g1 = scale[r] * power_of(combined[r]), scale[r + 1] * power_of(combined[r + 1])
+        best = split(g0, g1, pair)
+        value += best.value
+        pull[r], pull[r + 1] = best.slope0 * scale[r], best.slope1 * scale[r + 1]
+    _scale_to_one(pull)
     return value
 
 
 @helper
+def _evaluate_any(combined: Complex, scale: Real, problem: Problem, pull: Real) -> float:
+    value, users, count = 0.0, problem.users, len(problem.order)
+    for r in range(0, len(combined), count):
+        for k in range(count):
+            users[GAIN, k] = scale[r + k] * power_of(combined[r + k])
+        value += allocate(problem)
+        for k in range(count):
+            pull[r + k] = users[SLOPE, k] * scale[r + k]
+    _scale_to_one(pull)
+    return value
+
+
+@inlined
+def evaluate(combined: Complex, scale: Real, problem: Problem, pull: Real) -> float:
+    """Return the value of e, shape (R,); fill `pull` with its slopes in |e|^2, the largest as 1."""
+    if is_pair(problem):
+        return _evaluate_pair(combined, scale, pair_of(problem, 0, 1), pull)
+    return _evaluate_any(combined, scale, problem, pull)
+
+
+@inlined
 def steer(aim: Complex, combined: Complex, pull: Real, damping: float) -> None:
     """Move `aim` towards the value's gradient, pull conj(e), scaled to length 1. Shapes are (R,).
 
