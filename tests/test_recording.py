@@ -168,6 +168,20 @@ def test_a_stalled_disk_ends_the_recording_with_no_hole(tmp_path, monkeypatch, l
     assert end == (Kind.END, file.error.encode())
 
 
+def test_a_disk_that_stalls_at_shutdown_leaves_one_end_record(tmp_path, monkeypatch):
+    file = appender.Appender(tmp_path / "run.irsrec", b"")
+    release, write = threading.Event(), os.write
+    monkeypatch.setattr(appender.os, "write", lambda *given: release.wait() and write(*given))
+    monkeypatch.setattr(appender, "_FINISH_WITHIN_S", 0)
+    file.close()
+    release.set()
+    assert file._writer.finish(PATIENCE_S)
+    file._write()  # as the writer does if the stall came in its last turn but one
+    assert "did not answer" in file.error
+    with file.path.open("rb") as written:
+        assert list(FrameReader(written)) == [(Kind.START, b""), (Kind.END, b"")]
+
+
 def test_a_recording_is_never_overwritten_and_a_failed_start_leaves_none(tmp_path):
     record, state = tmp_path / "run.irsrec", tmp_path / "state"
     surface = {"driver": "native", "port": str(tmp_path / "absent")}

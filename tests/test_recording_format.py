@@ -1,10 +1,12 @@
 """Recordings and state files as bytes: old ones, cut ones, damaged ones and arbitrary ones."""
 
 import contextlib
+import csv
 import io
 import json
 import zlib
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -17,7 +19,7 @@ from irsctl.storage.recording import Recording
 from irsctl.storage.records import PREAMBLE, Framer, FrameReader, Kind
 from irsctl.storage.state_file import decode_state
 from tests import echo_plugin
-from tests.harness import make_config
+from tests.harness import call_irsctl, make_config
 from tests.recorded import VERSION_1, irsctl
 
 FILES = {name: (VERSION_1 / f"{name}.irsrec").read_bytes() for name in ("states", "sounding")}
@@ -85,6 +87,61 @@ def test_a_lost_record_and_a_joined_file_are_damage():
     for data in GOOD[:start] + GOOD[end:], GOOD + GOOD:
         with pytest.raises(BadInput, match="damaged"):
             read(data)
+
+
+def test_a_second_end_record_from_a_stalled_disk_is_no_damage():
+    records, late = records_of(GOOD), (Kind.END, b"the disk did not answer")
+    assert read(framed([*records, late])) == read(GOOD)
+    for more in [late, late], [records[1]], [late, records[1]]:
+        with pytest.raises(BadInput, match="more follows its last record"):
+            read(framed(records + more))
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_a_csv_export_holds_what_was_published_and_recomputes_nothing(name, tmp_path, monkeypatch):
+    monkeypatch.delattr(Replay, "over")
+    assert (
+        call_irsctl(
+            "replay", VERSION_1 / f"{name}.irsrec", "--export", tmp_path / "a.CSV"
+        ).returncode
+        == 0
+    )
+    with (tmp_path / "a.CSV").open(newline="") as file:
+        rows = list(csv.DictReader(file))
+    published = map(json.loads, (VERSION_1 / f"{name}.jsonl").read_text().splitlines())
+    for row, message in zip(rows, published, strict=True):
+        assert [int(row[key]) for key in ("index", "seq")] == [message["index"], message["seq"]]
+        assert row["surface"] == message["surface"]
+        for key in "rate", "power_w", "share":
+            assert [float(row[f"{key}_{user}"]) for user in (0, 1)] == message[key]
+        assert list(map(int, row["pattern_0"].split())) == message["patterns"][0]
+
+
+@pytest.mark.parametrize(
+    ("option", "name", "complaint"),
+    [
+        ("--export", "run.xlsx", "ends in .csv or .npz"),
+        ("--export", "run", "ends in .csv or .npz"),
+        ("--export-probes", "run.npz", "ends in .csv"),
+        ("--export-probes", "run.csv", "was not sounded"),
+    ],
+)
+def test_an_export_that_cannot_be_made_leaves_no_file(tmp_path, option, name, complaint):
+    result = call_irsctl("replay", VERSION_1 / "states.irsrec", option, tmp_path / name)
+    assert (result.returncode, complaint in result.stderr) == (2, True)
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize(("factor", "status"), [(1 + 2e-15, 0), (1 + 1e-6, 1)])
+def test_rounding_is_told_from_a_different_decision(tmp_path, factor, status):
+    records, path = records_of(GOOD), tmp_path / "run.irsrec"
+    for place, (kind, payload) in enumerate(records):
+        if kind == Kind.DECISION:
+            figures = np.frombuffer(payload, "<f8", 6, 31) * factor
+            records[place] = kind, spliced(payload, 31, 48, figures.tobytes())
+    path.write_bytes(framed(records))
+    result = call_irsctl("replay", path)
+    assert (result.returncode, "but for rounding" in result.stderr) == (status, status == 0)
 
 
 edits = st.tuples(st.integers(0, 4000), st.integers(0, 8), st.binary(max_size=8))
