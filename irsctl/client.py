@@ -88,7 +88,7 @@ class Client:
         Args:
             h: direct channels, shape (K,) or (S, K), linear amplitude gains.
             cascaded: channels via each element, shape (K, N) or (S, K, N), likewise.
-                For one user, the axis of users may be left out of both.
+                One user's single state may be a number and an array of shape (N,).
             seq: the first state's number; by default it counts on from the last sent.
             time_ns: Unix time of the measurement; by default now.
             timeout_s: how long to wait for the daemon to take it. TimeoutError follows.

@@ -69,8 +69,10 @@ def test_one_user_sends_bare_values_and_other_counts_are_rejected(serve, raw_fee
     decision = daemon.client.receive()
     assert (decision.seq, decision.patterns.tolist()) == (5, [[6, 0]])
     assert decision.gain_db == pytest.approx([20 * np.log10(1.2e-5)])
-    daemon.client.send(np.full(3, 1e-5), np.zeros((3, 2)), seq=6)  # three states
-    assert [daemon.client.receive().seq for _ in range(3)] == [6, 7, 8]
+    daemon.client.send(1e-5, [0, 0], seq=6)
+    assert daemon.client.receive().seq == 6
+    with pytest.raises(ValueError, match="CSI for 3 users"):
+        daemon.client.send(np.ones(3), np.ones((3, 2)))
     status_when(daemon.client, lambda status: status["rejected"] == 2)
     first, second = (event["cause"] for event in daemon.command.events("CSI message rejected"))
     assert "CSI for 2 users, but system.users = 1" in first

@@ -1,6 +1,6 @@
 """Channels: their array types, and checks on the ones that users hand in."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,7 +15,6 @@ Real = NDArray[np.float64]
 Patterns = NDArray[np.uint8]
 # Shape (..., K, 1 + N), linear amplitude gains: index 0 is h_k, the rest are c_kn.
 Csi = NDArray[np.complex64] | Complex
-_Array = NDArray[Any]
 
 
 class Reading(NamedTuple):
@@ -56,11 +55,13 @@ def wrong_users(found: int, users: int) -> str:
 def join_csi(h: ArrayLike, cascaded: ArrayLike, users: int, elements: int) -> Complex:
     """Check h, shape (..., K), and cascaded, shape (..., K, N), and join them as `Csi`.
 
-    For one user, the axis of users may be left out.
+    One user's single state may be a number and a row. A matrix is always a state's users, so that
+    CSI for several of them is never taken for several states.
     """
     direct, reflected = np.asarray(h, np.complex128), np.asarray(cascaded, np.complex128)
     if direct.shape != (users,) or reflected.shape != (users, elements):
-        direct, reflected = _with_users_axis(direct, reflected, users)
+        if users == 1:
+            direct, reflected = np.atleast_1d(direct), np.atleast_2d(reflected)
         if direct.shape[-1:] != (users,):
             found = wrong_users(direct.shape[-1] if direct.ndim else 1, users)
             raise ValueError(f"h has shape {direct.shape}, whose last axis is users: {found}")
@@ -70,16 +71,6 @@ def join_csi(h: ArrayLike, cascaded: ArrayLike, users: int, elements: int) -> Co
     if np.count_nonzero(np.isfinite(csi)) < csi.size:  # far quicker than `all`
         require_finite(csi)
     return csi
-
-
-def _with_users_axis(direct: _Array, reflected: _Array, users: int) -> tuple[_Array, _Array]:
-    if users > 1 or not reflected.ndim:
-        return direct, reflected
-    if reflected.ndim == 1 or (reflected.ndim == 2 and len(reflected) > 1):
-        reflected = reflected[..., None, :]
-    if direct.size == reflected.size // max(reflected.shape[-1], 1):
-        direct = direct.reshape(reflected.shape[:-1])
-    return direct, reflected
 
 
 def require_finite(csi: Csi) -> None:
@@ -99,9 +90,10 @@ LARGEST_AMPLITUDE = float(np.finfo(np.float32).max)
 def join_states(h: ArrayLike, cascaded: ArrayLike, users: int, elements: int) -> Complex:
     """Check h (S, K) and cascaded (S, K, N), and return a new array (S, K, 1 + N) of both."""
     direct, reflected = as_numbers("h", h), as_numbers("cascaded", cascaded)
-    direct, reflected = _with_users_axis(direct, reflected, users)
-    if users == 1 and reflected.shape == (1, elements):  # one state
-        direct, reflected = direct[None], reflected[None]
+    if users == 1 and direct.ndim < 2:  # the axis of users may be left out
+        direct = direct.reshape(-1, 1)
+    if users == 1 and reflected.ndim in (1, 2):
+        reflected = np.atleast_2d(reflected)[:, None]
     check_shapes(direct.shape, reflected.shape, users, elements)
     check_values("h", direct)
     check_values("cascaded", reflected)
