@@ -13,16 +13,18 @@ import serial
 
 from firmware_protocol.frames import Frame, FrameDecoder, encode_frame
 from firmware_protocol.messages import Kind
+from irsctl import ConfigError
+from irsctl.config import load_config
 from irsctl.config.sim import SimTable
 from sim_backend.board import BoardProcess, BoardSpec, Latch
 from sim_backend.fading import FadingChannel
 from sim_backend.judge import Judge, Radio, realised_rates, reflection_table
-from tests.harness import PATIENCE_S, Command, served_config
+from tests.harness import PATIENCE_S, Command, make_config, served_config
 
 
-def table_rows(output):
-    rows = re.findall(r"^(\w[\w -]+?) {2,}(\d.*)$", output, re.MULTILINE)
-    columns = "planned", "realised", "user0", "user1", "power_mw", "median", "p99", "states"
+def table_rows(output, users=("user0", "user1")):
+    rows = re.findall(r"^([A-Z][\w -]+?) {2,}(\d.*)$", output, re.MULTILINE)
+    columns = "planned", "realised", *users, "power_mw", "median", "p99", "states"
     return {
         name: {
             c: math.nan if x == "-" else float(x) for c, x in zip(columns, r.split(), strict=True)
@@ -110,19 +112,19 @@ def test_each_tdma_slot_is_scored_at_its_middle_and_a_missed_one_is_not_planned(
 
 @pytest.fixture
 def beside_daemon(launch, tmp_path):
-    def run(daemon_surface=None, **tables):
+    def run(daemon_surface=None, states=200, **tables):
         port = tmp_path / "surface"
         tables["surface"] = {"driver": "native", "port": str(port)} | tables.get("surface", {})
         near = {"user_positions": [[73, 3], [76, -5]], "blockage_db": 40, "wire_time": True}
         tables["sim"] = near | {"doppler_hz": 0} | tables.get("sim", {})
         config = served_config(**tables | {"csi": {"overload": "latest"} | tables.get("csi", {})})
-        simulator = launch("sim", config, "--states", 200)
+        simulator = launch("sim", config, "--states", states)
         simulator.await_event("ready")
         launch("run", config | {"surface": config["surface"] | (daemon_surface or {})})
         status, output = simulator.finish()
         assert status == 0
         assert not port.is_symlink()
-        return table_rows(output)["Simulated"]
+        return output if "users" in config["system"] else table_rows(output)["Simulated"]
 
     return run
 
@@ -141,6 +143,39 @@ def test_on_a_still_channel_the_planned_rates_are_realised(beside_daemon, tables
     assert row["states"] == 200
     assert row["realised"] == pytest.approx(row["planned"], abs=0.002)
     assert row["planned"] > 3
+
+
+@pytest.mark.parametrize(("scheme", "users"), [("noma", 5), ("tdma", 16)])
+def test_each_of_many_users_gets_what_was_planned(beside_daemon, scheme, users):
+    system = {"users": users, "scheme": scheme, "objective": "max-min", "constraints": "per-state"}
+    # So few states, in frames so long, that no slot is late on a busy host.
+    sim = {"user_positions": None, "wire_time": False}
+    output = beside_daemon(system=system | {"tdma_frame_ms": 3000}, sim=sim, states=1)
+    rows = np.array(re.findall(r"^(\d+) +(\S+) +(\S+)$", output, re.MULTILINE), float)
+    assert rows[:, 0].tolist() == list(range(users))
+    assert rows[:, 1].min() > 0.1
+    assert rows[:, 2] == pytest.approx(rows[:, 1], abs=0.002)
+    row = table_rows(output, ("worst", "best"))["Simulated"]
+    assert (row["worst"], row["best"]) == (rows[:, 2].min(), rows[:, 2].max())
+
+
+@pytest.mark.parametrize(
+    ("users", "sim", "complaint"),
+    [
+        (3, {"user_positions": [[1, 2], [3, 4]]}, "sim.user_positions = .* system.users is 3"),
+        (2, {"user_positions": [1, 2]}, "sim.user_positions = .* system.users is 2"),
+        (1, {"blockage_db": [10, 20]}, "sim.blockage_db = .* system.users is 1"),
+        (1, {"user_positions": [1, 2, 3]}, "sim.user_positions = .* a position for each user"),
+    ],
+)
+def test_lists_must_be_for_the_configured_users(users, sim, complaint):
+    with pytest.raises(ConfigError, match=complaint):
+        load_config(make_config(system={"users": users}, sim=sim))
+
+
+def test_one_user_needs_no_lists():
+    sim = {"user_positions": [75, 2], "blockage_db": 10}
+    assert load_config(make_config(system={"users": 1}, sim=sim)).sim.user_positions == [[75, 2]]
 
 
 @pytest.mark.parametrize(
@@ -193,3 +228,22 @@ def test_the_demo_compares_every_scheme_with_the_baselines():
         dynamic, one_time = rows[f"{scheme} dynamic"], rows[f"{scheme} one-time"]
         assert rows["Random pattern"]["realised"] < one_time["realised"] < dynamic["planned"]
         assert 0 < dynamic["median"] <= dynamic["p99"]
+
+
+def test_the_demo_for_one_user_names_no_scheme_and_no_minimum():
+    with Command("demo", "--users", 1) as demo:
+        status, output = demo.finish()
+    rows = table_rows(output, users=())
+    assert (status, list(rows)) == (0, ["Dynamic", "One-time", "No surface", "Random pattern"])
+    assert rows["No surface"]["realised"] < rows["One-time"]["realised"]
+    assert not re.search("NOMA|DMA|minimum", output + "".join(demo.lines))
+
+
+def test_the_demo_of_sounding_finds_each_of_three_users_best_pattern():
+    with Command("demo", "--sounding", "--users", 3) as demo:
+        status, output = demo.finish()
+    levels = np.array(re.findall(r" (-\d\S+) +(-\d\S+) +(-\d\S+)$", output, re.MULTILINE), float)
+    assert (status, len(levels)) == (0, 6)
+    all_off, sounded, best = levels.T
+    assert (all_off + 1 < sounded).all()
+    assert sounded == pytest.approx(best, abs=0.5)

@@ -31,6 +31,7 @@ _USUAL_PROBES = 140
 _SUM_OF_MINIMUMS = 3.0
 _COMMON = """
 [system]
+users = {users}
 {system}
 noise_dbm = -90
 average_power_dbm = 20
@@ -225,11 +226,10 @@ def _sounded_users(
 def _running(tables: str, users: int, system: str, stop: StopRequest) -> Iterator[Rig]:
     """Yield a rig beside `irsctl run`, once that is ready or a stop is requested."""
     positions = [[73, 3], [76, -5]] if users == 2 else positions_near_surface(users)
-    system += f"\nusers = {users}" * (users != 2)
+    values = {"users": users, "system": system, "positions": positions}
     with tempfile.TemporaryDirectory(prefix="irsctl-", dir=_short_temporary_folder()) as folder:
         path = Path(folder, "demo.toml")
-        text = (_COMMON + tables).format(system=system, positions=positions, folder=folder)
-        path.write_text(text)
+        path.write_text((_COMMON + tables).format(folder=folder, **values))
         with open_rig(load_config(path)) as rig, _child_daemon(path, rig, stop):
             yield rig
 

@@ -15,7 +15,7 @@ from irsctl.feed.csi_format import (
     check_frame_size,
 )
 from irsctl.feed.gnuradio.pmt import C32, C64, PAIR, Chain, Pmt, PmtReader, Uniform
-from irsctl.model.channel import Csi
+from irsctl.model.channel import Csi, wrong_users
 from irsctl.text import counted
 
 _FIRST_WITH_REAL_FIRST = (3, 10, 5)
@@ -32,7 +32,7 @@ class PduDecoder(Decoder):
         metadata, vector = self._split(frames[0])
         users = metadata.get(b"users")
         if type(users) is int and users != self._users:
-            raise BadMessage(f"CSI for {counted(users, 'user')}, but system.users = {self._users}")
+            raise BadMessage(wrong_users(users, self._users))
         states = self._states_in(vector)
         seq = check_counter(metadata.get(b"seq", self._next_seq), "the PDU's seq")
         time_ns = check_counter(metadata.get(b"time_ns", 0), "the PDU's time_ns")
