@@ -306,3 +306,5 @@ def test_any_number_of_users_is_read_and_another_is_refused_with_both_counts(use
     if users > 1:
         with pytest.raises(BadMessage, match=f"2 users, but system.users = {users}"):
             pdus.decode([pdu(VALUES[:6])])
+        with pytest.raises(BadMessage, match=f"2 users, but system.users = {users}"):
+            stream(3 * users).decode([tagged(0, VALUES[:6])])

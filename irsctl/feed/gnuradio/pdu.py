@@ -16,7 +16,6 @@ from irsctl.feed.csi_format import (
 )
 from irsctl.feed.gnuradio.pmt import C32, C64, PAIR, Chain, Pmt, PmtReader, Uniform
 from irsctl.model.channel import Csi, wrong_users
-from irsctl.text import counted
 
 _FIRST_WITH_REAL_FIRST = (3, 10, 5)
 
@@ -57,8 +56,7 @@ class PduDecoder(Decoder):
         if vector.count == 0 or vector.count % whole:
             problem = f"the PDU holds {vector.count} values; expected {whole} per state"
             if vector.count and vector.count % self._width == 0:
-                users = counted(vector.count // self._width, "user")
-                problem += f". It would fit {users}, but system.users = {self._users}"
+                problem += f". It may be {wrong_users(vector.count // self._width, self._users)}"
             raise BadMessage(problem)
         shape = (-1, self._users, self._width)
         if len(vector.data) == 16 * vector.count:

@@ -22,6 +22,7 @@ from irsctl.feed.csi_format import (
     check_frame_size,
 )
 from irsctl.feed.gnuradio.pmt import PmtReader
+from irsctl.model.channel import MAX_USERS, wrong_users
 from irsctl.text import counted
 
 _SAMPLE = np.dtype("<c8")
@@ -80,10 +81,14 @@ class _Stream(Decoder):
     def _count_items(self, samples: bytes) -> int:
         items, rest = divmod(len(samples), self._item_bytes)
         if rest or not items:
-            raise BadMessage(
+            problem = (
                 f"{len(samples)} bytes of samples are not whole items of csi.vlen = {self._vlen} "
                 "complex64 values; if the sink's vlen differs, frames that fit may be misaligned"
             )
+            rows, rest = divmod(len(samples), self._shape[1] * _SAMPLE.itemsize)
+            if 0 < rows <= MAX_USERS and not rest:
+                problem += f". It may be {wrong_users(rows, self._shape[0])}"
+            raise BadMessage(problem)
         return items
 
     def _cut_states(self) -> CsiMessage | None:
