@@ -310,12 +310,13 @@ def test_a_lone_user_hears_of_no_scheme_and_no_minimum():
 def test_the_goal_and_the_shortfalls_are_told_in_words():
     goal = {"objective": "max-min", "constraints": "per-state", "priority": [1, 1, 2.5, 1]}
     met = {"min_rate_met": [False, True, False, False], "min_rate_scale": 0.99999}
-    status = reading_for(4, missed_slots=3, **goal, **met)
+    status = reading_for(4, missed_slots=3, scaled_decisions=7, **goal, **met)
     assert problems(status) == ["the minimum rates of users 0, 2 and 3 are not met"]
     for words in "4 users, max-min, limits per state", "priority 2.5", "slots 3", "only 99.9%":
         assert words in status_text(status, "")
     values = values_of(metrics_of(status))
     assert (values["irsctl_priority", "2"], values["irsctl_missed_slots_total",]) == (2.5, 3)
+    assert values["irsctl_scaled_decisions_total",] == 7
     assert "WARNING" not in status_text(reading_for(4, min_rate_scale=1), "")
     with pytest.raises(BadMessage, match="min_rate is not for 4 users"):
         reading_for(4, min_rate=[1, 1])

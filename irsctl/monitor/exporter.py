@@ -87,6 +87,7 @@ def _minimums(reading: Reading) -> Iterator[Metric]:
     yield _per_user("min_rate", "The minimum rate, in bit/s/Hz", reading.min_rate)
     if (scale := reading.min_rate_scale) is not None:
         yield _gauge("min_rate_scale", "The share of the minimums in the last decision", scale)
+        yield _counter("scaled_decisions", "Decisions below the minimums", reading.scaled_decisions)
     if reading.recent_states:
         yield _per_user("min_rate_met", "Whether the minimum is met", reading.min_rate_met)
         hopeless = reading.min_rate_out_of_reach

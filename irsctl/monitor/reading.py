@@ -134,6 +134,7 @@ class Reading(BaseModel):
     constraints: _Text = "average"
     priority: list[_Number] = [1, 1]
     missed_slots: _Count = 0
+    scaled_decisions: _Count = 0
     min_rate_scale: Annotated[_Number, Field(ge=0)] | None = None
     doubts: list[_Text] = []
 
