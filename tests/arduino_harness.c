@@ -103,6 +103,21 @@ static void receive(uint8_t byte) {
     uart->cycles_per_byte = cycles;
 }
 
+/* Gives each frame its time: for the largest pattern, 82 ms and the wire time of reading it back. */
+static void exchange(const char *digits) {
+    static unsigned last;
+    unsigned byte;
+    int frames = zeros_sent = 0;
+    for (; sscanf(digits, "%2x", &byte) == 1; digits += 2, last = byte) {
+        receive(byte);
+        frames += byte == 0 && last != 0;
+    }
+    const avr_cycle_count_t each = 5 * MS + (MS / 25 + uart->cycles_per_byte) * chain_bits / 8;
+    const avr_cycle_count_t end = avr->cycle + frames * each;
+    while (!is_booting() && zeros_sent < 2 * frames && avr->cycle < end) step();
+    if (!is_booting()) run_for(MS / 10);
+}
+
 static void reset(void) {
     avr_reset(avr);
     avr_regbit_set(avr, avr->reset_flags.extrf);
@@ -152,14 +167,7 @@ int main(int count, char **arguments) {
         } else if (line[0] == '+') {
             for (int ms = atoi(line + 1); ms > 0 && is_booting(); ms--) run_for(MS);
         } else {
-            unsigned byte;
-            zeros_sent = 0;
-            for (char *digits = line; sscanf(digits, "%2x", &byte) == 1; digits += 2) receive(byte);
-            /* For the largest pattern, 82 ms and the wire time of reading it back. */
-            const avr_cycle_count_t per_byte = MS / 25 + uart->cycles_per_byte;
-            const avr_cycle_count_t end = avr->cycle + 5 * MS + per_byte * chain_bits / 8;
-            while (!is_booting() && zeros_sent < 2 && avr->cycle < end) step();
-            if (!is_booting()) run_for(MS / 10);
+            exchange(line);
         }
         fputs(is_booting() ? "~\n" : "\n", out);
     }
