@@ -1,6 +1,8 @@
 """The controller as a Python program uses it."""
 
+import copy
 import math
+import pickle
 from decimal import Decimal
 
 import numpy as np
@@ -152,6 +154,15 @@ def test_stays_near_the_offline_optimum_in_awkward_settings(case, system, share)
     rate = mean_rate(run(controller(**system), h, cascaded, 15_000)[5000:])
     assert rate.sum() >= share * optimum
     assert rate.min() >= 0.98 * system.get("min_rate", 0)
+
+
+def test_a_copy_of_a_controller_goes_on_by_itself():
+    h, cascaded = oracles.load_case("paper")
+    control = controller(min_rate=2)
+    run(control, h, cascaded, 50)
+    copies = copy.deepcopy(control), pickle.loads(pickle.dumps(control)), control
+    first, *others = ([d.rate for d in run(each, h, cascaded, 50)] for each in copies)
+    assert others == [first, first]
 
 
 def test_nothing_compiles_after_construction():

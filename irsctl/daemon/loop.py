@@ -69,6 +69,7 @@ class Daemon(Generic[Measurement]):
         self._standing: Channel | None = None  # whose decision holds until another is made
         self._confirmed = self._link_is_slow = False
         self._unstamped: bytes | None = None
+        self._published: tuple[int, float] | None = None
         self._taken_s = self._solved_s = self._shown_s = self._solving_s = 0.0
 
     def step(self) -> None:
@@ -87,20 +88,22 @@ class Daemon(Generic[Measurement]):
     def show(self, channel: Channel, plan: Plan) -> tuple[SurfaceState, Patterns | None]:
         self._channel, self._plan, self._unstamped = channel, plan, None
         self._solved_s, surface = self.pace.stop(), self.surface
-        first, *later = plan.slots()
         surface.waiter.spare_job = self._use_the_wait
-        self._confirmed = surface.show(first.pattern, later[0].pattern if later else None)
-        surface.waiter.spare_job, self._shown_s = None, time.monotonic()
-        if self._confirmed:
-            return "confirmed", None
-        self._unstamped = None
-        return "unknown", surface.acknowledged
+        if len(plan.patterns) == 1:
+            confirmed = surface.show(plan.patterns[0])
+        else:
+            confirmed = surface.show(*(slot.pattern for slot in plan.slots()[:2]))
+        self._shown_s, self._published = time.monotonic(), None
+        if confirmed and self._unstamped:  # it need not wait for `serve`
+            self._publish(self._unstamped)
+        surface.waiter.spare_job, self._confirmed = None, confirmed
+        return ("confirmed", None) if confirmed else ("unknown", surface.acknowledged)
 
     def serve(self, decision: Decision, plan: Plan) -> Users:
-        channel, index, time_ns = self._channel, self.states, time.time_ns()
-        unstamped = self._unstamped or encode_unstamped(decision, index, channel.time_ns)
-        self._publisher.publish(stamped(unstamped, time_ns))
-        published_s, received_s = time.monotonic(), self.source.received_s
+        channel, index, received_s = self._channel, self.states, self.source.received_s
+        time_ns, published_s = self._published or self._publish(
+            encode_unstamped(decision, index, channel.time_ns)
+        )
         if channel is self._standing:
             received_s = self._taken_s
         elif channel.measured:
@@ -138,6 +141,13 @@ class Daemon(Generic[Measurement]):
             states = max(self.states, 1)
             rate = [total / states for total in self._rate]
             return {"average_power_w": self._power_w / states, "average_rate": rate}
+
+    def _publish(self, unstamped: bytes) -> tuple[int, float]:
+        """Send a decision out; return the Unix time in it, and the monotonic time afterwards."""
+        time_ns = time.time_ns()
+        self._publisher.publish(stamped(unstamped, time_ns))
+        self._published = time_ns, time.monotonic()
+        return self._published
 
     def _use_the_wait(self) -> None:
         """While the board is busy, write the message that will go out if all is well."""

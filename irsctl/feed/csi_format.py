@@ -20,6 +20,7 @@ MAX_MESSAGE_BYTES = 64 << 20
 MAX_JSON_BYTES = 8 << 20
 
 _HEADER = struct.Struct("<4sBBHIIQQ")
+_COUNTERS = struct.Struct("<QQ")  # the end of the header
 _WIRE_TYPE = np.dtype("<c8")
 
 
@@ -55,11 +56,15 @@ def decode_csi(frame: bytes, users: int, elements: int) -> CsiMessage:
         check_finite(message.states)
         return message
     message = _decode_binary(frame, users, elements)
-    # A float32 that is not finite has one of these top bytes, and looking is quicker than numpy.
-    tops = frame[_HEADER.size + 3 :: 4]
-    if 0x7F in tops or 0xFF in tops:
+    if not _is_plain(frame):
         check_finite(message.states)
     return message
+
+
+def _is_plain(frame: bytes) -> bool:
+    """A float32 that is not finite has one of these top bytes. Looking is quicker than numpy."""
+    tops = frame[_HEADER.size + 3 :: 4]
+    return 0x7F not in tops and 0xFF not in tops
 
 
 def check_frame_size(frame: bytes) -> None:
@@ -189,9 +194,18 @@ class Decoder(ABC):
 
 class NativeDecoder(Decoder):
     def __init__(self, users: int, elements: int) -> None:
-        self._users, self._elements = users, elements
+        self._users, self._elements, self._shape = users, elements, (1, users, 1 + elements)
+        self._usual = _HEADER.pack(MAGIC, VERSION, users, elements, 1, 0, 0, 0)[: -_COUNTERS.size]
+        self._usual_bytes = _HEADER.size + users * (1 + elements) * _WIRE_TYPE.itemsize
 
     def decode(self, frames: Sequence[bytes]) -> CsiMessage:
         if len(frames) > 1:
             raise BadMessage(f"{len(frames)} frames; expected one, with no topic frame")
-        return decode_csi(frames[0], self._users, self._elements)
+        frame = frames[0]
+        # One state in binary, with a header as it should be, needs few of the checks.
+        if len(frame) == self._usual_bytes and frame.startswith(self._usual) and _is_plain(frame):
+            seq, time_ns = _COUNTERS.unpack_from(frame, len(self._usual))
+            return CsiMessage(
+                seq, time_ns, np.ndarray(self._shape, _WIRE_TYPE, frame, _HEADER.size)
+            )
+        return decode_csi(frame, self._users, self._elements)

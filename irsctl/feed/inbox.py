@@ -1,5 +1,6 @@
 """Fading states from the CSI socket: checks and counts them, and applies the overload policy."""
 
+import os
 import time
 from collections import deque
 from typing import NamedTuple
@@ -33,6 +34,7 @@ def require_native_format(table: CsiTable, sender: str) -> None:
         raise ConfigError(bad_value("csi.format", table.format, allowed))
 
 
+_AWAKE_S = 500e-6
 _QUEUE_BYTES = 32 << 20
 _BYTES_PER_ENTRY = 600
 _QUEUE_CAN_WAIT_S = 0.002  # what arrives meanwhile would go to the back of it anyway
@@ -60,6 +62,7 @@ class CsiInbox(FeedSocket):
         self._max_age_ns = None if table.max_age_ms is None else table.max_age_ms * 1e6
         self._next_seq: int | None = None
         self._collected_s = time.monotonic()
+        self._brisk = False  # whether the last message came soon after we were ready for it
         self._drops = Throttle(1, 10)
         self._assumptions, self._doubts = Throttle(), Throttle(1, 10)
         joins = self._decoder.joins_frames
@@ -69,11 +72,16 @@ class CsiInbox(FeedSocket):
         """Return the next message to decide, or None if there is none in time."""
         if not self._waiting:
             self._follow_connections()
+            empty_s = self._stay_awake()
             if (frames := self._await_frames(timeout_ms)) and (arrival := self._receive(frames)):
-                if not self._is_readable() and self._max_age_ns is None:
+                # If it has only just come, then nothing newer can be behind it.
+                self._brisk = arrival.received_s - empty_s < _AWAKE_S
+                if self._max_age_ns is None and (self._brisk or not self._is_readable()):
                     self._collected_s = arrival.received_s
                     return arrival  # the usual case, which needs no queue
                 self._push(arrival)
+            else:
+                self._brisk = False
         if self._latest or time.monotonic() > self._collected_s + _QUEUE_CAN_WAIT_S:
             self.collect()
         while self._waiting:
@@ -103,6 +111,18 @@ class CsiInbox(FeedSocket):
     @property
     def has_waiting(self) -> bool:
         return bool(self._waiting)
+
+    def _stay_awake(self) -> float:
+        """Poll for a moment if the feed is brisk, as a sleeping core is slow to wake.
+
+        Returns when the socket was first found empty; 0 if it was not.
+        """
+        if self._is_readable():
+            return 0.0
+        empty_s = time.monotonic()
+        while self._brisk and time.monotonic() < empty_s + _AWAKE_S and not self._is_readable():
+            os.sched_yield()
+        return empty_s
 
     def _is_readable(self) -> bool:
         readable = super()._is_readable()

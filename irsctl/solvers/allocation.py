@@ -1,12 +1,13 @@
 """The power rules as Python calls them: for one state, and for tables of many gains at once."""
 
 import math
+from operator import itemgetter
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
-from irsctl.model.channel import Complex, Patterns, Real
+from irsctl.model.channel import MAX_USERS, Complex, Patterns, Real
 from irsctl.model.plan import Allocation, Objective
 from irsctl.solvers.compiler import helper, inlined, kernel
 from irsctl.solvers.powers import (
@@ -53,12 +54,18 @@ def figure_count(users: int) -> int:
     return 6 * users + 1
 
 
+_FIELDS = {
+    figure_count(users): itemgetter(-1, *(slice(i * users, (i + 1) * users) for i in range(6)))
+    for users in range(1, MAX_USERS + 1)
+}
+
+
 def unpacked(figures: Real, noma: bool) -> Allocation:
     """Return what `write_figures` left."""
-    flat, k = tuple(figures.tolist()), len(figures) // 6
-    order = tuple(map(int, flat[5 * k : -1])) if noma else None
-    per_user = flat[:k], flat[k : 2 * k], flat[2 * k : 3 * k], flat[3 * k : 4 * k]
-    return Allocation(flat[-1], *per_user, flat[4 * k : 5 * k], order)
+    flat = tuple(figures.tolist())
+    value, power_w, share, rate, gain, gain_db, order = _FIELDS[len(flat)](flat)
+    order = tuple(map(int, order)) if noma else None
+    return Allocation(value, power_w, share, rate, gain, gain_db, order)
 
 
 def allocation_table(gains: Real, objective: Objective) -> Real:

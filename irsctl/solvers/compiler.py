@@ -1,5 +1,6 @@
 """How the kernels are compiled and cached. All that reaches into numba's compiler is here."""
 
+import functools
 import hashlib
 import operator
 import sys
@@ -121,6 +122,16 @@ def kernel(function: Function) -> Function:
     except RuntimeError:  # no writable directory for the cache
         compiled = numba.njit(pipeline_class=_Compact, **_OPTIONS)(function)
     return cast(Function, compiled)
+
+
+@functools.cache
+def unchecked(compiled: Function) -> Function:
+    """Return a kernel's one compiled form, which spares working out the arguments' types.
+
+    They must be of just the types that it was first called with.
+    """
+    (only,) = cast(Any, compiled).overloads.values()
+    return cast(Function, only.entry_point)
 
 
 # Sixteen float32 values are one numba type, so that a kernel is vectorised by construction. LLVM

@@ -1,5 +1,6 @@
 """The fast solver as Python sees it."""
 
+import functools
 import gc
 
 import numpy as np
@@ -16,9 +17,9 @@ from irsctl.solvers.allocation import (
     unpacked,
     write_figures,
 )
-from irsctl.solvers.compiler import kernel
+from irsctl.solvers.compiler import kernel, unchecked
 from irsctl.solvers.one_user import align, new_sweep
-from irsctl.solvers.powers import new_problem, packed
+from irsctl.solvers.powers import new_problem, pack_into, packed, packed_size
 from irsctl.solvers.scaling import linear_scales, normalise, normalise_state, shapes_under
 from irsctl.solvers.search import allow, find_shared_pattern, stopped_at
 from irsctl.solvers.solver import NO_LIMITS, Limits, Shortcut, Solver
@@ -53,6 +54,7 @@ class FastSolver(Solver):
         return max(_COEFFICIENTS_AT_ONCE // coefficients, 1)
 
     def shortcut(self, users: int, elements: int, log_noise: float) -> Shortcut:
+        compile_kernels(tables=False)
         return _OneCall(self._phase_states, self._pattern_per_user, users, elements, log_noise).plan
 
     def _search_blocks(
@@ -79,17 +81,23 @@ class _OneCall:
         self._phase_states, self._log_noise = phase_states, log_noise
         self._csi = np.zeros((1, users, 1 + elements), np.complex128)
         self._log_scale, self._figures = np.zeros((1, users)), np.zeros(figure_count(users))
+        self._objective = np.zeros(packed_size(users))
         self._shape = users if per_user else 1, elements
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        compile_kernels(tables=False)  # it may have been sent to another process
+        self.__dict__.update(state)
 
     def plan(self, gains: Csi, objective: Objective, limits: Limits) -> Plan:
         self._csi[0] = gains
+        pack_into(self._objective, objective)
         patterns = np.empty(self._shape, np.uint8)
         reflection, hull, handover, uniform = self._phase_states
-        steps = _search(
+        steps = unchecked(_search)(
             self._csi,
             self._log_scale,
             1,
-            packed(objective),
+            self._objective,
             patterns,
             limits[0],
             limits[1],
@@ -110,6 +118,7 @@ def one_user_optima(rows: Complex, phase_states: PhaseStates) -> Patterns:
     return solver.choose_patterns(states, np.zeros(states.shape[:3]), _ONE_USER)[:, 0]
 
 
+@functools.cache
 def compile_kernels(*, tables: bool) -> None:
     """Compile what a controller calls, or load it from the cache. One signature serves all sizes.
 

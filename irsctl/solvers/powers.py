@@ -5,12 +5,13 @@ nats. Each rule also gives the value's slope in every gain, which steers the sea
 """
 
 import math
+import struct
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from irsctl.model.channel import Real
+from irsctl.model.channel import MAX_USERS, Real
 from irsctl.model.plan import Objective
 from irsctl.solvers.compiler import allocating, helper, inlined
 from irsctl.solvers.two_users import NO_GAIN, Pair, split, surplus, water_level
@@ -25,6 +26,7 @@ _NATS_TO_AIM_AT = math.log(2.0) * (1 + 1e-8)
 _LEAST_SNR = 1e-100
 _SETTLED = 1e-9
 _MOST_STEPS = 200
+_DOUBLES = [struct.Struct(f"{count}d") for count in range(5 + 2 * MAX_USERS)]
 
 
 class Problem(NamedTuple):
@@ -40,20 +42,31 @@ class Problem(NamedTuple):
 
 def packed(objective: Objective) -> Real:
     """Return an objective as one array, which a kernel takes far faster than a named tuple."""
+    array = np.zeros(packed_size(len(objective.weights)))
+    pack_into(array, objective)
+    return array
+
+
+def packed_size(users: int) -> int:
+    return 4 + 2 * users
+
+
+def pack_into(array: Real, objective: Objective) -> None:
+    """As `packed`, into an array that is there. The minimums count only where there is no price."""
     noma, weights, price, peak_w, min_rates, max_min = objective
-    return np.array((noma, max_min, price, peak_w, *weights, *min_rates), np.float64)
+    layout = _DOUBLES[4 + len(weights) + len(min_rates)]
+    layout.pack_into(array.data, 0, noma, max_min, price, peak_w, *weights, *min_rates)
 
 
 @allocating
 def new_problem(objective: Real, count: int) -> Problem:
     """Unpack an objective for `count` users."""
-    if len(objective) != 4 + count and len(objective) != 4 + 2 * count:
+    if len(objective) != 4 + 2 * count:
         raise ValueError("the objective is for another number of users")
     users = np.empty((_ROWS, count), np.float64)
     for k in range(count):
         users[WEIGHT, k] = objective[4 + k]
-        least = objective[4 + count + k] if len(objective) > 4 + count else 0.0
-        users[MINIMUM, k] = least * _NATS_TO_AIM_AT
+        users[MINIMUM, k] = objective[4 + count + k] * _NATS_TO_AIM_AT
     noma, max_min, order = objective[0] > 0, objective[1] > 0, np.empty(count, np.int64)
     return Problem(noma, max_min, objective[2], objective[3], users, order)
 

@@ -1,5 +1,6 @@
 """Waits that end at a deadline while other things are seen to, and threads for slow steps."""
 
+import os
 import queue
 import select
 import threading
@@ -62,6 +63,7 @@ class Waiter:
 
         A core that has gone to sleep can take longer to wake than a fast link takes to answer.
         """
+        os.sched_yield()  # the kernel may need this very core to pass the command on
         if self.spare_job:
             self.use_spare_time()
         if descriptor >= _SELECT_LIMIT:
@@ -73,6 +75,7 @@ class Waiter:
                 return True
             if nap_s == SLICE_S:
                 self.meanwhile()
+            os.sched_yield()
         return False
 
 
