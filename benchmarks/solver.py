@@ -3,6 +3,7 @@
 python -m benchmarks.solver
 """
 
+import math
 import platform
 import time
 from collections.abc import Callable
@@ -14,7 +15,7 @@ from benchmarks.kernels import numpy_sweep
 from irsctl import Controller
 from irsctl.model.channel import Complex
 from irsctl.model.phase_states import uniform_states
-from irsctl.solvers.fast import FastSolver
+from irsctl.solvers.solver import NO_LIMITS
 from sim_backend.fading import FadingChannel
 from tests.many_starts import GEOMETRIES
 
@@ -26,21 +27,6 @@ ROWS = [
     ("blocked", 1024, 1, 7.0),
 ]
 STATES, LEARNING_PASSES, TIMED_PASSES = 500, 4, 5
-SOLVER_METHODS = "choose_patterns", "search", "decide", "allocate"
-
-
-def time_calls(owner: type, name: str, total_s: list[float]) -> Callable[[], None]:
-    """Add the time spent in a method to `total_s[0]`; return what undoes that."""
-    original = getattr(owner, name)
-
-    def timed(*arguments: object, **options: object) -> object:
-        start = time.perf_counter()
-        result = original(*arguments, **options)
-        total_s[0] += time.perf_counter() - start
-        return result
-
-    setattr(owner, name, timed)
-    return lambda: setattr(owner, name, original)
 
 
 def measure(geometry: str, elements: int, bits: int, min_rate: float) -> list[float]:
@@ -65,14 +51,13 @@ def measure(geometry: str, elements: int, bits: int, min_rate: float) -> list[fl
 
     for _ in range(LEARNING_PASSES):
         run_pass(decide)
-    passes = []
-    for _ in range(TIMED_PASSES):
-        solver_s = [0.0]
-        undo = [time_calls(FastSolver, name, solver_s) for name in SOLVER_METHODS]
-        run_pass(decide)
-        for restore in undo:
-            restore()
-        passes.append([*solver_s, run_pass(decide), run_pass(sweep)])
+    core = controller._loop.controller
+    plan = core.solver.shortcut(2, elements, math.log(core.setting.noise_w))
+
+    def solve(state: Complex) -> object:
+        return plan(state, core.policy.objective, NO_LIMITS)
+
+    passes = [[run_pass(work) for work in (solve, decide, sweep)] for _ in range(TIMED_PASSES)]
     return (np.median(passes, axis=0) / STATES * 1e6).tolist()
 
 

@@ -7,6 +7,7 @@ import io
 import itertools
 import json
 import math
+import re
 import subprocess
 import sys
 import tarfile
@@ -16,15 +17,18 @@ from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
 
+import numba
 import numpy as np
 
 from benchmarks.loop import daemon, round_trips_in_turn
-from benchmarks.rows import Row, at_most, print_rows, time_ratio
+from benchmarks.rows import Row, at_least, at_most, print_rows, time_ratio
 from irsctl import Controller
 from irsctl.assembly import make_ideal_loop
 from irsctl.config import load_config
 from irsctl.config.sim import SimTable, positions_near_surface
 from irsctl.model.channel import Channel, Complex
+from irsctl.model.phase_states import PhaseStates, uniform_states
+from irsctl.solvers import projection
 from irsctl.solvers.solver import NO_LIMITS
 from sim_backend.fading import FadingChannel
 from tests.harness import binary_csi, make_config
@@ -157,8 +161,26 @@ def release_rows() -> Iterator[Row]:
             yield at_most(f"`Controller.decide`, {name} / 2 in {RELEASE}, N = {size[0]}", 1, ratio)
 
 
+def vector_rows() -> Iterator[Row]:
+    """Read the machine code of the passes over the elements, which take any number of rows."""
+
+    @numba.njit
+    def passes(aim: Complex, phase_states: PhaseStates) -> None:
+        block = projection.new_block(len(aim), 16, phase_states)
+        projection.project(block, aim)
+
+    passes(np.zeros(8, complex), uniform_states(1))
+    (code,) = projection.project.inspect_asm().values()
+    kinds = re.findall(r"\bv?(?:fn?m(?:add|sub)\d*|mul|add|sub)([ps])s\b", code)
+    if kinds:  # the names are those of x86
+        share = kinds.count("p") / len(kinds)
+        yield at_least(
+            "Vectorised share of the projection's float32 arithmetic", 0.8, share
+        )
+
+
 def every_row() -> Iterator[Row]:
-    return itertools.chain(solver_rows(), release_rows(), daemon_rows())
+    return itertools.chain(solver_rows(), vector_rows(), release_rows(), daemon_rows())
 
 
 if __name__ == "__main__":

@@ -1,8 +1,8 @@
 """The power rules as Python calls them: for one state, and for tables of many gains at once."""
 
 import math
-from operator import itemgetter
 from collections.abc import Callable
+from operator import itemgetter
 
 import numpy as np
 from numpy.typing import NDArray
