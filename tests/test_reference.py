@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from irsctl import Controller, solve
-from irsctl.offline.dual import Cut, minimise
+from irsctl.offline.cutting_planes import Cut, by_ellipsoids
 from irsctl.solvers import relaxation
 from irsctl.solvers.allocation import POWERS, RATES, VALUE, allocation_table
 from irsctl.solvers.exhaustive import ExhaustiveSolver
@@ -49,7 +49,7 @@ def test_the_ellipsoid_method_finds_a_kink_on_the_boundary(size):
             return Cut(-x.min(), -np.eye(size)[x.argmin()], inside=False)
         return Cut(np.abs(x - target).sum(), np.sign(x - target), inside=True)
 
-    point, value = minimise(oracle, np.zeros(size), np.full(size, 1e4), 1e-9)
+    point, value = by_ellipsoids(oracle, np.zeros(size), np.full(size, 1e4), 1e-9)
     assert value == pytest.approx(2, rel=1e-8)
     assert point == pytest.approx(target.clip(0), abs=1e-7)
 

@@ -144,14 +144,14 @@ def solve(
 
     check_size(settings)
     with progress_bar("loading kernels") as show:
-        from irsctl.offline.solving import discarded_note, solve_states
+        from irsctl.offline.solving import caveats, solve_states
 
         solution = solve_states(csi, settings, lambda i, done: show(f"iteration {i}", done))
     with write_whole(out) as result:
         np.savez(result, version=RESULT_VERSION, **vars(solution))
     print(_summary(solution, settings))
-    if solution.discarded_solves:
-        print(f"irsctl: warning: {discarded_note(solution)}", file=sys.stderr)
+    for caveat in caveats(solution, settings):
+        print(f"irsctl: warning: {caveat}", file=sys.stderr)
     if solution.stop_reason == "iteration limit":
         print("irsctl: warning: the search was still improving when it ended", file=sys.stderr)
 
@@ -181,4 +181,6 @@ def _summary(solution: "Solution", config: "Config") -> str:
         "Trace": trace,
         "Stop reason": solution.stop_reason,
     }
+    if system.constraints == "per-state":  # it has no multipliers and no iterations
+        del rows["Multipliers"], rows["Trace"], rows["Stop reason"]
     return "\n".join(f"{name:<13}{text}" for name, text in rows.items())

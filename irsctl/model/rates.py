@@ -32,6 +32,17 @@ def noma_rates(gains: Real, power_w: Real, order: Order) -> Real:
     return np.asarray(np.log1p(sinr) / np.log(2))
 
 
+def noma_powers(gains: Real, rates: Real, order: Order) -> Real:
+    """Return the watts that give these rates: the inverse of `noma_rates`."""
+    sinr = np.expm1(rates * np.log(2))
+    power_w = np.take_along_axis(sinr / np.maximum(gains, 1e-300), order, axis=-1)
+    sinr, stronger_w = np.take_along_axis(sinr, order, axis=-1), np.zeros(gains.shape[:-1])
+    for place in reversed(range(order.shape[-1])):
+        power_w[..., place] += sinr[..., place] * stronger_w
+        stronger_w += power_w[..., place]
+    return np.take_along_axis(power_w, np.argsort(order, axis=-1), axis=-1)
+
+
 def oma_rates(gains: Real, power_w: Real, share: Real) -> Real:
     """Return bit/s/Hz from gains per watt, powers and shares."""
     return np.asarray(share * np.log1p(gains * power_w / np.maximum(share, 1e-30)) / np.log(2))

@@ -8,7 +8,7 @@ from irsctl.model.plan import source_of
 from irsctl.model.rates import power_gains
 from irsctl.offline.design import Design, Progress, StopReason
 from irsctl.offline.dual import Dual, allocate, blend
-from irsctl.offline.problem import Goal, States
+from irsctl.offline.problem import FadingStates, Goal
 from irsctl.offline.selection import Pool, refine, round_off
 from irsctl.solvers.paper_powers import paper_rule
 from irsctl.solvers.srocr import CONVERGENCE_THRESHOLD, MAX_ITERATIONS, Block, PhaseStep
@@ -22,7 +22,12 @@ class Alternation:
     """
 
     def __init__(
-        self, states: States, system: SystemTable, progress: Progress, *, quantised: bool = True
+        self,
+        states: FadingStates,
+        system: SystemTable,
+        progress: Progress,
+        *,
+        quantised: bool = True,
     ) -> None:
         self._states, self._system, self._progress = states, system, progress
         self._step = PhaseStep(states.phase_states.reflection, states.elements, quantised=quantised)
@@ -89,5 +94,5 @@ class Alternation:
                 pool.add(np.array([state]), block.gains(found), found[None, None])
             self._progress(iteration, (state + 1) / len(self._blocks))
         relaxed = pool.relax(goal)
-        rows, dual = refine(pool, goal, relaxed, round_off(pool, goal, relaxed))
+        rows, dual, _ = refine(pool, goal, relaxed, round_off(pool, goal, relaxed))
         return pool.settings[rows], dual

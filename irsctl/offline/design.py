@@ -7,19 +7,21 @@ from typing import Literal
 import numpy as np
 
 from irsctl.model.channel import Patterns, Real
-from irsctl.model.plan import Objective
+from irsctl.model.plan import Objective, source_of
 from irsctl.offline.dual import Dual
-from irsctl.offline.problem import States
+from irsctl.offline.problem import FadingStates
 from irsctl.solvers.solver import Solver
 
 StopReason = Literal["converged", "no improvement", "iteration limit"]
 # Told the iteration, from 1, and the fraction of it that is done.
 Progress = Callable[[int, float], None]
+# A result this near to its upper bound has converged.
+NEAR_THE_BOUND = 5e-3
 
 
 @dataclass
 class Design:
-    """Patterns (S, 1 or 2, N), their gains per watt (S, 2), and the best powers for those.
+    """Patterns (S, 1 or K, N), their gains per watt (S, K), and the best powers for those.
 
     Attributes:
         trace: the solution after each iteration.
@@ -36,30 +38,36 @@ class Design:
 
 
 @dataclass(frozen=True)
-class BulkSearch:
-    search: Solver
+class PatternSearch:
+    """Runs a solver over all the states of a file, on their workers."""
+
+    solver: Solver
     progress: Progress = lambda *_: None
 
     def per_block(
-        self, states: States, size: int, objective: Objective, iteration: int
+        self, states: FadingStates, size: int, objective: Objective, iteration: int
     ) -> Patterns:
-        """Return patterns (blocks, 1 or 2, N) for each whole block of `size` states."""
+        """Return patterns (blocks, 1 or K, N) for each whole block of `size` states."""
         blocks = len(states) // size
         csi = states.csi[: blocks * size].reshape(blocks, size, *states.csi.shape[1:])
         log_scale = states.log_scale[: blocks * size].reshape(csi.shape[:3])
-        step = self.search.blocks_at_once(csi[0].size)
+        step = self.solver.blocks_at_once(csi[0].size)
         parts = [slice(i, i + step) for i in range(0, blocks, step)]
         found = []
         for patterns in states.workers.each(
-            lambda part: self.search.choose_patterns(csi[part], log_scale[part], objective), parts
+            lambda part: self.solver.choose_patterns(csi[part], log_scale[part], objective), parts
         ):
             found.append(patterns)
             self.progress(iteration, len(found) / len(parts))
         return np.concatenate(found)
 
-    def one_time(self, states: States, size: int, objective: Objective, iteration: int) -> Patterns:
-        """Return patterns (blocks, 1, N), each from its `source_of`. The last may be short."""
-        first = self.per_block(states[:1], 1, objective, iteration)
-        if len(states) <= size:
-            return first
-        return np.concatenate((first, self.per_block(states[:-1], size, objective, iteration)))
+    def one_time(
+        self, states: FadingStates, size: int, objective: Objective, iteration: int
+    ) -> Patterns:
+        """Return patterns (S, 1, N), each block's from its `source_of`. The last may be short."""
+        block_of = np.arange(len(states)) // size
+        found = [self.per_block(states[source_of(0, size)], 1, objective, iteration)]
+        if last := int(block_of[-1]):
+            sources = states[source_of(1, size).start : source_of(last, size).stop]
+            found.append(self.per_block(sources, size, objective, iteration))
+        return np.concatenate(found)[block_of]

@@ -1,9 +1,8 @@
-"""The optimal powers for given gains: multipliers by the ellipsoid method, then a feasible mix.
+"""The optimal powers for given gains: the multipliers first, and then a feasible mix.
 
-These are problems (P1.2) and (P2.3) of the paper.
+For two users these are problems (P1.2) and (P2.3) of the paper.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,63 +11,17 @@ from scipy.optimize import linprog
 
 from irsctl.model.channel import Real
 from irsctl.model.plan import Objective
-from irsctl.model.rates import noma_rates, oma_rates, sic_order
-from irsctl.offline.problem import Goal, Workers
+from irsctl.model.rates import noma_powers, noma_rates, oma_rates, sic_order
+from irsctl.offline.cutting_planes import Cut, by_centres, by_ellipsoids
+from irsctl.offline.problem import ROUNDING_MARGIN, Goal, Workers
 from irsctl.solvers import allocation as tables
 from irsctl.solvers.allocation import PAGE_STATES, POWERS, RATES, SHARES, VALUE, Indices, PowerRule
 
-_MAX_STEPS = 3000
-
-
-class Cut(NamedTuple):
-    """At a point inside the set: the function and a subgradient. Outside: the violation instead."""
-
-    value: float
-    slope: Real
-    inside: bool
-
-
-def minimise(
-    oracle: Callable[[Real], Cut], low: Real, high: Real, tolerance: float
-) -> tuple[Real, float]:
-    """Return the best point and its value, for a minimum in the box from `low` to `high`.
-
-    It stops once that value is proven to be within the relative `tolerance` of the minimum.
-    """
-    size = len(low)
-    centre = (low + high) / 2
-    # The ellipsoid is centre + axes @ ball. Updating this factor keeps it positive definite.
-    axes = np.diag((high - low) / 2 * math.sqrt(size))
-    best, best_value, lower_bound = centre, math.inf, -math.inf
-    for _ in range(_MAX_STEPS):
-        value, slope, inside = oracle(centre)
-        direction = slope @ axes
-        reach = math.hypot(*direction)
-        depth = value
-        if inside:
-            if value < best_value:
-                best, best_value = centre, value
-            lower_bound = max(lower_bound, value - reach)
-            if best_value - lower_bound <= tolerance * abs(best_value):
-                break
-            depth = value - best_value
-        if depth >= reach:  # nothing better is left
-            break
-        direction, depth = direction / reach, depth / reach
-        step = (1 + size * depth) / (size + 1)
-        moved = axes @ direction
-        centre = centre - step * moved
-        along = size * (1 - depth) / (size + 1)
-        across = size * math.sqrt((1 - depth**2) / (size**2 - 1)) if size > 1 else 0.0
-        axes = across * axes + (along - across) * np.outer(moved, direction)
-    return best, best_value
-
-
 _TOLERANCE = 1e-7
+_MOST_FOR_ELLIPSOIDS = 3  # multipliers
 _SHORTFALL_IGNORED = 3e-7
-_AIM_ABOVE = (
-    1 + _SHORTFALL_IGNORED
-)  # so that rounding leaves the rates above their minimums, not below
+# So that rounding leaves the rates above their minimums, not below.
+_AIM_ABOVE = 1 + _SHORTFALL_IGNORED
 _LARGEST_COEFFICIENT = 1e6
 
 # From a per-state objective to the mean row of the allocation table that maximises it.
@@ -83,93 +36,109 @@ class Dual(NamedTuple):
         mix: objectives, each with the fraction of every state in which it applies.
         sum_rate: what the mix gives, in bit/s/Hz.
         reach: the share of the minimum rates that it gives; 1 if they are met.
-        value: the goal's objective.
+        worth: what those rates are worth to the goal.
+        value: that, less the goal's penalty.
     """
 
     objective: Objective
     mix: list[tuple[float, Objective]]
     sum_rate: float
     reach: float
+    worth: float
     value: float
 
     def gap_to(self, higher: float) -> float:
         """Return how far `value` is below `higher`, relative to what is being maximised."""
-        penalised = self.sum_rate - self.value
+        penalised = self.worth - self.value
         shortfall = 1 - self.reach
-        size = penalised * self.reach / shortfall if shortfall else self.sum_rate
+        size = penalised * self.reach / shortfall if shortfall else self.worth
         return (higher - self.value) / max(size, 1e-300)
 
 
 def solve_dual(respond: Response, goal: Goal) -> Dual:
-    # The variables are lambda * average and delta_k * min_rate_k, all in bit/s/Hz.
-    users = np.flatnonzero(goal.min_rates > 0)
-    min_rates = np.maximum(goal.min_rates[users], 1e-16 * goal.penalty) * _AIM_ABOVE
-    axes = np.eye(1 + len(users))
+    # The variables are lambda * average, and each multiplier times its user's highest rung. So all
+    # are in bit/s/Hz.
+    (rungs, earned), penalty, base_weights = goal.rungs(), goal.penalty, goal.base_weights
+    users = np.flatnonzero(rungs[-1] > 0)
+    units, rungs = _aim(rungs[-1, users], goal), rungs[:, users] / rungs[-1, users]
+    axes, at_minimums = np.eye(1 + len(users)), np.append(0, rungs[0])
     tried: list[Objective] = []
     answers: list[Real] = []
 
     def objective_at(point: Real) -> Objective:
-        weights = np.ones(len(goal.min_rates))
-        weights[users] += point[1:] / min_rates
+        weights = base_weights.copy()
+        weights[users] += point[1:] / units
         return goal.objective(point[0] / goal.average_w, weights)
 
     def oracle(point: Real) -> Cut:
         if (lowest := point.min()) < 0:
             return Cut(-lowest, -axes[point.argmin()], inside=False)
-        if (owed := point[1:].sum()) > goal.penalty:
-            return Cut(owed - goal.penalty, 1 - axes[0], inside=False)
+        owed = (rungs * point[1:]).sum(axis=1)
+        if owed[0] > penalty:
+            return Cut(owed[0] - penalty, at_minimums, inside=False)
         tried.append(objective_at(point))
         answers.append(answer := respond(tried[-1]))
-        spare_power = 1 - answer[POWERS].sum() / goal.average_w
-        slope = np.concatenate(([spare_power], answer[RATES][users] / min_rates - 1))
-        return Cut(answer[VALUE] + point[0] - owed, slope, inside=True)
+        rung, spare_power = (earned - owed).argmax(), 1 - answer[POWERS].sum() / goal.average_w
+        slope = np.concatenate(([spare_power], answer[RATES][users] / units - rungs[rung]))
+        return Cut(answer[VALUE] + point[0] - owed[rung] + earned[rung], slope, inside=True)
 
-    high = np.full(len(axes), 1.001 * goal.penalty)
-    best, _ = minimise(oracle, 0 * high, high, _TOLERANCE)
-    table = np.array(answers)
-    sum_rates = table[:, RATES].sum(axis=1)
-    fractions, reach = _best_mix(
-        sum_rates,
-        table[:, POWERS].sum(axis=1) / goal.average_w,
-        table[:, RATES][:, users] / min_rates,
-    )
-    sum_rate = float(fractions @ sum_rates)
+    high = np.full(len(axes), 1.001 * penalty)
+    if len(axes) <= _MOST_FOR_ELLIPSOIDS:
+        best, _ = by_ellipsoids(oracle, 0 * high, high, _TOLERANCE)
+    else:
+        walls = np.vstack((-axes, axes, at_minimums))
+        limits = np.concatenate((0 * high, high, [penalty * (1 - 1e-9)]))
+        best, _ = by_centres(oracle, walls, limits, 1e-6 * high / len(axes), 10 * _TOLERANCE)
+    rates, power_w = np.array(answers)[:, RATES], np.array(answers)[:, POWERS].sum(axis=1)
+    fractions, reach = _best_mix(rates, power_w / goal.average_w, goal)
+    weighted = float(fractions @ (rates * base_weights).sum(axis=1))
+    worth = weighted + goal.fair_worth(fractions @ rates)
     mix = [(float(fractions[i]), tried[i]) for i in np.flatnonzero(fractions)]
-    return Dual(objective_at(best), mix, sum_rate, reach, sum_rate - goal.penalty * (1 - reach))
+    sum_rate = float(fractions @ rates.sum(axis=1))
+    return Dual(objective_at(best), mix, sum_rate, reach, worth, worth - penalty * (1 - reach))
 
 
-def _best_mix(sum_rates: Real, power: Real, rates: Real) -> tuple[Real, float]:
-    """Return a fraction for each answer, and the reach. Powers and rates are relative to limits."""
-    count, users = rates.shape
-    # The last variable is the reach. It is maximised first, and then held.
-    limits = np.zeros((2 + users, count + 1))
-    limits[0, :count], limits[1, :count] = 1, power
-    limits[2:, :count], limits[2:, count] = -np.minimum(rates.T, _LARGEST_COEFFICIENT), 1
+def _aim(rates: Real, goal: Goal) -> Real:
+    return np.asarray(np.maximum(rates, 1e-16 * goal.penalty) * _AIM_ABOVE)
+
+
+def _best_mix(rates: Real, power: Real, goal: Goal) -> tuple[Real, float]:
+    """Return a fraction for each answer, and the reach. Powers are relative to their limit."""
+    count, gain = len(rates), (rates * goal.base_weights).sum(axis=1)
+    # After the fractions come, under max-min, the share of the fair rates that all get, and last
+    # the reach. That is maximised first, and then held.
+    targets = [goal.fair_rates] * goal.max_min + [goal.min_rates]
+    met = [rates[:, owed > 0] / _aim(owed[owed > 0], goal) for owed in targets]
+    shares = np.eye(len(targets)).repeat([part.shape[1] for part in met], axis=0)
+    limits = np.zeros((2 + len(shares), count + len(targets)))
+    limits[0, :count], limits[1, :count], limits[2:, count:] = 1, power, shares
+    limits[2:, :count] = -np.minimum(np.hstack(met).T, _LARGEST_COEFFICIENT)
+    gain = np.append(gain, [goal.fair_rates.sum()] * goal.max_min + [0])
+    reach_alone = np.append(np.zeros(len(gain) - 1), 1)
 
     def maximise(gain: Real, least_reach: float) -> Real | None:
-        bounds = [(0.0, 1.0)] * count + [(least_reach, 1.0)]
+        bounds = [(0.0, 1.0)] * (len(gain) - 1) + [(least_reach, 1.0)]
         for method, tolerance in ("highs-ds", 1e-9), ("highs-ipm", 1e-9), ("highs-ds", 1e-7):
             options = {"primal_feasibility_tolerance": tolerance, "presolve": False}
             options["dual_feasibility_tolerance"] = tolerance
-            ceilings = [1, 1, *[0] * users]
+            ceilings = [1, 1, *[0] * len(shares)]
             result = linprog(-gain, limits, ceilings, bounds=bounds, method=method, options=options)
             if result.success:
                 return np.asarray(result.x)
         return None
 
-    widest = maximise(np.append(np.zeros(count), 1), 0.0) if users else np.eye(count + 1)[-1]
+    widest = maximise(reach_alone, 0.0) if goal.min_rates.any() else reach_alone
     if widest is None:
         raise RuntimeError("the linear programme that makes the powers feasible failed")
-    gain = np.append(sum_rates / max(sum_rates.max(), 1e-300), 0)
-    best = maximise(gain, min(widest[-1], 1.0) * (1 - 1e-9))
+    best = maximise(gain / max(gain.max(), 1e-300), min(widest[-1], 1.0) * (1 - 1e-9))
     fractions = np.maximum((widest if best is None else best)[:count], 0)
     fractions /= max(fractions.sum(), fractions @ power, 1)
-    reach = float((fractions @ rates).min(initial=1.0))
+    reach = float((fractions @ met[-1]).min(initial=1.0))
     return fractions, 1.0 if reach > 1 - _SHORTFALL_IGNORED else reach
 
 
 def response_of(gains: Real, owner: Indices, rule: PowerRule, workers: Workers) -> Response:
-    """Each state takes the best of its candidates, which have gains per watt of shape (M, 2).
+    """Each state takes the best of its candidates, which have gains per watt of shape (M, K).
 
     `owner`, shape (M,), holds each candidate's state, and every state has one.
     """
@@ -196,12 +165,8 @@ def response_of(gains: Real, owner: Indices, rule: PowerRule, workers: Workers) 
     return by_pages
 
 
-# Keeps both power limits true however a reader rounds when adding up.
-_ROUNDING_MARGIN = 1 - 1e-12
-
-
 def allocate(gains: Real, rule: PowerRule, goal: Goal, workers: Workers) -> Dual:
-    """Solve for gains per watt, shape (S, 2)."""
+    """Solve for gains per watt, shape (S, K)."""
     return solve_dual(response_of(gains, np.arange(len(gains)), rule, workers), goal)
 
 
@@ -215,24 +180,19 @@ def blend(gains: Real, rule: PowerRule, goal: Goal, dual: Dual) -> Real:
     for fraction, objective in dual.mix:
         table += fraction * rule(gains, objective)
     order = sic_order(gains)
-    canceller = order[:, -1]
-    power = _noma_powers(gains, table[:, RATES], canceller == 0) if goal.noma else table[:, POWERS]
+    power = noma_powers(gains, table[:, RATES], order) if goal.noma else table[:, POWERS]
     power *= (goal.peak_w / np.maximum(power.sum(axis=1), goal.peak_w))[:, None]
-    power *= _ROUNDING_MARGIN * goal.average_w / max(power.sum(axis=1).mean(), goal.average_w)
+    power *= ROUNDING_MARGIN * goal.average_w / max(power.sum(axis=1).mean(), goal.average_w)
     table[:, POWERS] = power
     if goal.noma:
         table[:, SHARES] = 1
         table[:, RATES] = noma_rates(gains, power, order)
     else:
-        alone = np.where(power.max(axis=1) > 0, power[:, 0] > 0, canceller == 0)
-        first = np.where(power.min(axis=1) > 0, table[:, SHARES][:, 0].clip(0, 1), alone)
-        table[:, SHARES] = np.column_stack((first, 1 - first))
+        # The last user with any power takes what the others leave; if none has any, the strongest.
+        served = power > 0
+        last = np.where(served.any(axis=1), served.cumsum(axis=1).argmax(axis=1), order[:, -1])
+        is_last = np.arange(gains.shape[1]) == last[:, None]
+        others = table[:, SHARES].clip(0, 1) * (served & ~is_last)
+        table[:, SHARES] = others + is_last * np.maximum(1 - others.sum(axis=1, keepdims=True), 0)
         table[:, RATES] = oma_rates(gains, power, table[:, SHARES])
     return table
-
-
-def _noma_powers(gains: Real, rates: Real, first_cancels: np.ndarray) -> Real:
-    sinr = np.expm1(rates * np.log(2))
-    alone = sinr / np.maximum(gains, 1e-300)
-    interfered = np.column_stack((~first_cancels, first_cancels))
-    return np.asarray(alone + interfered * sinr * alone[:, ::-1])

@@ -1,17 +1,19 @@
 """A pattern for every state, by the fast or the exhaustive search."""
 
 import numpy as np
+from numpy.typing import NDArray
 
-from irsctl.model.channel import Complex, Patterns
+from irsctl.model.channel import Complex, Patterns, Real
 from irsctl.model.phase_states import PhaseStates
+from irsctl.model.plan import Objective
 from irsctl.model.rates import pareto_front, power_gains
-from irsctl.offline.design import BulkSearch, Design, StopReason
-from irsctl.offline.dual import Dual, allocate
-from irsctl.offline.problem import Goal, States
-from irsctl.offline.selection import CLOSE_ENOUGH, Pool, refine, round_off
-from irsctl.solvers.allocation import VALUE, allocation_table
-from irsctl.solvers.exhaustive import ExhaustiveSolver
+from irsctl.offline.design import NEAR_THE_BOUND, Design, PatternSearch, StopReason
+from irsctl.offline.dual import Dual, allocate, blend
+from irsctl.offline.problem import FadingStates, Goal
+from irsctl.offline.selection import CLOSE_ENOUGH, Choice, Pool, refine, round_off
+from irsctl.solvers.allocation import POWERS, RATES, VALUE, Indices, allocation_table
 from irsctl.solvers.fast import FastSolver, one_user_optima
+from irsctl.solvers.solver import Solver
 
 _MIXES, _PHASES, _ASCENTS, _NEIGHBOUR_ROUNDS = 33, 8, 3, 4
 _MOST_NEIGHBOURS = 1024  # per pattern; a larger surface has a dense enough front without them
@@ -47,24 +49,30 @@ def trade_offs(state: Complex, phase_states: PhaseStates) -> Patterns:
 _MAX_ITERATIONS = 30
 _SETTLED = 3e-5
 _WIDENED_STATES = 32
+_COMPROMISE_ROUNDS = 4
 
 
-def design_per_user(states: States, goal: Goal, bulk: BulkSearch) -> Design:
+def design_per_user(states: FadingStates, search: PatternSearch, goal: Goal) -> Design:
     """Under TDMA each user's best pattern is optimal whatever the multipliers."""
-    patterns = bulk.per_block(states, 1, goal.objective(1.0, np.ones(2)), 1)
+    patterns = search.per_block(states, 1, goal.objective(1.0, goal.priorities), 1)
     gains = states.gains(patterns)
     dual = allocate(gains, allocation_table, goal, states.workers)
     return Design(patterns, gains, dual, [dual], "converged", [(1.0, dual.objective)])
 
 
-def design_shared(states: States, goal: Goal, bulk: BulkSearch) -> Design:
-    """Find multipliers for the patterns known, search at them, and repeat while that finds more."""
+def design_shared(
+    states: FadingStates, search: PatternSearch, goal: Goal, *, compromises: bool = True
+) -> Design:
+    """Find multipliers for the patterns known, search at them, and repeat while that finds more.
+
+    `compromises` is off only to replay recordings of version 1.
+    """
     pool = _own_optima(states, goal)
     trace = [pool.relax(goal)]
     stop_reason: StopReason = "iteration limit"
     for iteration in range(1, _MAX_ITERATIONS + 1):
         objective = trace[-1].objective
-        patterns = bulk.per_block(states, 1, objective, iteration)
+        patterns = search.per_block(states, 1, objective, iteration)
         gains = states.gains(patterns)
         rise = (
             allocation_table(gains, objective)[:, VALUE]
@@ -77,35 +85,94 @@ def design_shared(states: States, goal: Goal, bulk: BulkSearch) -> Design:
             stop_reason = "converged"
             break
 
-    choice = round_off(pool, goal, trace[-1])
-    if choice.dual.gap_to(trace[-1].value) > CLOSE_ENOUGH:
-        _widen(pool, states, bulk, trace[-1], choice.dual)
-        choice = refine(pool, goal, trace[-1], choice)
-    rows, dual = choice
+    relaxed = trace[-1]
+    choice = round_off(pool, goal, relaxed)
+    if choice.dual.gap_to(relaxed.value) > CLOSE_ENOUGH:
+        disputed = _most_disputed(pool, relaxed, choice.dual)
+        if states.users == 2:
+            _add_trade_offs(pool, states, search.solver, disputed)
+        if compromises:
+            choice = _compromise(pool, states, search.solver, disputed, goal, relaxed, choice)
+        else:
+            choice = refine(pool, goal, relaxed, choice)
+    rows, dual, settled = choice
+    # Only for two users does the pool span a state's whole trade-off.
+    if dual.gap_to(relaxed.value) > NEAR_THE_BOUND and not (settled and states.users == 2):
+        stop_reason = "no improvement" if stop_reason == "converged" else stop_reason
     policy = [(1.0, dual.objective)]
     return Design(pool.settings[rows], pool.gains[rows], dual, [*trace, dual], stop_reason, policy)
 
 
-def _own_optima(states: States, goal: Goal) -> Pool[np.uint8]:
-    bulk = BulkSearch(FastSolver(states.phase_states, pattern_per_user=True))
-    own = bulk.per_block(states, 1, goal.objective(1.0, np.ones(2)), 0)
-    pool = Pool(states.gains(own[:, :1]), own[:, :1], allocation_table, states.workers)
-    pool.add(np.arange(len(states)), states.gains(own[:, 1:]), own[:, 1:])
+def _own_optima(states: FadingStates, goal: Goal) -> Pool[np.uint8]:
+    search = PatternSearch(FastSolver(states.phase_states, pattern_per_user=True))
+    own = search.per_block(states, 1, goal.objective(1.0, goal.priorities), 0)
+    first, *others = np.split(own, states.users, axis=1)
+    pool = Pool(states.gains(first), first, allocation_table, states.workers)
+    for patterns in others:
+        pool.add(np.arange(len(states)), states.gains(patterns), patterns)
     return pool
 
 
-def _widen(
-    pool: Pool[np.uint8], states: States, bulk: BulkSearch, relaxed: Dual, chosen: Dual
+def _most_disputed(pool: Pool[np.uint8], relaxed: Dual, chosen: Dual) -> Indices:
+    """Return a few states, first those that the multipliers split between patterns."""
+    parts = np.array([pool.best(part) for _, part in (*relaxed.mix, (0, chosen.objective))])
+    return np.argsort((parts == parts[0]).all(axis=0), kind="stable")[:_WIDENED_STATES]
+
+
+def _add_trade_offs(
+    pool: Pool[np.uint8], states: FadingStates, solver: Solver, disputed: Indices
 ) -> None:
-    """Add compromises between the users, first for the states that the multipliers dispute."""
-    parts = np.array(
-        [pool.best(objective) for _, objective in (*relaxed.mix, (0, chosen.objective))]
-    )
-    disputed = (parts != parts[0]).any(axis=0)
-    for state in np.argsort(~disputed, kind="stable")[:_WIDENED_STATES]:
-        if isinstance(bulk.search, ExhaustiveSolver):
-            found: Patterns = bulk.search.trade_offs(states.csi[state])[:, None]
-        else:
-            found = trade_offs(states.csi[state], states.phase_states)[:, None]
-        gains = np.concatenate([states[state : state + 1].gains(p[None]) for p in found])
-        pool.add(np.full(len(found), state), gains, found)
+    for state in disputed:
+        found = solver.trade_offs(states.csi[state])
+        if found is None:
+            found = trade_offs(states.csi[state], states.phase_states)
+        gains = np.concatenate([states[state : state + 1].gains(p[None, None]) for p in found])
+        pool.add(np.full(len(found), state), gains, found[:, None])
+
+
+def _compromise(
+    pool: Pool[np.uint8],
+    states: FadingStates,
+    solver: Solver,
+    disputed: Indices,
+    goal: Goal,
+    relaxed: Dual,
+    best: Choice,
+) -> Choice:
+    """Improve a choice with patterns by which a disputed state serves several users at once.
+
+    Those are best at no multipliers, so they are searched for with the state standing alone.
+    """
+
+    def better_with(objectives: list[Objective]) -> Choice:
+        rows = best.rows.copy()
+        for state, objective in zip(disputed, objectives, strict=True):
+            one, rows[state] = states[state : state + 1], len(pool.owner)
+            found = solver.search(one.csi, one.log_scale, objective)[0][None]
+            pool.add(np.array([state]), one.gains(found), found)
+        return max(best, pool.choose(rows, goal), key=lambda choice: choice.dual.value)
+
+    def bettering(row: Real, binding: NDArray[np.bool_]) -> Objective:
+        """Hold an allocation's power and binding rates, and raise the rest; or else raise all."""
+        rates, alone = row[RATES] + 1e-9, goal.per_state()
+        alone = alone._replace(peak_w=row[POWERS].sum() + 1e-9 * goal.average_w)
+        if binding.all():
+            return alone._replace(weights=tuple(rates), min_rates=(), max_min=True)
+        return alone._replace(min_rates=tuple(rates * binding))
+
+    split = np.zeros((len(disputed), 1 + 3 * states.users))
+    for fraction, part in relaxed.mix:
+        split += fraction * pool.table(part)[pool.best(part)[disputed]]
+    best = better_with([bettering(row, np.full(states.users, True)) for row in split])
+    best = refine(pool, goal, relaxed, better_with([goal.per_state()] * len(disputed)))
+    for _ in range(_COMPROMISE_ROUNDS):
+        if (before := best.dual).gap_to(relaxed.value) <= NEAR_THE_BOUND:
+            break
+        table = blend(pool.gains[best.rows], allocation_table, goal, before)
+        binding = before.objective.weights > 1.01 * goal.base_weights
+        settled = best.settled
+        best = better_with([bettering(row, binding) for row in table[disputed]])
+        best = best._replace(settled=settled)
+        if before.gap_to(best.dual.value) <= CLOSE_ENOUGH:
+            break
+    return best

@@ -45,47 +45,90 @@ class Workers:
 
 _PENALTY_FACTOR = 1e4
 _STATES_AT_ONCE = 4096
+# Keeps both power limits true however a reader rounds when adding up.
+ROUNDING_MARGIN = 1 - 1e-12
+# Under max-min the sum rate counts this much, so that power which cannot help the worst is used.
+_TIE_BREAK = 1e-6
 
 
 @dataclass(frozen=True)
 class Goal:
-    """Maximise the mean sum rate, less `penalty` times the share by which the minimums are missed.
+    """Maximise the rates' *worth*: their sum under `base_weights`, plus their `fair_worth`.
 
-    So there is a best answer even when the minimum rates are out of reach.
+    Missing the minimums costs `penalty` times the share missed, so there is a best answer even when
+    they are out of reach. Arrays have shape (K,), and rates are means, in bit/s/Hz.
+
+    Attributes:
+        rate_bounds: more than each user could get.
     """
 
     noma: bool
     average_w: float
     peak_w: float
-    min_rates: Real  # (2,), bit/s/Hz
-    rate_bounds: Real  # (2,), more than each user could get
+    min_rates: Real
+    rate_bounds: Real
+    priorities: Real
+    max_min: bool = False
+
+    @property
+    def base_weights(self) -> Real:
+        """The weight of each rate before any multiplier is added."""
+        return np.full(len(self.priorities), _TIE_BREAK) if self.max_min else self.priorities
 
     @property
     def penalty(self) -> float:
-        return _PENALTY_FACTOR * max(float(self.rate_bounds.sum()), 1e-200)
+        bounds = self.rate_bounds if self.max_min else self.priorities * self.rate_bounds
+        return _PENALTY_FACTOR * max(float(bounds.sum()), 1e-200)
+
+    @property
+    def fair_rates(self) -> Real:
+        """Under max-min, rates in proportion to the priorities and out of reach; otherwise 0."""
+        return self.priorities * float((self.rate_bounds / self.priorities).min()) * self.max_min
+
+    def fair_worth(self, rates: Real) -> float:
+        """Return, under max-min, the sum rate if all did as badly as the worst; otherwise 0."""
+        return float((rates / self.priorities).min() * self.priorities.sum() * self.max_min)
+
+    def rungs(self) -> tuple[Real, Real]:
+        """Return rates to owe the users, shape (J, K), from the minimums up, and what each earns.
+
+        Under max-min one more user rises above its minimum at each rung. Otherwise there is one.
+        """
+        if not self.max_min:
+            return self.min_rates[None], np.zeros(1)
+        top = (self.fair_rates / self.priorities).min()
+        levels = np.unique(np.append(np.minimum(self.min_rates / self.priorities, top), top))
+        owed = np.maximum(levels[:, None] * self.priorities, self.min_rates)
+        return owed, levels * self.priorities.sum()
 
     def objective(self, price: float, weights: Real) -> Objective:
-        """Return the per-state objective, for lambda in bit/s/Hz per watt and weights (2,)."""
+        """Return what each state maximises, for lambda in bit/s/Hz per watt and weights (K,)."""
         nats = max(price * math.log(2), 1e-280)
         return Objective(self.noma, tuple(weights.tolist()), nats, self.peak_w)
 
+    def per_state(self, scale: float = 1.0) -> Objective:
+        """Return the objective of a state that meets the goal alone, with the minimums scaled."""
+        weights, least = tuple(self.priorities.tolist()), tuple((scale * self.min_rates).tolist())
+        power_w = self.average_w * ROUNDING_MARGIN
+        return Objective(self.noma, weights, 0.0, power_w, least, self.max_min)
+
     def offset(self, objective: Objective) -> float:
         """Return what the dual function adds to the states' mean value."""
-        (w0, w1), price = objective.weights, objective.price
-        owed = (w0 - 1) * self.min_rates[0] + (w1 - 1) * self.min_rates[1]
-        return float(price / math.log(2) * self.average_w - owed)
+        rungs, earned = self.rungs()
+        owed = ((objective.weights - self.base_weights) * rungs).sum(axis=1) - earned
+        return float(objective.price / math.log(2) * self.average_w - owed.min())
 
     def stretched(self, proportions: Real) -> Self:
         """Return the goal of giving the users as much as possible, in these proportions."""
         proportions = proportions / proportions.max()
-        wanted = proportions > 0
+        wanted, even = proportions > 0, np.ones(len(proportions))
         factor = max((self.rate_bounds[wanted] / proportions[wanted]).min(), 1e-200)
-        return replace(self, min_rates=factor * proportions)
+        return replace(self, min_rates=factor * proportions, priorities=even, max_min=False)
 
 
 @dataclass(frozen=True)
-class States:
-    """Normalised channels (S, 2, 1 + N), their scales (S, 2), and the surface that acts on them.
+class FadingStates:
+    """Normalised channels (S, K, 1 + N), their scales (S, K), and the surface that acts on them.
 
     `workers` are the threads for all work on them.
     """
@@ -96,8 +139,8 @@ class States:
     workers: Workers
 
     @classmethod
-    def taking(cls, csi: Complex, config: Config, threads: int = 1) -> Self:
-        """Take over `csi`, shape (S, 2, 1 + N). From here on, each group counts as one element."""
+    def normalised_in_place(cls, csi: Complex, config: Config, threads: int = 1) -> Self:
+        """Overwrite `csi`, shape (S, K, 1 + N). From here on, each group counts as one element."""
         if grouping := config.surface.grouping():
             parts = np.array_split(csi, -(-len(csi) // _STATES_AT_ONCE))
             csi = np.concatenate([grouping.reduce(part) for part in parts])
@@ -112,6 +155,10 @@ class States:
         return replace(self, csi=self.csi[part], log_scale=self.log_scale[part])
 
     @property
+    def users(self) -> int:
+        return int(self.csi.shape[1])
+
+    @property
     def elements(self) -> int:
         return int(self.csi.shape[2]) - 1
 
@@ -120,7 +167,7 @@ class States:
         return linear_scales(self.log_scale)
 
     def gains(self, patterns: Patterns) -> Real:
-        """Return gains per watt, shape (S, 2), under patterns of shape (S, 1 or 2, N)."""
+        """Return gains per watt, shape (S, K), under patterns of shape (S, 1 or K, N)."""
         if patterns.shape[::2] != (len(self), self.elements):  # the kernel checks no index
             raise ValueError(f"patterns of shape {patterns.shape} for states {self.csi.shape}")
 
@@ -133,7 +180,7 @@ class States:
         return self.workers.rows(gains_of, len(self))
 
     def norms(self, exponent: int) -> Real:
-        """Return the sum of |coefficient| ** exponent for each user, shape (S, 2)."""
+        """Return the sum of |coefficient| ** exponent for each user, shape (S, K)."""
         parts = [slice(i, i + _STATES_AT_ONCE) for i in range(0, len(self), _STATES_AT_ONCE)]
         sums = self.workers.each(lambda p: (np.abs(self.csi[p]) ** exponent).sum(axis=-1), parts)
         return np.concatenate(list(sums))
@@ -144,5 +191,12 @@ class States:
         peak_w = min(system.peak_power_w, len(self) * system.average_power_w)
         largest = max(np.abs(self.phase_states.reflection).max(), 1.0)
         bounds = np.log1p(self.scale * (largest * self.norms(1)) ** 2 * peak_w).mean(axis=0)
-        min_rates, noma = np.array(system.min_rates, np.float64), system.scheme == "noma"
-        return Goal(noma, system.average_power_w, peak_w, min_rates, 1.01 * bounds / math.log(2))
+        return Goal(
+            noma=system.scheme == "noma",
+            average_w=system.average_power_w,
+            peak_w=peak_w,
+            min_rates=np.array(system.min_rates, np.float64),
+            rate_bounds=1.01 * bounds / math.log(2),
+            priorities=np.array(system.priorities, np.float64),
+            max_min=system.objective == "max-min",
+        )

@@ -17,11 +17,17 @@ from irsctl.solvers import allocation as tables
 from irsctl.solvers.allocation import VALUE, Indices, PowerRule
 
 CLOSE_ENOUGH = 1e-4
-_MAX_TRIALS = 40
+_TRIALS_TIMES_USERS = 80  # a trial takes longer with more users
 _MOVES_CONSIDERED = 300
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 Setting = TypeVar("Setting", np.uint8, np.complex128)
+
+
+class Choice(NamedTuple):
+    rows: Indices  # one per state
+    dual: Dual
+    settled: bool = False  # no change of one or two states can help
 
 
 class Pool(Generic[Setting]):
@@ -44,35 +50,40 @@ class Pool(Generic[Setting]):
         self.settings = np.concatenate((self.settings, settings))
 
     def values(self, objective: Objective) -> Real:
-        return self._table(objective)[:, VALUE]
+        return self.table(objective)[:, VALUE]
 
     def best(self, objective: Objective) -> Indices:
-        return tables.best_rows(self._table(objective), self.owner, self.states)
+        return tables.best_rows(self.table(objective), self.owner, self.states)
 
     def relax(self, goal: Goal) -> Dual:
         """Solve as if a state could be split between its candidates, which gives an upper bound."""
         return solve_dual(response_of(self.gains, self.owner, self._rule, self._workers), goal)
 
-    def allocate(self, rows: Indices, goal: Goal) -> Dual:
+    def choose(self, rows: Indices, goal: Goal) -> Choice:
         """Solve with one of these rows for each state."""
-        return allocate(self.gains[rows], self._rule, goal, self._workers)
+        return Choice(rows, allocate(self.gains[rows], self._rule, goal, self._workers))
 
-    def _table(self, objective: Objective) -> Real:
+    def table(self, objective: Objective) -> Real:
         return self._workers.rows(
             lambda part: self._rule(self.gains[part], objective), len(self.gains)
         )
 
 
-class Choice(NamedTuple):
-    rows: Indices  # one per state
-    dual: Dual
-
-
 def interleave(fractions: list[float], positions: Indices) -> Indices:
     """Give each position one of the options, spread evenly in these proportions."""
     edges = np.cumsum(fractions)
-    places = (0.5 + positions * _GOLDEN_RATIO) % 1 * edges[-1]
-    return np.asarray(np.searchsorted(edges[:-1], places))
+    return np.asarray(np.searchsorted(edges[:-1], _places(positions) * edges[-1]))
+
+
+def fractions_giving(counts: Indices) -> list[float]:
+    """Return fractions with which `interleave` gives each option just so many first positions."""
+    places = np.sort(_places(np.arange(counts.sum())))
+    edges = np.concatenate(([0], (places[:-1] + places[1:]) / 2, [1]))
+    return list(np.diff(edges[counts.cumsum()], prepend=0).tolist())
+
+
+def _places(positions: Indices) -> Real:
+    return np.asarray((0.5 + positions * _GOLDEN_RATIO) % 1)
 
 
 def round_off(pool: Pool[Setting], goal: Goal, relaxed: Dual) -> Choice:
@@ -82,7 +93,7 @@ def round_off(pool: Pool[Setting], goal: Goal, relaxed: Dual) -> Choice:
     mixed = np.flatnonzero((parts != parts[0]).any(axis=0))
     rows = parts[0].copy()
     rows[mixed] = parts[interleave([f for f, _ in mix], np.arange(len(mixed))), mixed]
-    return Choice(rows, pool.allocate(rows, goal))
+    return pool.choose(rows, goal)
 
 
 def refine(pool: Pool[Setting], goal: Goal, relaxed: Dual, best: Choice) -> Choice:
@@ -93,14 +104,14 @@ def refine(pool: Pool[Setting], goal: Goal, relaxed: Dual, best: Choice) -> Choi
     """
     points = [relaxed.objective, best.dual.objective]
     values = [pool.values(objective) for objective in points]
-    for _ in range(_MAX_TRIALS):
+    for _ in range(_TRIALS_TIMES_USERS // len(goal.min_rates)):
         if best.dual.gap_to(relaxed.value) <= CLOSE_ENOUGH:
-            break
+            return best._replace(settled=True)
         offsets = np.array([goal.offset(objective) for objective in points])
         rows, bound = _most_promising(pool.owner, np.array(values), offsets, best.rows)
         if best.dual.gap_to(bound) <= CLOSE_ENOUGH:
-            break
-        trial = Choice(rows, pool.allocate(rows, goal))
+            return best._replace(settled=True)
+        trial = pool.choose(rows, goal)
         points.append(trial.dual.objective)
         values.append(pool.values(trial.dual.objective))
         best = max(best, trial, key=lambda choice: choice.dual.value)

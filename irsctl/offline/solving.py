@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import ROUND_FLOOR, Context
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,13 +17,14 @@ from irsctl.errors import RateOutOfReach
 from irsctl.model.channel import Complex, Patterns, Real, join_states
 from irsctl.model.plan import PerUser
 from irsctl.model.rates import sic_order
-from irsctl.offline.design import BulkSearch, Design, Progress, StopReason
-from irsctl.offline.dual import allocate, blend
+from irsctl.offline.design import Design, PatternSearch, Progress, StopReason
+from irsctl.offline.dual import Dual, allocate, blend
 from irsctl.offline.dynamic import design_per_user, design_shared
 from irsctl.offline.one_time import design_one_time
-from irsctl.offline.problem import Goal, States, Workers
+from irsctl.offline.problem import FadingStates, Goal, Workers
 from irsctl.solvers.allocation import POWERS, RATES, SHARES, PowerRule, allocation_table
 from irsctl.solvers.paper_powers import paper_rule
+from irsctl.text import counted
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -30,13 +32,16 @@ class Solution:
     """A decision for each of S states, as in a `Decision`, and how they were found.
 
     Attributes:
-        patterns: state indices, shape (S, 1, N); under dynamic TDMA (S, 2, N).
-        power_w: watts, shape (S, 2).
-        share: fraction of the time or band, shape (S, 2); ones under NOMA.
-        rate: bit/s/Hz, shape (S, 2).
-        sic_user: the user that cancels, shape (S,); -1 under TDMA and FDMA.
+        patterns: state indices, shape (S, 1, N); under dynamic TDMA (S, K, N).
+        power_w: watts, shape (S, K).
+        share: fraction of the time or band, shape (S, K); ones under NOMA.
+        rate: bit/s/Hz, shape (S, K).
+        sic_user: the user that cancels all others, shape (S,); -1 under TDMA and FDMA.
+        sic_order: the users in decoding order, shape (S, K); -1 under TDMA and FDMA.
+        gain_db: |e|^2 under each user's pattern, shape (S, K).
         power_price: the multiplier lambda of the average power, in bit/s/Hz per watt.
-        rate_weights: per user, 1 plus the multiplier of its minimum rate.
+        rate_weights: per user, its priority plus the multiplier of its minimum rate; under max-min,
+            the multiplier of its rate. Both are NaN under per-state constraints.
         trace: the mean sum rate after each iteration; NaN while the minimum rates were not met.
         stop_reason: "converged", "no improvement" or "iteration limit".
         discarded_solves: convex solves that failed or were inaccurate, and so were not used.
@@ -52,37 +57,92 @@ class Solution:
     trace: Real
     stop_reason: StopReason
     discarded_solves: int
+    sic_order: NDArray[np.int8]
+    gain_db: Real
 
 
 def solve(h: ArrayLike, cascaded: ArrayLike, config: ConfigSource) -> Solution:
     """Return the best decisions that meet the powers and the minimum rates over these states.
 
     Args:
-        h: direct channels, shape (S, 2), linear amplitude gains.
-        cascaded: channels via each element, shape (S, 2, N), linear amplitude gains.
+        h: direct channels, shape (S, K), linear amplitude gains.
+        cascaded: channels via each element, shape (S, K, N), linear amplitude gains.
         config: a TOML file, or a mapping of the same tables; [system] and [surface] are used.
 
-    Raises RateOutOfReach if the minimum rates cannot be met.
+    Raises RateOutOfReach if the minimum rates cannot be met. Under per-state constraints it warns
+    instead, and a state that cannot carry them gives the same share of each.
     """
     config = load_config(config)
     solution = solve_states(
         join_states(h, cascaded, config.system.users, config.surface.element_count), config
     )
-    if solution.discarded_solves:
-        warnings.warn(discarded_note(solution), RuntimeWarning, stacklevel=2)
+    for caveat in caveats(solution, config):
+        warnings.warn(caveat, RuntimeWarning, stacklevel=2)
     return solution
 
 
-def discarded_note(solution: Solution) -> str:
-    count = solution.discarded_solves
-    return f"{count} convex solves failed or were inaccurate; they were not used"
+def caveats(solution: Solution, config: Config) -> list[str]:
+    """Return what the user of a solution must be warned of."""
+    found, min_rates = [], np.array(config.system.min_rates)
+    if count := solution.discarded_solves:
+        found.append(f"{count} convex solves failed or were inaccurate; they were not used")
+    if config.system.constraints == "per-state" and (count := _short(solution.rate, min_rates)):
+        states = f"{count} of {counted(len(solution.rate), 'state')}"
+        found.append(f"{states} cannot carry the minimum rates; there, all are scaled down alike")
+    return found
+
+
+def _short(rates: Real, min_rates: Real) -> int:
+    return int((rates < min_rates * (1 - 1e-6)).any(axis=1).sum())
 
 
 def solve_states(csi: Complex, config: Config, progress: Progress = lambda *_: None) -> Solution:
-    """Solve checked states, shape (S, 2, 1 + N), which are overwritten."""
+    """Solve checked states, shape (S, K, 1 + N), which are overwritten."""
     check_size(config)
-    states = States.taking(csi, config, len(os.sched_getaffinity(0)))
-    goal = states.goal(config)
+    states = FadingStates.normalised_in_place(csi, config, len(os.sched_getaffinity(0)))
+    goal, per_state = states.goal(config), config.system.constraints == "per-state"
+    design, table = (_each_state if per_state else _on_average)(states, goal, config, progress)
+    grouping = config.surface.grouping()
+    patterns = design.patterns if grouping is None else grouping.expand(design.patterns)
+    order = sic_order(design.gains) if goal.noma else np.full(csi.shape[:2], -1, np.int8)
+    with np.errstate(divide="ignore"):
+        gain_db = 10 * (np.log10(design.gains) + math.log10(config.system.noise_w))
+    return Solution(
+        patterns=np.ascontiguousarray(patterns),
+        power_w=table[:, POWERS].copy(),
+        share=table[:, SHARES].copy(),
+        rate=table[:, RATES].copy(),
+        sic_user=order[:, -1].copy(),
+        power_price=design.dual.objective.price / math.log(2),
+        rate_weights=design.dual.objective.weights,
+        trace=np.array([step.sum_rate if step.reach == 1 else np.nan for step in design.trace]),
+        stop_reason=design.stop_reason,
+        discarded_solves=design.discarded_solves,
+        sic_order=order,
+        gain_db=gain_db,
+    )
+
+
+def _each_state(
+    states: FadingStates, goal: Goal, config: Config, progress: Progress
+) -> tuple[Design, Real]:
+    """Return the design and its allocation table under per-state constraints."""
+    search, objective = PatternSearch(make_solver(config), progress), goal.per_state()
+    find = search.per_block if config.system.adjustment == "dynamic" else search.one_time
+    patterns = find(states, config.system.states_per_pattern, objective, 1)
+    gains = states.gains(patterns)
+    table = allocation_table(gains, objective)
+    sum_rate = float(table[:, RATES].sum(axis=1).mean())
+    reach = 1 - _short(table[:, RATES], goal.min_rates) / len(states)
+    no_multipliers = objective._replace(price=math.nan, weights=(math.nan,) * states.users)
+    dual = Dual(no_multipliers, [], sum_rate, reach, math.nan, math.nan)
+    discarded = search.solver.discarded_solves
+    return Design(patterns, gains, dual, [dual], "converged", [], discarded), table
+
+
+def _on_average(
+    states: FadingStates, goal: Goal, config: Config, progress: Progress
+) -> tuple[Design, Real]:
     rule: PowerRule = paper_rule if config.system.solver == "srocr" else allocation_table
     design_for = designer(states, config, progress)
     design = design_for(goal)
@@ -97,25 +157,11 @@ def solve_states(csi: Complex, config: Config, progress: Progress = lambda *_: N
             caveat = 'that is by srocr, and solver = "fast" may reach more'
             raise RateOutOfReach(f"{refusal}; {caveat}", refusal.common_rate)
         raise refusal
-    table = blend(design.gains, rule, goal, design.dual)
-    grouping = config.surface.grouping()
-    patterns = design.patterns if grouping is None else grouping.expand(design.patterns)
-    return Solution(
-        patterns=np.ascontiguousarray(patterns),
-        power_w=table[:, POWERS].copy(),
-        share=table[:, SHARES].copy(),
-        rate=table[:, RATES].copy(),
-        sic_user=sic_order(design.gains)[:, -1] if goal.noma else np.full(len(csi), -1, np.int8),
-        power_price=design.dual.objective.price / math.log(2),
-        rate_weights=design.dual.objective.weights,
-        trace=np.array([step.sum_rate if step.reach == 1 else np.nan for step in design.trace]),
-        stop_reason=design.stop_reason,
-        discarded_solves=design.discarded_solves,
-    )
+    return design, blend(design.gains, rule, goal, design.dual)
 
 
 def designer(
-    states: States, config: Config, progress: Progress = lambda *_: None
+    states: FadingStates, config: Config, progress: Progress = lambda *_: None
 ) -> Callable[[Goal], Design]:
     """Return the configured way of solving."""
     system = config.system
@@ -123,11 +169,10 @@ def designer(
         from irsctl.offline.alternation import Alternation  # cvxpy is slow to import
 
         return Alternation(states, system, progress).run
-    bulk = BulkSearch(make_solver(config), progress)
+    search = PatternSearch(make_solver(config), progress)
     if system.adjustment == "one-time":
-        return lambda goal: design_one_time(states, goal, bulk, system.block_states)
-    design = design_per_user if system.pattern_per_user else design_shared
-    return lambda goal: design(states, goal, bulk)
+        return partial(design_one_time, states, search, system.block_states)
+    return partial(design_per_user if system.pattern_per_user else design_shared, states, search)
 
 
 def _out_of_reach(
@@ -144,7 +189,7 @@ def _out_of_reach(
         return [float(Context(4, ROUND_FLOOR).create_decimal(r)) for r in rates * (1 - 1e-6)]
 
     wanted, even = goal.min_rates.tolist(), np.ones(len(goal.min_rates))
-    if wanted[0] == wanted[1]:
+    if len(set(wanted)) == 1:
         asked, note, common = f"{wanted[0]:g}", "", highest(stretched, even)[0]
     else:
         asked, common = str(wanted), highest(design_for(goal.stretched(even)), even)[0]

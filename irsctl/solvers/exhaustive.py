@@ -27,53 +27,60 @@ class ExhaustiveSolver(Solver):
         return self._patterns(np.array(self._best(csi, log_scale, objective))), 0
 
     def trade_offs(self, state: Complex) -> Patterns:
-        """Return every pattern, shape (C, N), that is not beaten for both users in (2, 1 + N)."""
         return self._patterns(self._front(state)[0])
 
     def _best(self, block: Complex, log_scale: Real, objective: Objective) -> list[int]:
-        scale = linear_scales(log_scale)
-        if len(block) == 1:  # the value rises with either gain, so the best is on the front
+        scale, users = linear_scales(log_scale), block.shape[1]
+        runs = self._all_gains(block)
+        if block.shape[:2] == (
+            1,
+            2,
+        ):  # the value rises with either gain, so the best is on the front
             numbers, gains = self._front(block[0])
+            runs = iter([(numbers, gains[:, None])])
+        leaders, scores = [], []
+        for numbers, gains in runs:
             if self._pattern_per_user:
-                return list(numbers[gains.argmax(axis=0)])
-            value = allocation_table(gains * scale, objective)[:, VALUE]
-            if value.max() <= 0:  # nobody is served; favour the user who is nearest to it
-                value = (gains * scale * objective.weights).max(axis=1)
-            return [numbers[value.argmax()]]
-        best, best_value = 0, -np.inf
-        for first, gains in self._all_gains(block):
-            table = allocation_table((gains * scale).reshape(-1, block.shape[1]), objective)
-            value = table[:, VALUE].reshape(len(gains), -1).sum(axis=1)
-            if value.max() > best_value:
-                best, best_value = first + int(value.argmax()), value.max()
-        return [best]
+                score = gains[:, 0]
+            else:
+                table = allocation_table((gains * scale).reshape(-1, users), objective)
+                value = table[:, VALUE].reshape(len(gains), -1).sum(axis=1)
+                nearness = (gains * scale * objective.weights).max(axis=(1, 2))
+                score = np.column_stack((value, nearness))
+            leaders.append(numbers[score.argmax(axis=0)])
+            scores.append(score.max(axis=0))
+        best = [leaders[run][column] for column, run in enumerate(np.argmax(scores, axis=0))]
+        if self._pattern_per_user:
+            return best
+        # If nobody is served under any pattern, favour the user who is nearest to it.
+        return best[:1] if np.max(scores, axis=0)[0] > 0 else best[1:]
 
     def _front(self, state: Complex) -> tuple[Indices, Real]:
         numbers, kept = [], []
-        for first, gains in self._all_gains(state[None]):
+        for run, gains in self._all_gains(state[None]):
             rows = pareto_front(gains[:, 0])
-            numbers.append(first + rows)
+            numbers.append(run[rows])
             kept.append(gains[rows, 0])
         gains = np.concatenate(kept)
         rows = pareto_front(gains)
         return np.concatenate(numbers)[rows], gains[rows]
 
-    def _all_gains(self, block: Complex) -> Iterator[tuple[int, Real]]:
-        """Yield runs of patterns: the first one's number, and |e|^2 of shape (patterns, B, 2)."""
+    def _all_gains(self, block: Complex) -> Iterator[tuple[Indices, Real]]:
+        """Yield runs of patterns: their numbers, and |e|^2 of shape (patterns, B, K)."""
         states, split = len(self._reflection), self._elements
         while split and states ** (self._elements - split + 1) * len(block) <= _GAINS_AT_ONCE:
             split -= 1
         tails = self._sums(block[..., 1 + split :]) + block[..., 0]
         for run, head in enumerate(np.ndindex((states,) * split)):
             combined = tails + (block[..., 1 : 1 + split] * self._reflection[list(head)]).sum(-1)
-            yield run * len(tails), combined.real**2 + combined.imag**2
+            yield run * len(tails) + np.arange(len(tails)), combined.real**2 + combined.imag**2
 
     def _sums(self, cascaded: Complex) -> Complex:
-        """Return sum_n u_n c_n for every pattern of these elements, shape (patterns, B, 2)."""
+        """Return sum_n u_n c_n for every pattern of these elements, shape (patterns, B, K)."""
         sums = np.zeros((1, *cascaded.shape[:2]), np.complex128)
         for n in reversed(range(cascaded.shape[2])):
-            objective = self._reflection[:, None, None, None] * cascaded[..., n]
-            sums = (objective + sums).reshape(-1, *sums.shape[1:])
+            terms = self._reflection[:, None, None, None] * cascaded[..., n]
+            sums = (terms + sums).reshape(-1, *sums.shape[1:])
         return sums
 
     def _patterns(self, numbers: Indices) -> Patterns:

@@ -40,6 +40,10 @@ class Solver(Protocol):
         blocks = zip(csi, log_scale, strict=True)
         return np.array([self.search(*block, objective)[0] for block in blocks])
 
+    def trade_offs(self, state: Complex) -> Patterns | None:
+        """Return all patterns (C, N) that none beats for both users in (2, 1 + N), if known."""
+        return None
+
     def blocks_at_once(self, coefficients: int) -> int:
         """Return how many blocks of this size to give `choose_patterns` and still stay prompt."""
         return 1

@@ -77,7 +77,7 @@ class PhaseStep:
     def propose(
         self, block: Block, objective: Objective, current: Complex, table: Real | None = None
     ) -> list[Complex]:
-        """Return up to two candidates, each of shape (N,).
+        """Return up to four candidates, each of shape (N,).
 
         `table` holds the block's allocations under `current`; by default, the best for `objective`.
         """
@@ -131,10 +131,34 @@ def _services(table: Real, gains: Real, objective: Objective) -> list[Service]:
         share_0, power = 1.0, np.array([peak, 0.0])
     share = np.ones(USERS) if noma else np.array([share_0, 1 - share_0])
     canceller = int(gains.sum(axis=0).argmax())
+    weights = [(weight, weight)]
+    if not objective.price and (shared := table[:, tables.POWERS].min(axis=1) > 0).any():
+        # These hold only near the present phases, so the priorities are tried as well.
+        implied = _implied_weights(table[shared], gains[shared], noma)
+        weights.append((implied, implied[::-1] if noma else implied))
     return [
-        Service(weight, power, share, canceller if noma else None),
-        Service(weight, power[::-1], share[::-1], 1 - canceller if noma else None),
+        service
+        for as_is, swapped in weights
+        for service in (
+            Service(as_is, power, share, canceller if noma else None),
+            Service(swapped, power[::-1], share[::-1], 1 - canceller if noma else None),
+        )
     ]
+
+
+def _implied_weights(table: Real, gains: Real, noma: bool) -> Real:
+    """Return the weights under which these allocations, which serve both users, would be best.
+
+    A state that stands alone has no multipliers, so its minimum rates act on the phases through
+    these. At the optimum one more watt, worth w / (1 / g + level), is worth the same to both users.
+    """
+    power = table[:, tables.POWERS]
+    if noma:
+        level = np.take_along_axis(power, gains.argmax(axis=1)[:, None], axis=1)
+    else:
+        level = power / table[:, tables.SHARES]
+    weights = 1 / gains + level
+    return np.asarray((weights / weights.mean(axis=1, keepdims=True)).mean(axis=0))
 
 
 CONVERGENCE_THRESHOLD = 1e-2  # the paper's, taken as relative

@@ -10,7 +10,7 @@ from irsctl.model.channel import Real
 from irsctl.model.plan import Objective, source_of
 from irsctl.offline.design import Design
 from irsctl.offline.dual import Dual, blend
-from irsctl.offline.problem import Goal, States
+from irsctl.offline.problem import FadingStates, Goal
 from irsctl.offline.selection import interleave
 from irsctl.offline.solving import designer
 from irsctl.solvers.allocation import POWERS, RATES, VALUE, allocation_table
@@ -27,20 +27,20 @@ def channel_of(config: Config, **changes: float) -> FadingChannel:
     return FadingChannel(config.sim.model_copy(update=changes), elements, columns)
 
 
-def _draw(config: Config, surface: bool, part: slice) -> States:
+def _draw(config: Config, surface: bool, part: slice) -> FadingStates:
     csi = channel_of(config).independent(part.start, part.stop - part.start)
     csi[..., 1:] *= surface
-    return States.taking(csi, config)
+    return FadingStates.normalised_in_place(csi, config)
 
 
 def _listed(objective: Objective) -> list[Any]:
     """Return an objective as journals hold it."""
-    return [objective.noma, *objective.weights, objective.price, objective.peak_w]
+    return list(objective)
 
 
 def _unlisted(listed: list[Any]) -> Objective:
-    noma, *weights, price, peak_w = listed
-    return Objective(noma, tuple(weights), price, peak_w)
+    noma, weights, price, peak_w, min_rates, max_min = listed
+    return Objective(noma, tuple(weights), price, peak_w, tuple(min_rates), max_min)
 
 
 def learn(tables: str, surface: bool, states: int) -> dict[str, Any] | None:
