@@ -1,5 +1,6 @@
 """All that can be found wrong or misleading in a run before a port or socket is opened."""
 
+import math
 import os
 from pathlib import Path
 
@@ -17,10 +18,27 @@ from irsctl.surface.opening import wirings
 
 _BOARDS_WITH_ONE_PATTERN = ("opensourceris", "openris")
 _SHORTEST_FRAME_MS = 100  # several updates of such a board
+_LARGEST_NOISE_IN_WATTS = 0.01
+_NOISE_PER_HZ = -175, -160  # thermal noise, with a noise figure of up to 14 dB
+
+
+def _mistaken_noise(noise_dbm: float) -> str | None:
+    """Return what the figure seems to be, if it is plainly no noise power in dBm."""
+    if 0 < noise_dbm < _LARGEST_NOISE_IN_WATTS:
+        as_dbm = 10 * math.log10(noise_dbm)
+        return f"a linear power: as watts it is {as_dbm + 30:.4g} dBm, and as mW {as_dbm:.4g} dBm"
+    if _NOISE_PER_HZ[0] <= noise_dbm <= _NOISE_PER_HZ[1]:
+        return "a density in dBm/Hz: add 10 log10 of the bandwidth in Hz"
+    return None
 
 
 def advise(config: Config) -> None:
     surface, system, csi = config.surface, config.system, config.csi
+    if mistaken := _mistaken_noise(system.noise_dbm):
+        log.warning(
+            "system.noise_dbm seems to be in other units",
+            cause=f"{system.noise_dbm:g} looks like {mistaken}",
+        )
     if system.solver == "srocr":
         log.warning(
             "srocr takes up to seconds per state, so it cannot keep up with a fading channel",

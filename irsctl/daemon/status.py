@@ -4,6 +4,7 @@ import time
 from dataclasses import asdict, fields
 from typing import Any
 
+from irsctl.config.schema import SystemTable
 from irsctl.daemon.loop import Daemon
 from irsctl.daemon.metering import MeterInbox
 from irsctl.daemon.recent import RECENT_STATES, Summary
@@ -79,6 +80,7 @@ MESSAGES_VERSION = 1
 MIN_RATE_TOLERANCE = 0.98
 # The first states are spent learning, and a shortfall while they are in the window is no news.
 _SETTLED_STATES = RECENT_STATES + 1000
+_HIGHEST_SNR_DB = 100  # the range of a 16-bit converter
 
 
 def _area(place: Placement) -> dict[str, object]:
@@ -91,6 +93,20 @@ def _outline(decision: Decision | None) -> dict[str, object] | None:
         return None
     patterns = decision.patterns.tolist()
     return {"seq": decision.seq, "patterns": patterns, "surface": decision.surface}
+
+
+def snr_doubts(decision: Decision | None, system: SystemTable) -> list[str]:
+    """Only the SNR can tell, as CSI may have any scale if `noise_dbm` has the same."""
+    if decision is None or decision.gain_db is None:
+        return []
+    snr_db = max(decision.gain_db) + system.average_power_dbm - system.noise_dbm
+    if snr_db <= _HIGHEST_SNR_DB:
+        return []
+    return [
+        f"the channel gives an SNR of {snr_db:.0f} dB, which no radio has, so the rates are wrong: "
+        "send linear, little-endian amplitude gains, not raw counts or dB, or set "
+        "system.noise_dbm on their scale"
+    ]
 
 
 class _Condition:
@@ -148,7 +164,7 @@ class StatusReporter:
         scale = loop.min_rate_scale
         self._scaled.update(scale is not None and scale < 1, scale=scale and round(scale, 4))
         self._advise_on_a_still_channel()
-        doubts = loop.estimator.doubts()
+        doubts = loop.estimator.doubts() + snr_doubts(loop.recent.last, system)
         self._doubted.update(bool(doubts), **({"cause": "; ".join(doubts)} if doubts else {}))
         return {
             "type": "status",
