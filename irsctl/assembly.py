@@ -9,11 +9,12 @@ import numpy as np
 from irsctl.config import Config
 from irsctl.control.checkpoint import Checkpoint
 from irsctl.control.controller import Controller, Setting
-from irsctl.control.loop import IdealTestbed, Loop
+from irsctl.control.loop import IdealTestbed, Loop, Reviewer, Testbed
+from irsctl.control.margin import RateMargin
 from irsctl.control.multipliers import AveragePolicy
 from irsctl.control.policy import PerStatePolicy, Policy, Targets
 from irsctl.errors import ConfigError
-from irsctl.estimation.estimator import AsSent
+from irsctl.estimation.estimator import AsSent, Estimator
 from irsctl.model.channel import Channel
 from irsctl.solvers.fast import FastSolver, compile_kernels
 from irsctl.solvers.solver import Solver
@@ -94,7 +95,10 @@ def make_controller(config: Config, start: Checkpoint | None = None) -> Controll
         switch_margin=config.switch_margin,
         time_budget_ns=math.ceil((system.time_budget_us or 0) * 1e3),
     )
-    controller = Controller(setting, make_solver(config), make_policy(config))
+    margin = None
+    if system.outage is not None:
+        margin = RateMargin(system.outage, system.users, system.noise_w, setting.reflection)
+    controller = Controller(setting, make_solver(config), make_policy(config), margin)
     compile_kernels(
         tables=bool(setting.switch_margin or config.per_state or system.solver != "fast")
     )
@@ -131,7 +135,23 @@ def make_null_search(config: Config, controller: Controller) -> "NullSearch":
     )
 
 
-def make_ideal_loop(config: Config) -> Loop[Channel]:
+def make_csi_estimator(
+    config: Config, controller: Controller
+) -> tuple[Estimator[Channel], list[Reviewer]]:
+    """Return the estimator for CSI that is sent, and all that learns from later CSI."""
+    ahead_ms, margins = config.csi.predict_ms, [controller.margin] if controller.margin else []
+    if not ahead_ms:
+        return AsSent(), [*margins]
+    from irsctl.estimation.prediction import Predictor  # scipy is slow to import
+
+    ahead_ns = None if ahead_ms == "auto" else math.ceil(ahead_ms * 1e6)
+    predictor = Predictor(config.system.users, config.surface.element_count, ahead_ns)
+    return predictor, [predictor, *margins]
+
+
+def make_ideal_loop(config: Config, testbed: Testbed | None = None) -> Loop[Channel]:
     """Return the loop for CSI that the caller supplies, on a surface that never fails."""
     controller = make_controller(config.with_source("cascaded"))
-    return Loop(config.system.scheme, AsSent(), controller, IdealTestbed())
+    estimator, reviewers = make_csi_estimator(config, controller)
+    testbed = testbed or IdealTestbed()
+    return Loop(config.system.scheme, estimator, controller, testbed, reviewers=reviewers)

@@ -1,18 +1,30 @@
 """The controller as Python programs use it."""
 
+import time
+
 from numpy.typing import ArrayLike
 
 from irsctl.assembly import make_ideal_loop
 from irsctl.config import ConfigSource, load_config
-from irsctl.model.channel import Channel, join_csi
-from irsctl.model.plan import Decision
+from irsctl.control.loop import IdealTestbed
+from irsctl.model.channel import LONGEST_DELAY_NS, Channel, join_csi
+from irsctl.model.plan import Decision, Plan, Users
+
+
+class _Timed(IdealTestbed):
+    """Takes a decision to be in force as soon as it is made."""
+
+    def serve(self, decision: Decision, plan: Plan) -> Users:
+        self.in_force_ns = time.time_ns()
+        return ()
 
 
 class Controller:
     """Turns one fading state after another into decisions, and learns its multipliers from them.
 
     Args:
-        config: a TOML file, or a mapping of the same tables; [system] and [surface] are used.
+        config: a TOML file, or a mapping of the same tables; [system], [surface] and
+            `csi.predict_ms` are used.
 
     Creating one compiles the kernels or loads them from the cache; nothing compiles later.
     """
@@ -20,14 +32,17 @@ class Controller:
     def __init__(self, config: ConfigSource) -> None:
         config = load_config(config)
         self._users, self._elements = config.system.users, config.surface.element_count
-        self._loop = make_ideal_loop(config)
+        self._predict_ms = config.csi.predict_ms
+        self._loop = make_ideal_loop(config, _Timed() if self._predict_ms == "auto" else None)
 
-    def decide(self, h: ArrayLike, cascaded: ArrayLike) -> Decision:
+    def decide(self, h: ArrayLike, cascaded: ArrayLike, *, time_ns: int | None = None) -> Decision:
         """Decide the next state, taking it that the surface will hold the patterns chosen.
 
         Args:
             h: direct channels, shape (K,), linear amplitude gains.
             cascaded: channels via each element, shape (K, N), linear amplitude gains.
+            time_ns: when they were measured, which `csi.predict_ms` needs. Any clock will do,
+                but "auto" measures the delay against `time.time_ns()`.
 
         For one user, a number and an array of shape (N,) will do.
         """
@@ -35,4 +50,20 @@ class Controller:
         if csi.ndim != 2:
             expected = f"expected one state, shape ({self._users},)"
             raise ValueError(f"h has shape {csi.shape[:-1]}; {expected}")
-        return self._loop.decide(Channel(csi, self._loop.controller.states))
+        loop = self._loop
+        if time_ns is None and not self._predict_ms:
+            return loop.decide(Channel(csi, loop.controller.states))
+        channel = Channel(csi, loop.controller.states, self._checked(time_ns))
+        return loop.decide(loop.estimator.update(channel) or channel)
+
+    def _checked(self, time_ns: int | None) -> int:
+        if time_ns is None:
+            raise ValueError("csi.predict_ms needs the time of each state: give time_ns")
+        if not (0 <= time_ns < 1 << 63):
+            raise ValueError(f"time_ns is {time_ns}; expected nanoseconds, 0 or more")
+        if self._predict_ms == "auto" and not 0 <= time.time_ns() - time_ns <= LONGEST_DELAY_NS:
+            raise ValueError(
+                f'time_ns is {time_ns}; csi.predict_ms = "auto" measures the delay, so it '
+                "expects a Unix time within the last 10 s"
+            )
+        return int(time_ns)

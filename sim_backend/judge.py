@@ -19,6 +19,7 @@ from sim_backend.fading import Complex, FadingChannel
 Message = Mapping[str, Any]
 _Value = TypeVar("_Value")
 _LATENCIES_KEPT = 100_000
+_ROUNDING = 1e-4  # bit/s/Hz; CSI travels in single precision
 
 
 def reflection_table(bits: int, states: Sequence[Sequence[float]] | None) -> Complex:
@@ -59,9 +60,26 @@ def realised_rates(decision: Message, gain: Sequence[float]) -> list[float]:
     return rates
 
 
+def delivered_rates(decision: Message, realised: Sequence[float]) -> list[float | None]:
+    """Return what each user decodes of the rate that it is sent at: all of it, or else 0.
+
+    That rate is `safe_rate` where there is one. None stands for a user who is sent nothing.
+    """
+    stated = map(min, decision["rate"], decision.get("safe_rate") or decision["rate"])
+    return [
+        None if rate <= 0 else rate if rate <= carried + _ROUNDING else 0.0
+        for rate, carried in zip(stated, realised, strict=True)
+    ]
+
+
 @dataclass
 class Score:
-    """Running totals over decisions. Rates are per user, in bit/s/Hz."""
+    """Running totals over decisions. Rates are per user, in bit/s/Hz.
+
+    Attributes:
+        transmissions, outages: rates above 0 that were stated, and those that did not get through.
+        goodput_total: the sum of those that did, over all users.
+    """
 
     sent: int = 0
     decided: int = 0
@@ -69,6 +87,9 @@ class Score:
     missed_slots: int = 0
     planned_total: list[float] = field(default_factory=list)
     realised_total: list[float] | None = None  # None where the board cannot be seen
+    transmissions: int = 0
+    outages: int = 0
+    goodput_total: float = 0.0
     power_total_w: float = 0.0
     latency_ms: deque[float] = field(default_factory=lambda: deque(maxlen=_LATENCIES_KEPT))
 
@@ -79,6 +100,18 @@ class Score:
         self.planned_total = _plus(self.planned_total, decision["rate"])
         if realised is not None:
             self.realised_total = _plus(self.realised_total or [], realised)
+            delivered = [r for r in delivered_rates(decision, realised) if r is not None]
+            self.transmissions += len(delivered)
+            self.outages += delivered.count(0.0)
+            self.goodput_total += sum(delivered)
+
+    @property
+    def outage(self) -> float:
+        return self.outages / max(self.transmissions, 1)
+
+    @property
+    def goodput(self) -> float:
+        return self.goodput_total / self.decided
 
     def mean(self, totals: Sequence[float]) -> list[float]:
         return [total / self.decided for total in totals]

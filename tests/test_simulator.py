@@ -23,12 +23,16 @@ from tests.harness import PATIENCE_S, Command, make_config, served_config
 
 
 def table_rows(output, users=("user0", "user1")):
+    output, _, decoded = output.partition("At the stated rates")
+    decoded = re.findall(r"^(\w[\w -]+?) {2,}([\d.]+) +([\d.]+) *$", decoded, re.MULTILINE)
+    extra = {name: {"goodput": float(a), "outage": float(b)} for name, a, b in decoded}
     rows = re.findall(r"^([A-Z][\w -]+?) {2,}(\d.*)$", output, re.MULTILINE)
     columns = "planned", "realised", *users, "power_mw", "median", "p99", "states"
     return {
         name: {
             c: math.nan if x == "-" else float(x) for c, x in zip(columns, r.split(), strict=True)
         }
+        | extra.get(name, {})
         for name, r in rows
     }
 
@@ -143,6 +147,7 @@ def test_on_a_still_channel_the_planned_rates_are_realised(beside_daemon, tables
     assert row["states"] == 200
     assert row["realised"] == pytest.approx(row["planned"], abs=0.002)
     assert row["planned"] > 3
+    assert row["outage"] < 0.02
 
 
 @pytest.mark.parametrize(("scheme", "users"), [("noma", 5), ("tdma", 16)])
@@ -190,6 +195,8 @@ def test_one_user_needs_no_lists():
 def test_a_wrong_pattern_shows_as_lost_rate(beside_daemon, fault):
     row = beside_daemon(**fault)
     assert row["realised"] < 0.85 * row["planned"]
+    assert row["outage"] > 0.5
+    assert row["goodput"] < 0.7 * row["realised"]
 
 
 def test_no_realised_rate_is_claimed_for_a_board_out_of_sight(beside_daemon):

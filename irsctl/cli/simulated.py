@@ -36,7 +36,8 @@ def demo(
         notes = [demo.schemes_setting(users), *tables.link_notes(scores.values())]
         if any(score.decided < _MOST_STATES * score.sent for score in scores.values()):
             notes.append("This host skipped many states, so the rows compare only roughly.")
-        console.print(tables.score_table(scores, users), "", *notes, sep="\n")
+        console.print(tables.score_table(scores, users), "", sep="\n")
+        console.print(tables.goodput_table(scores), "", *notes, sep="\n")
     if stop.requested:
         Console(stderr=True).print("irsctl: stopped early")
 
@@ -82,6 +83,8 @@ def sim(
     console, users = Console(highlight=False), len(score.planned_total)
     # The empty line keeps the terminal's ^C off the table.
     console.print("", tables.score_table({"Simulated": score}, users))
+    if score.realised_total:
+        console.print("", tables.goodput_table({"Simulated": score}))
     if users > 2:
         console.print("", tables.user_table(score))
     for note in tables.link_notes([score]):

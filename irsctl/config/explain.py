@@ -61,7 +61,7 @@ def _allowed(name: str, field: FieldInfo) -> str:
     if (table := _table_in(field.annotation)) and field.description is None:
         return f"a [{name}] table, whose keys are {', '.join(table.model_fields) or 'none'}"
     for kind in (field.annotation, *get_args(field.annotation)):
-        if get_origin(kind) is Literal:
+        if get_origin(kind) is Literal and field.description is None:
             return " or ".join(map(quote, get_args(kind)))
     return str(field.description)
 

@@ -69,6 +69,9 @@ class SystemTable(Table):
     switch_margin: float | None = Field(
         default=None, ge=0, le=1, description="a share from 0 to 1, such as 0.005"
     )
+    outage: float | None = Field(
+        default=None, ge=0.001, le=0.5, description="a share from 0.001 to 0.5, such as 0.1"
+    )
     burst_states: int = Field(
         default=100, ge=0, le=10**9, description="a whole number from 0 to 1000000000"
     )
@@ -197,6 +200,13 @@ class Config(Table):
             raise Conflict("surface.group", self.surface.group, allowed)
         if len(set(self.surface.phase_states().reflection.round(9))) == 1:
             raise Conflict("surface.states", self.surface.states, "states that differ")
+
+    @model_validator(mode="after")
+    def _outage_can_be_learnt(self) -> Self:
+        if self.csi.sounds and self.system.outage is not None:
+            allowed = "no such key when sounding, as the margin is learnt from a feed of CSI"
+            raise Conflict("system.outage", self.system.outage, allowed)
+        return self
 
     @field_validator("sim")
     @classmethod

@@ -105,6 +105,9 @@ class CsiTable(Table):
     allow_remote: _Flag = False
     overload: Literal["latest", "queue"] = "latest"
     max_age_ms: float | None = Field(default=None, gt=0, description="a number above 0")
+    predict_ms: Annotated[float, Field(ge=0, le=1e4)] | Literal["auto"] = Field(
+        default=0.0, description='a number of milliseconds from 0 to 10000, or "auto"'
+    )
     stale_after_s: float = Field(default=1, gt=0, description="a number above 0")
     format: Literal["irsctl", "gnuradio-stream", "gnuradio-pdu"] = "irsctl"
     vlen: int | None = Field(default=None, ge=1, description="the sink's vector length, 1 or more")
@@ -147,6 +150,8 @@ class CsiTable(Table):
             raise Conflict("format", self.format, f'"irsctl" {under}, as answers are JSON')
         if self.sounds and self.max_age_ms is not None:
             raise Conflict("max_age_ms", self.max_age_ms, f"no such key {under}")
+        if self.sounds and self.predict_ms:
+            raise Conflict("predict_ms", self.predict_ms, f"0 {under}, as it needs a feed of CSI")
         return self
 
     @property

@@ -43,7 +43,7 @@ def deciding_tables(config: Config) -> dict[str, Any]:
             "switch_margin": config.switch_margin,
         },
         "surface": geometry,
-        "csi": config.csi.model_dump(include={"source", "probe_power_dbm"}),
+        "csi": config.csi.model_dump(include={"source", "probe_power_dbm", "predict_ms"}),
         "sounding": config.sounding.model_dump(exclude_none=True),
     }
 
@@ -54,7 +54,8 @@ def decides_alike(one: Config, other: Config) -> bool:
     for table in tables:
         for key in "carrier_ghz", "pitch_mm", "gap_mm", "driver":
             table["surface"].pop(key, None)
-    return all(tables[0][name] == tables[1][name] for name in ("system", "surface"))
+    same_tables = all(tables[0][name] == tables[1][name] for name in ("system", "surface"))
+    return same_tables and one.csi.predict_ms == other.csi.predict_ms
 
 
 def context_tables(config: Config) -> dict[str, Any]:

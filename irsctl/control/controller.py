@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from irsctl.control.checkpoint import Checkpoint
+from irsctl.control.margin import RateMargin
 from irsctl.control.policy import Policy, Targets
 from irsctl.errors import ConvexSolveFailed
 from irsctl.model.channel import Channel, Complex, Csi, Patterns, Real
@@ -79,6 +80,10 @@ class _Ahead(NamedTuple):
     next_plan: Plan
 
 
+def _with_safe_rate(plan: Plan, margin: RateMargin) -> Plan:
+    return Plan(*plan[:4], margin.safe_rate(plan.allocation))
+
+
 class Controller:
     """For each channel: `propose`, then `plan_for` if the surface did not follow, then `commit`.
 
@@ -88,8 +93,10 @@ class Controller:
         failures: searches that gave no pattern, so that the one before was kept.
     """
 
-    def __init__(self, setting: Setting, solver: Solver, policy: Policy) -> None:
-        self.setting, self.solver, self.policy = setting, solver, policy
+    def __init__(
+        self, setting: Setting, solver: Solver, policy: Policy, margin: RateMargin | None = None
+    ) -> None:
+        self.setting, self.solver, self.policy, self.margin = setting, solver, policy, margin
         self.states = self.cut_short = self.failures = 0
         self._log_noise = math.log(setting.noise_w)
         self._limits = setting.time_budget_ns, 0
@@ -132,7 +139,7 @@ class Controller:
             plan = self._plan(channel.gains, policy.objective, limits)
         if self._remembers:  # a copy, as the plan's patterns go to a caller who may change them
             self._chosen, self._failed = plan.patterns.copy(), plan.solver_failed
-        return plan
+        return _with_safe_rate(plan, self.margin) if self.margin else plan
 
     def anticipate(self, plan: Plan, following: Csi) -> None:
         """Solve the next state now, as if `plan` were committed. This changes no decision: the
@@ -148,7 +155,8 @@ class Controller:
         """Plan anew, for a surface that holds one pattern, shape (N,)."""
         patterns = np.tile(held, (len(proposed.patterns), 1))
         allocation = self.planner().allocate_for(channel.gains, patterns)
-        return proposed._replace(patterns=patterns, allocation=allocation)
+        plan = proposed._replace(patterns=patterns, allocation=allocation)
+        return _with_safe_rate(plan, self.margin) if self.margin else plan
 
     def commit(self, applied: Plan) -> None:
         """Spend a plan's power, and learn from its rates."""

@@ -3,6 +3,7 @@
 measurement -> Estimator -> Channel -> Controller -> Plan -> Testbed -> what was applied
 """
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Generic, Protocol, TypeVar
 
@@ -15,7 +16,13 @@ Measurement = TypeVar("Measurement")
 
 
 class Testbed(Protocol):
-    """The surface and the transmitter: real ones, recorded ones or ideal ones."""
+    """The surface and the transmitter: real ones, recorded ones or ideal ones.
+
+    Attributes:
+        in_force_ns: the Unix time at which the last decision took effect; 0 if unknown.
+    """
+
+    in_force_ns: int
 
     def show(self, channel: Channel, plan: Plan) -> tuple[SurfaceState | None, Patterns | None]:
         """Put a plan's first slot on the surface.
@@ -30,11 +37,19 @@ class Testbed(Protocol):
 class IdealTestbed:
     """Applies every plan as it is, and has no surface to confirm it."""
 
+    in_force_ns = 0
+
     def show(self, channel: Channel, plan: Plan) -> tuple[None, None]:
         return None, None
 
     def serve(self, decision: Decision, plan: Plan) -> Users:
         return ()
+
+
+class Reviewer(Protocol):
+    """Learns from a decision once it is out, and so adds nothing to its latency."""
+
+    def review(self, channel: Channel, plan: Plan, in_force_ns: int) -> None: ...
 
 
 class Loop(Generic[Measurement]):
@@ -47,8 +62,9 @@ class Loop(Generic[Measurement]):
         controller: Controller,
         testbed: Testbed,
         learning: AbstractContextManager[object] | None = None,
+        reviewers: Sequence[Reviewer] = (),
     ) -> None:
-        self.estimator, self.controller = estimator, controller
+        self.estimator, self.controller, self._reviewers = estimator, controller, reviewers
         self._scheme, self._testbed, self._learning = scheme, testbed, learning
 
     def take(self, measurement: Measurement, search_steps: int | None = None) -> Decision | None:
@@ -71,4 +87,6 @@ class Loop(Generic[Measurement]):
         else:
             with self._learning:
                 controller.commit(plan)
+        for reviewer in self._reviewers:
+            reviewer.review(channel, plan, testbed.in_force_ns)
         return decision

@@ -4,6 +4,7 @@ import operator
 import threading
 import time
 from collections import deque
+from collections.abc import Sequence
 from typing import Generic
 
 from irsctl.assembly import make_targets
@@ -11,7 +12,7 @@ from irsctl.config import Config
 from irsctl.config.schema import targets_of, with_targets
 from irsctl.control.checkpoint import Checkpoint
 from irsctl.control.controller import Controller
-from irsctl.control.loop import Loop, Measurement
+from irsctl.control.loop import Loop, Measurement, Reviewer
 from irsctl.daemon.recent import RecentDecisions, SolverPace, Stillness
 from irsctl.daemon.sources import Source
 from irsctl.estimation.estimator import Estimator
@@ -48,6 +49,7 @@ class Daemon(Generic[Measurement]):
         surface: Surface,
         publisher: Publisher,
         recorder: Recorder | None,
+        reviewers: Sequence[Reviewer] = (),
     ) -> None:
         self.config, self.source, self.controller = config, source, controller
         self.estimator = estimator
@@ -57,11 +59,13 @@ class Daemon(Generic[Measurement]):
         self.states, self._power_w, self._rate = start.states, start.power_w, start.rate
         self.missed_slots = self.scaled = 0
         self.min_rate_scale: float | None = None
-        self._per_state, self._solves_ahead = config.per_state, config.system.solver == "fast"
+        self._per_state, self.in_force_ns = config.per_state, 0
+        # A state in line is known as it was sent, not as it will be predicted.
+        self._solves_ahead = config.system.solver == "fast" and not config.csi.predict_ms
         # Held while a decision is counted, so that other threads never see half of that.
         self._counting = threading.Lock()
         self._scheme = config.system.scheme
-        self._loop = Loop(self._scheme, estimator, controller, self, self._counting)
+        self._loop = Loop(self._scheme, estimator, controller, self, self._counting, reviewers)
         self._reloads: deque[Config] = deque(maxlen=1)
         self._missed_log = Throttle(3, 10)
         self._channel: Channel
@@ -104,6 +108,7 @@ class Daemon(Generic[Measurement]):
         time_ns, published_s = self._published or self._publish(
             encode_unstamped(decision, index, channel.time_ns)
         )
+        self.in_force_ns = time_ns
         if channel is self._standing:
             received_s = self._taken_s
         elif channel.measured:

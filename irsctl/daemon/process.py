@@ -13,7 +13,7 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from irsctl.assembly import make_controller, make_sounding
+from irsctl.assembly import make_controller, make_csi_estimator, make_sounding
 from irsctl.config import Config
 from irsctl.control.checkpoint import Checkpoint
 from irsctl.control.controller import Controller
@@ -24,7 +24,6 @@ from irsctl.daemon.metering import MeterInbox
 from irsctl.daemon.service import ServiceManager, read_again
 from irsctl.daemon.sources import CsiSource, Prober, ProbeSource
 from irsctl.daemon.status import LinkLog, StatusReporter
-from irsctl.estimation.estimator import AsSent
 from irsctl.feed.probes import AnswerInbox
 from irsctl.logs import log
 from irsctl.meter.sampler import Sampler
@@ -222,7 +221,8 @@ class _Process:
         rest = controller, surface, endpoints.publisher, recorder
         if endpoints.states:
             states = CsiSource(config, endpoints.states, surface, recorder)
-            return Daemon(config, start, states, AsSent(), *rest)
+            estimator, reviewers = make_csi_estimator(config, controller)
+            return Daemon(config, start, states, estimator, *rest, reviewers)
         assert self._answers is not None
         sounding = make_sounding(config, controller, start.states)
         timeout_s = config.sounding.timeout_s + config.reading_s

@@ -197,6 +197,7 @@ class StatusReporter:
             "stage_latency_ms": summary.stage_latency_ms,
             "solver": self._solver_status(),
             "sounding": loop.source.status(),
+            "prediction": loop.estimator.status() if csi.predict_ms else None,
             "doubts": doubts,
             "driver": self._loop.config.surface.driver,
             **link_status(loop.surface),

@@ -37,6 +37,8 @@ def encode_unstamped(decision: Decision, index: int, csi_time_ns: int) -> bytes:
     }
     if decision.gain_db is not None:  # a recording of version 1 has neither
         message["sic_order"], message["gain_db"] = decision.sic_order, decision.gain_db
+    if decision.safe_rate is not None:
+        message["safe_rate"] = decision.safe_rate
     message["index"], message["csi_time_ns"] = index, csi_time_ns
     return orjson.dumps(message, option=orjson.OPT_SERIALIZE_NUMPY)[:-1]
 
@@ -65,6 +67,7 @@ def decision_from(message: Mapping[str, Any]) -> Decision:
         sic_order=sic_order and tuple(sic_order),
         # JSON has no infinity, so a gain of nothing comes as null.
         gain_db=gain_db and tuple(-math.inf if gain is None else gain for gain in gain_db),
+        safe_rate=tuple(message["safe_rate"]) if "safe_rate" in message else None,
     )
 
 

@@ -60,6 +60,7 @@ class CsiInbox(FeedSocket):
         self._waiting_bytes = 0
         self._latest = table.overload == "latest"
         self._max_age_ns = None if table.max_age_ms is None else table.max_age_ms * 1e6
+        self._needs_times = bool(table.predict_ms)
         self._next_seq: int | None = None
         self._collected_s = time.monotonic()
         self._brisk = False  # whether the last message came soon after we were ready for it
@@ -159,6 +160,8 @@ class CsiInbox(FeedSocket):
         self._next_seq = (message.seq + len(message.states)) % SEQ_MODULUS
         if self._latest and not self._decoder.sends_blocks:
             message = self._newest_state(message)
+        if self._needs_times and not message.time_ns:
+            message = message._replace(time_ns=time.time_ns())
         return Arrival(message, received_s)
 
     def _start_connection(self, *, certain: bool) -> None:

@@ -9,6 +9,7 @@ from irsctl.errors import BadInput
 from irsctl.text import counted
 
 MAX_USERS = 16
+LONGEST_DELAY_NS = 10**10  # from CSI to its decision; a longer one comes of clocks that differ
 
 Complex = NDArray[np.complex128]
 Real = NDArray[np.float64]
@@ -40,12 +41,15 @@ class Channel(NamedTuple):
         seq: its number.
         time_ns: Unix time of the measurement; 0 if unknown.
         measured: for a sounded channel, whose decision stands until the next round.
+        sent, ahead_ns: for a predicted channel, the measured gains, and how much later it is for.
     """
 
     gains: Csi
     seq: int = 0
     time_ns: int = 0
     measured: Measured | None = None
+    sent: Csi | None = None
+    ahead_ns: int = 0
 
 
 def wrong_users(found: int, users: int) -> str:

@@ -64,6 +64,7 @@ class Plan(NamedTuple):
     allocation: Allocation
     search_steps: int = 0
     solver_failed: bool = False
+    safe_rate: PerUser | None = None
 
     def slots(self) -> list[Slot]:
         """Return what the surface must show, in turn. There is at least one."""
@@ -87,6 +88,7 @@ class Plan(NamedTuple):
             solver_failed=self.solver_failed,
             sic_order=sic_order,
             gain_db=gain_db,
+            safe_rate=self.safe_rate,
         )
 
     def without(self, users: Users) -> "Plan":
@@ -114,6 +116,7 @@ class Decision:
         solver_failed: the convex solver gave no answer, so these are the previous patterns.
         sic_order: under NOMA, the users in the order in which their signals are decoded.
         gain_db: per user, |e|^2 under its pattern. None only from a daemon that does not send it.
+        safe_rate: with `system.outage`, what the real channel falls short of no more often.
     """
 
     seq: int
@@ -127,6 +130,7 @@ class Decision:
     solver_failed: bool = False
     sic_order: Users | None = None
     gain_db: PerUser | None = None
+    safe_rate: PerUser | None = None
 
 
 def source_of(block: int, block_states: int) -> slice:

@@ -54,6 +54,7 @@ def export_decisions(steps: Iterable[Step], config: Config, path: Path) -> int:
     users, patterns = range(config.system.users), range(config.system.pattern_count)
     header = ["index", "seq", "time_ns", "csi_time_ns", "scheme", "surface", "solver_failed"]
     header += [f"{name}_{user}" for name in _PER_USER for user in users]
+    header += [f"safe_rate_{user}" for user in users if config.system.outage is not None]
     header += ["sic_order", *(f"pattern_{row}" for row in patterns)]
 
     def row_of(step: Step) -> list[object]:
@@ -67,6 +68,7 @@ def export_decisions(steps: Iterable[Step], config: Config, path: Path) -> int:
             *(*decision.rate, *decision.power_w, *decision.share),
             *(decision.gain_db or [""] * len(users)),
             *(int(user in step.missed) for user in users),
+            *(decision.safe_rate or ()),
             *map(_spaced, [order or (), *decision.patterns.tolist()]),
         ]
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import orjson
 
-from irsctl.assembly import make_controller, make_sounding, make_targets
+from irsctl.assembly import make_controller, make_csi_estimator, make_sounding, make_targets
 from irsctl.config import Config
 from irsctl.config.schema import targets_of, with_targets
 from irsctl.config.stored import (
@@ -20,7 +20,6 @@ from irsctl.config.stored import (
 from irsctl.control.controller import Controller
 from irsctl.control.loop import Loop
 from irsctl.errors import ConfigError
-from irsctl.estimation.estimator import AsSent
 from irsctl.model.channel import Channel, Patterns, Reading
 from irsctl.model.plan import Decision, Plan, SurfaceState, Users
 from irsctl.storage.recording import Recording, Step
@@ -55,7 +54,7 @@ class _RecordedTestbed:
         self.step: Step
         self.channel: Channel | None = None
         self.missed: Users = ()
-        self._own = resting
+        self._own, self.in_force_ns = resting, 0
 
     def show(self, channel: Channel, plan: Plan) -> tuple[SurfaceState | None, Patterns | None]:
         self.channel, recorded = channel, self.step.decided.decision
@@ -64,6 +63,7 @@ class _RecordedTestbed:
         return "unknown", recorded.patterns[0] if self._own is None else self._own
 
     def serve(self, decision: Decision, plan: Plan) -> Users:
+        self.in_force_ns = self.step.decided.time_ns
         if self._own is None:
             return self.step.missed
         slots = plan.slots()
@@ -86,7 +86,9 @@ class Replay:
 
     def __init__(self, recording: Recording, config: Config | None) -> None:
         recorded, start = recording.config, recording.start
-        config = (config or recorded).model_copy(update={"csi": recorded.csi})
+        config = config or recorded
+        csi = recorded.csi.model_copy(update={"predict_ms": config.csi.predict_ms})
+        config = config.model_copy(update={"csi": csi})
         self.is_what_if = not decides_alike(config, recorded)
         self.config = config = config if self.is_what_if else recorded
         _check_fit(config, recorded)
@@ -102,7 +104,11 @@ class Replay:
         else:
             controller = make_controller(config, start)
         self._testbed = _RecordedTestbed(controller.setting.resting[0] if self.is_what_if else None)
-        self._loop: Loop[Any] = Loop(config.system.scheme, AsSent(), controller, self._testbed)
+        estimator, reviewers = make_csi_estimator(config, controller)
+        self._loop: Loop[Any] = Loop(
+            config.system.scheme, estimator, controller, self._testbed, reviewers=reviewers
+        )
+        self._started_ns = recording.started_ns
 
     def over(self, steps: Iterator[Step]) -> Iterator[Replayed]:
         for step in steps:
@@ -124,8 +130,13 @@ class Replay:
     def _decide(self, step: Step) -> Decision | None:
         for config in step.reloads if self.follows_reloads else ():
             self._retarget(config)
+        channel = step.channel
+        if (
+            self.config.csi.predict_ms and not channel.time_ns
+        ):  # as the daemon would have stamped it
+            channel = channel._replace(time_ns=self._started_ns + int(step.states.received_s * 1e9))
         # In a what-if, neither this host's clock nor the recorded one's may count.
-        return self._loop.take(step.channel, 0 if self.is_what_if else step.decided.search_steps)
+        return self._loop.take(channel, 0 if self.is_what_if else step.decided.search_steps)
 
     def _sound(self, step: Step) -> Decision | None:
         """Return None if the round now takes other probes, so that it cannot be finished."""
@@ -151,6 +162,8 @@ class Replay:
 
 def _check_fit(config: Config, recorded: Config) -> None:
     require_same_size(config, recorded)
+    if recorded.csi.sounds and (config.csi.predict_ms or config.system.outage):
+        raise ConfigError("csi.predict_ms and system.outage need CSI, and this run was sounded")
     if recorded.csi.sounds and (keys := surface_differences(config, recorded)):
         raise ConfigError(
             f"{', '.join(keys)} must be as recorded: a sounded model holds only for the states "

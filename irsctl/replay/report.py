@@ -92,6 +92,8 @@ class Report:
                 "at unconfirmed states the what-if stops all panels, while the recorded run may "
                 "have lost only one; compare stretches without faults, with --first and --last"
             )
+        if what_if.config.csi.predict_ms or recording.config.csi.predict_ms:
+            notes.append("with csi.predict_ms, rates are for the predicted channel")
         if what_if.config.system.time_budget_us or recording.config.system.time_budget_us:
             notes.append("the what-if has no time budget; its searches run to their end")
         return notes

@@ -23,6 +23,11 @@ def score_table(scores: Mapping[str, Score], users: int) -> Table:
     return _table(columns, ([name, *_cells(s, len(rates))] for name, s in scores.items()))
 
 
+def goodput_table(scores: Mapping[str, Score]) -> Table:
+    cells = ([name, f"{s.goodput:.3f}", f"{s.outage:.3f}"] for name, s in scores.items())
+    return _table(("At the stated rates", "Goodput", "Outage"), cells)
+
+
 def user_table(score: Score) -> Table:
     planned = score.mean(score.planned_total)
     realised = [f"{rate:.3f}" for rate in score.mean(score.realised_total or [])]

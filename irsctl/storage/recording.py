@@ -101,6 +101,12 @@ class Recording:
         self.version = self._frames.version
 
     @property
+    def started_ns(self) -> int:
+        """The Unix time at which it began; 0 if its first record does not say."""
+        time_ns = orjson.loads(self.header).get("time_ns")
+        return time_ns if isinstance(time_ns, int) else 0
+
+    @property
     def offset(self) -> int:
         return self._frames.offset
 
@@ -132,7 +138,8 @@ class Recording:
         system, sounds = config.system, config.csi.sounds
         users, elements = system.users, config.surface.element_count
         patterns, state_count = (system.pattern_count, elements), config.surface.state_count
-        shape = DecisionShape(self.version, system.scheme, users, patterns, state_count)
+        safe = system.outage is not None
+        shape = DecisionShape(self.version, system.scheme, users, patterns, state_count, safe)
         states: Received | None = None
         sounded: Round | None = None
         step: Step | None = None

@@ -150,6 +150,7 @@ def encode_decided(decision: Decision, index: int, time_ns: int, search_steps: i
         -1 if decision.sic_user is None else decision.sic_user,
     )
     numbers = *decision.power_w, *decision.share, *decision.rate, *(decision.gain_db or ())
+    numbers += decision.safe_rate or ()
     figures = struct.pack(f"<{len(numbers)}d", *numbers) + bytes(decision.sic_order or ())
     return fields + figures + decision.patterns.tobytes()
 
@@ -162,11 +163,12 @@ class DecisionShape(NamedTuple):
     users: int
     patterns: tuple[int, int]
     states: int
+    has_safe_rate: bool = False
 
 
 def decode_decided(payload: bytes, shape: DecisionShape) -> Decided:
     index, seq, time_ns, search_steps, confirmed, failed, sic_user = _DECISION.unpack_from(payload)
-    users, figures = shape.users, 3 if shape.version == 1 else 4
+    users, figures = shape.users, 3 if shape.version == 1 else 4 + shape.has_safe_rate
     numbers = struct.unpack_from(f"<{figures * users}d", payload, _DECISION.size)
     rest = payload[_DECISION.size + 8 * len(numbers) :]
     ordered = users if shape.version > 1 and shape.scheme == "noma" else 0
@@ -181,7 +183,8 @@ def decode_decided(payload: bytes, shape: DecisionShape) -> Decided:
         surface="confirmed" if confirmed else "unknown",
         solver_failed=failed,
         sic_order=tuple(rest[:ordered]) or None,
-        gain_db=numbers[3 * users :] or None,
+        gain_db=numbers[3 * users : 4 * users] or None,
+        safe_rate=numbers[4 * users :] or None,
     )
     return Decided(decision, index, time_ns, search_steps)
 

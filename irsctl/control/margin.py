@@ -1,0 +1,107 @@
+"""The rate that is safe to send at: a margin on each user's gain, learnt from later CSI."""
+
+import bisect
+import math
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from irsctl.model.channel import LONGEST_DELAY_NS, Channel, Complex, Csi
+from irsctl.model.plan import Allocation, PerUser, Plan
+
+_LEAST_KEPT, _OUTAGES_KEPT = 500, 50
+_MOST_WAITING = 4096
+_LONG_GAP = 2.5  # times the usual one; the CSI around it says little of the time within
+
+
+class _Waiting(NamedTuple):
+    """A plan, the time of its CSI, and the time for which its rates must hold."""
+
+    plan: Plan
+    measured_ns: int
+    due_ns: int
+
+
+class _Shortfalls:
+    """By how much a user's amplitude lately fell short, and the margin that covers enough of it."""
+
+    def __init__(self, outage: float) -> None:
+        self._outage, self._most = outage, max(_LEAST_KEPT, round(_OUTAGES_KEPT / outage))
+        self._in_turn: deque[float] = deque()
+        self._by_size: list[float] = []
+        self.margin = math.inf
+
+    def add(self, shortfall: float) -> None:
+        self._in_turn.append(shortfall)
+        bisect.insort(self._by_size, shortfall)
+        if len(self._in_turn) > self._most:
+            del self._by_size[bisect.bisect_left(self._by_size, self._in_turn.popleft())]
+        # The next one is as likely to take any of the places among them, or the one above them.
+        if beyond := math.floor(self._outage * (len(self._by_size) + 1)):
+            self.margin = max(self._by_size[-beyond], 0.0)
+
+
+class RateMargin:
+    """Until it has seen 1 / `outage` of a user's decisions through, that user's safe rate is 0.
+
+    Args:
+        reflection: u per phase state, shape (M,).
+    """
+
+    def __init__(self, outage: float, users: int, noise_w: float, reflection: Complex) -> None:
+        self._users = [_Shortfalls(outage) for _ in range(users)]
+        self._reflection, self._per_watt = reflection, noise_w**-0.5
+        self._waiting: deque[_Waiting] = deque(maxlen=_MOST_WAITING)
+        self._last: Csi | None = None
+        self._last_ns, self._usual_gap_ns = 0, 0.0
+
+    def safe_rate(self, allocation: Allocation) -> PerUser:
+        """Return bit/s/Hz for the same powers, if each amplitude is less by its margin."""
+        _, power_w, share, rate, gain, _, order = allocation
+        safe, uncancelled_w = [0.0] * len(rate), 0.0
+        for user in reversed(order or range(len(rate))):
+            if rate[user] > 0 and (left := math.sqrt(gain[user]) - self._users[user].margin) > 0:
+                sinr = power_w[user] / (share[user] / left / left + uncancelled_w or math.inf)
+                safe[user] = min(share[user] * math.log2(1 + sinr), rate[user])
+            if order:
+                uncancelled_w += power_w[user]
+        return tuple(safe)
+
+    def review(self, channel: Channel, plan: Plan, in_force_ns: int) -> None:
+        """Hold the plans that are now due against this channel's CSI, and let its own wait."""
+        sent, now_ns = channel.gains if channel.sent is None else channel.sent, channel.time_ns
+        waiting, gap_ns = self._waiting, now_ns - self._last_ns
+        if self._last is None or gap_ns < 0:
+            waiting.clear()
+        else:
+            is_long = gap_ns > _LONG_GAP * self._usual_gap_ns > 0
+            usual_ns = self._usual_gap_ns or gap_ns
+            self._usual_gap_ns = usual_ns + (min(gap_ns, 4 * usual_ns) - usual_ns) / 8
+            while waiting and waiting[0].due_ns <= now_ns:
+                old, measured_ns, due_ns = waiting.popleft()
+                if is_long:
+                    continue
+                # Its own CSI would flatter a pattern, which was fitted to the errors in that too.
+                back = (now_ns - due_ns) / gap_ns if measured_ns < self._last_ns < now_ns else 0.0
+                self._score(old, (sent, 1 - min(back, 1.0)), (self._last, min(back, 1.0)))
+        delay_ns = in_force_ns - now_ns if in_force_ns - now_ns <= LONGEST_DELAY_NS else 0
+        kept = plan._replace(patterns=plan.patterns.copy())  # the caller may change a decision's
+        waiting.append(_Waiting(kept, now_ns, now_ns + max(channel.ahead_ns, delay_ns)))
+        self._last, self._last_ns = sent, now_ns
+
+    def _score(self, plan: Plan, *around: tuple[Csi, float]) -> None:
+        """`around` is the CSI on each side of the plan's time, and how much it counts."""
+        reflections, found = self._reflection[plan.patterns], np.zeros(len(self._users))
+        with np.errstate(all="ignore"):
+            for csi, part in around:
+                if part:
+                    found += part * np.abs(csi[:, 0] + (csi[:, 1:] * reflections).sum(axis=1))
+        _, power_w, _, _, gain, _, order = plan.allocation
+        amplitudes, weakest = found.tolist(), math.inf
+        for user in reversed(order or range(len(gain))):
+            if power_w[user] > 0:
+                # Under NOMA every later user must decode this one's signal too.
+                weakest = min(weakest, amplitudes[user]) if order else amplitudes[user]
+                if math.isfinite(shortfall := math.sqrt(gain[user]) - weakest * self._per_watt):
+                    self._users[user].add(shortfall)
