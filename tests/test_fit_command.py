@@ -6,6 +6,7 @@ from typer.testing import CliRunner
 
 from irsctl import solve
 from irsctl.cli import fit as fit_command
+from irsctl.cli import solve as solve_command
 from irsctl.cli.main import app
 from irsctl.config import load_config
 from irsctl.errors import BadInput
@@ -62,6 +63,21 @@ def test_the_fit_predicts_unseen_patterns_and_names_the_best(fit, tmp_path):
     solution = solve(result["h"], result["cascaded"], config)
     assert solution.patterns[0, 0].tolist() == result["patterns"][0].tolist()
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("receivers", [[0], [0, 1, 0]])
+def test_the_result_feeds_solve_for_as_many_users(fit, tmp_path, monkeypatch, receivers):
+    monkeypatch.setattr(solve_command, "interrupt_on_signals", lambda: None)
+    _, channels, config = fit(RANDOM, users=receivers)
+    config["system"] |= {"users": len(receivers), "min_rate": 0}
+    files = tmp_path / "out.npz", "-c", write_config(tmp_path / "c.toml", config)
+    arguments = map(str, ["solve", *files, "-o", tmp_path / "best.npz"])
+    shown = CliRunner().invoke(app, list(arguments), catch_exceptions=False).stdout
+    with np.load(tmp_path / "best.npz") as result:
+        assert result["rate"].shape == (1, len(receivers))
+        assert result["patterns"][0, 0].tolist() == channels["patterns"][0].tolist()
+    several = len(receivers) > 1
+    assert [word in shown for word in ("NOMA", "minimum", "User 2")] == [several] * 3
 
 
 def test_probes_that_switch_few_elements_get_a_warning(fit):
