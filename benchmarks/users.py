@@ -86,11 +86,11 @@ def _solving(users: int, **system: object) -> Callable[[], None]:
     return lambda: [plan(state, objective, NO_LIMITS) for state in states]
 
 
-def _deciding(**system: object) -> Callable[[], object]:
-    controller = Controller(make_config(**_tables(2, **system)))
+def _deciding(users: int, **system: object) -> Callable[[], object]:
+    controller = Controller(make_config(**_tables(users, **system)))
 
     def one_pass() -> object:
-        return [controller.decide(state[:, 0], state[:, 1:]) for state in states_of(2, 256)]
+        return [controller.decide(state[:, 0], state[:, 1:]) for state in states_of(users, 256)]
 
     for _ in range(LEARNING_PASSES):
         one_pass()
@@ -101,10 +101,10 @@ def solver_rows() -> Iterator[Row]:
     for scheme in "noma", "tdma", "fdma":
         ratio = time_ratio(_solving(8, scheme=scheme), _solving(2, scheme=scheme), ROUNDS)
         yield at_most(f"Solver, 8 users / 2, {scheme}, N = 256", 10, ratio)
-    for scheme in "noma", "tdma", "fdma":
-        alone, default = _deciding(scheme=scheme, constraints="per-state"), _deciding(scheme=scheme)
-        ratio = time_ratio(alone, default, ROUNDS)
-        yield at_most(f"`Controller.decide`, per-state / default, {scheme}, N = 256", 10, ratio)
+    for users, scheme in itertools.product((2, 8), ("noma", "tdma", "fdma")):
+        alone = _deciding(users, scheme=scheme, constraints="per-state")
+        ratio = time_ratio(alone, _deciding(users, scheme=scheme), ROUNDS)
+        yield at_most(f"Per-state / default, {users} users, {scheme}, N = 256", 10, ratio)
 
 
 def daemon_rows() -> Iterator[Row]:
