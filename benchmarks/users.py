@@ -174,9 +174,7 @@ def vector_rows() -> Iterator[Row]:
     kinds = re.findall(r"\bv?(?:fn?m(?:add|sub)\d*|mul|add|sub)([ps])s\b", code)
     if kinds:  # the names are those of x86
         share = kinds.count("p") / len(kinds)
-        yield at_least(
-            "Vectorised share of the projection's float32 arithmetic", 0.8, share
-        )
+        yield at_least("Vectorised share of the projection's float32 arithmetic", 0.8, share)
 
 
 def every_row() -> Iterator[Row]:

@@ -111,7 +111,7 @@ def write_figures(
         shape = power_of(combine(state[k], reflection, patterns[min(k, len(patterns) - 1)]))
         users[GAIN, k] = search_scale(log_scale, k) * shape
         figures[4 * count + k] = log_scale[k] + math.log(shape)
-    figures[-1] = allocate(problem)
+    figures[-1] = allocate(problem, np.bool_(False))
     rank(users, problem.order)
     for k in range(count):
         power, share, log_gain, rate = users[POWER, k], users[SHARE, k], figures[4 * count + k], 0.0
@@ -142,7 +142,7 @@ def _allocate(
 def _allocate_row(problem: Problem, gains: Real, row: int) -> float:
     for k in range(gains.shape[1]):
         problem.users[GAIN, k] = gains[row, k]
-    return allocate(problem)
+    return allocate(problem, np.bool_(False))
 
 
 @kernel

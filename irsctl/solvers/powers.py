@@ -18,13 +18,13 @@ from irsctl.solvers.two_users import NO_GAIN, Pair, split, surplus, water_level
 
 # The rows of a problem's `users`. The caller fills GAIN; `allocate` fills POWER, SHARE and SLOPE.
 WEIGHT, MINIMUM, GAIN, POWER, SHARE, SLOPE, _NOISE, _RATE, _LAYER, _EXTRA, _LEVEL = range(11)
-# Under OMA, the powers and shares last tried on either side of the budget.
-_UNDER, _OVER, _ROWS = 11, 13, 15
+# Under OMA, the powers and shares last tried on either side of the budget, and the last log rent.
+_UNDER, _OVER, _RENT, _ROWS = 11, 13, 15, 16
 
 # So that rounding leaves a rate above its minimum, not below.
 _NATS_TO_AIM_AT = math.log(2.0) * (1 + 1e-8)
 _LEAST_SNR = 1e-100
-_SETTLED = 1e-9
+_SETTLED, _ROUGHLY_SETTLED = 1e-9, 0.02
 _MOST_STEPS = 200
 _DOUBLES = [struct.Struct(f"{count}d") for count in range(5 + 2 * MAX_USERS)]
 
@@ -67,6 +67,7 @@ def new_problem(objective: Real, count: int) -> Problem:
     for k in range(count):
         users[WEIGHT, k] = objective[4 + k]
         users[MINIMUM, k] = objective[4 + count + k] * _NATS_TO_AIM_AT
+    users[_RENT, 0] = math.nan
     noma, max_min, order = objective[0] > 0, objective[1] > 0, np.empty(count, np.int64)
     return Problem(noma, max_min, objective[2], objective[3], users, order)
 
@@ -354,20 +355,22 @@ def _oma_fill(users: Real, max_min: bool, rent: float) -> tuple[float, float]:
 
 
 @helper
-def _oma_alone(problem: Problem) -> float:
+def _oma_alone(problem: Problem, rough: np.bool_) -> float:
     """As `_noma_alone`. The power rises with the rent, so find the rent at which it fits."""
     users, peak, count = problem.users, problem.peak, len(problem.order)
-    noise = math.inf
-    for k in range(count):
-        noise = min(noise, users[_NOISE, k])
-    snr = peak / noise
-    at = math.log(peak * (math.log1p(snr) * (1.0 + 1.0 / snr) - 1.0 if snr > 1e-3 else snr / 2))
+    at, settled = users[_RENT, 0], _ROUGHLY_SETTLED if rough else _SETTLED
+    if not rough or at != at:  # start where the strongest user alone would be
+        snr = 0.0
+        for k in range(count):
+            snr = max(snr, peak / users[_NOISE, k])
+        at = math.log(peak * (math.log1p(snr) * (1 + 1 / snr) - 1.0 if snr > 1e-3 else snr / 2))
     low, high, under, over = -math.inf, math.inf, 0.0, 0.0
     slope, last, last_excess = 0.8, math.nan, math.nan
     for _ in range(_MOST_STEPS):
         total, marginal = _oma_fill(users, problem.max_min, math.exp(at))
         excess = math.log(total / peak)
-        if abs(excess) <= _SETTLED:
+        if abs(excess) <= settled:
+            at -= excess / slope
             break
         if excess > 0.0:
             high, over, side = at, total, _OVER
@@ -375,7 +378,7 @@ def _oma_alone(problem: Problem) -> float:
             low, under, side = at, total, _UNDER
         for k in range(count):
             users[side, k], users[side + 1, k] = users[POWER, k], users[SHARE, k]
-        if high - low <= _SETTLED:  # the power jumps where two users tie for what is left
+        if high - low <= settled:  # the power jumps where two users tie for what is left
             part = (peak - under) / (over - under)
             for k in range(count):
                 users[POWER, k] = (1 - part) * users[_UNDER, k] + part * users[_OVER, k]
@@ -390,13 +393,14 @@ def _oma_alone(problem: Problem) -> float:
         at -= min(max(excess / slope, -50.0), 50.0)
         if (stalled or not low < at < high) and high - low < math.inf:
             at = 0.5 * (low + high)
+    users[_RENT, 0] = at
     for k in range(count):
         users[SLOPE, k] = users[POWER, k]
     return marginal
 
 
 @helper
-def _alone(problem: Problem) -> float:
+def _alone(problem: Problem, rough: np.bool_) -> float:
     """Allocate for a state that must meet the minimum rates by itself.
 
     The value is the weighted sum of the rates, or their plain sum under max-min. Either rises with
@@ -405,11 +409,13 @@ def _alone(problem: Problem) -> float:
     users, peak = problem.users, problem.peak
     for k in range(users.shape[1]):
         users[_NOISE, k] = 1.0 / max(users[GAIN, k], _LEAST_SNR / peak)
-    marginal = _noma_alone(problem) if problem.noma else _oma_alone(problem)
+    marginal = _noma_alone(problem) if problem.noma else _oma_alone(problem, rough)
     value = total = 0.0
     for k in range(users.shape[1]):
         value += users[_RATE, k] * (1.0 if problem.max_min else users[WEIGHT, k])
         total += users[POWER, k]
+    if rough:  # for the little power by which it is still off
+        value += marginal * total * math.log(peak / total)
     for k in range(users.shape[1]):
         users[SLOPE, k] *= marginal * users[_NOISE, k]
         users[POWER, k] *= min(peak / total, 1.0) if users[GAIN, k] > NO_GAIN else 0.0
@@ -417,10 +423,14 @@ def _alone(problem: Problem) -> float:
 
 
 @helper
-def allocate(problem: Problem) -> float:
-    """Find the optimum for the gains in `problem`, and return its value."""
+def allocate(problem: Problem, rough: np.bool_) -> float:
+    """Find the optimum for the gains in `problem`, and return its value.
+
+    A `rough` answer may start from the last. Its value is good to 1e-4, which does for a search.
+    It is no plain `bool`, for each value of which numba would compile all this again.
+    """
     if problem.price <= 0.0:
-        return _alone(problem)
+        return _alone(problem, rough)
     if is_pair(problem):
         return _serve_pair(problem, 0, 1)
     if problem.noma:

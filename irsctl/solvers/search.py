@@ -97,7 +97,7 @@ def _evaluate_any(combined: Complex, scale: Real, problem: Problem, pull: Real) 
     for r in range(0, len(combined), count):
         for k in range(count):
             users[GAIN, k] = scale[r + k] * power_of(combined[r + k])
-        value += allocate(problem)
+        value += allocate(problem, np.bool_(True))
         for k in range(count):
             pull[r + k] = users[SLOPE, k] * scale[r + k]
     _scale_to_one(pull)
@@ -321,6 +321,8 @@ def _effort(states: int, phase_states: PhaseStates, problem: Problem) -> Effort:
         return Effort(23 if phase_states.uniform else 36, 1 if fine else 2, 1, 3, 0.5, 1)
     if users == 2:
         return Effort(30, 2, 1, 4, 0.5, 1)
+    if problem.price <= 0.0 and not problem.noma:  # each step costs more
+        return Effort(users + 32, 2, 2, 5, 0.5, 1)
     return Effort(users + 48, 2, 2, 6, 0.5, 1)
 
 
@@ -340,7 +342,7 @@ def _copy_best_own(
         users[GAIN, k] = search_scale(log_scale, k) * shape
         if users[WEIGHT, k] * users[GAIN, k] > users[WEIGHT, user] * users[GAIN, user]:
             user = k
-    allocate(problem)
+    allocate(problem, np.bool_(True))
     for k in range(len(own)):
         served += users[POWER, k] > 0.0
     for k in range(len(own)):

@@ -31,6 +31,8 @@ def check_output(path: Path, *inputs: Path) -> None:
 def file_kind(path: Path, *endings: str) -> str:
     """Return which of `endings`, such as "npz", the name has in any case. Raises BadInput."""
     kind = path.suffix.removeprefix(".").lower()
+    if not kind and "npz" in endings:  # no ending promises nothing, and has always meant this
+        return "npz"
     if kind not in endings:
         *others, last = (f".{ending}" for ending in endings)
         choices = f"{', '.join(others)} or {last}" if others else last
