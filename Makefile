@@ -4,6 +4,8 @@ FIRMWARE_OUT ?= $(CURDIR)/build/firmware
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 # As an installation does. Where Python may not write its caches, every process would start slowly.
 BYTE_COMPILE := $(BIN)/python -m compileall -q irsctl sim_backend firmware_protocol
+# Once, or each test process would do it at the same time.
+COMPILE_KERNELS := $(BIN)/python -c 'from irsctl.solvers import fast; fast.compile_kernels(tables=True)'
 
 .PHONY: firmware demo test lint bench install clean
 
@@ -12,6 +14,7 @@ demo: install
 
 test: .venv/.dev
 	@$(BYTE_COMPILE)
+	@$(COMPILE_KERNELS)
 	$(BIN)/python -m pytest -rfEs --numprocesses 3 --dist worksteal
 
 lint: .venv/.dev
