@@ -109,6 +109,13 @@ def test_per_state_minimums_are_scaled_alike_and_the_run_resumes_and_replays(tmp
         assert_replays(record, daemon)
 
 
+def test_slots_that_are_too_short_for_the_link_get_a_warning(serve):
+    system = {"users": 4, "scheme": "tdma", "constraints": "per-state", "min_rate": 0.3}
+    daemon = serve(system=system | {"tdma_frame_ms": 0.001})
+    decide_all(daemon.client, *many_users.fading(0, 20, 4, 30))
+    assert daemon.command.await_event("TDMA slots start late")["share_of_slot"] == 1
+
+
 @pytest.mark.parametrize("constraints", ["average", "per-state"])
 def test_a_slot_that_was_not_acknowledged_counts_for_nothing(tmp_path, resources, constraints):
     board = ScriptedBoard()

@@ -20,6 +20,7 @@ from irsctl.storage.recorder import Recorder
 from irsctl.surface.surface import Surface
 
 IDLE_MS = 50
+_SWITCHES_JUDGED, _MOST_LATE = 50, 0.2
 Measurement_co = TypeVar("Measurement_co", covariant=True)
 
 
@@ -60,7 +61,8 @@ class CsiSource:
         self._inbox, self._surface, self._recorder = inbox, surface, recorder
         self._frame_s = config.system.tdma_frame_ms / 1e3
         self._message: CsiMessage
-        self._left = 0
+        self._left = self._switches = 0
+        self._late_s = self._slots_s = 0.0
         self.received_s = time.monotonic()
         self.taken_s: float | None = None
         self.awaiting_since_s: float | None = self.received_s
@@ -90,11 +92,26 @@ class CsiSource:
             return ()
         slots, due_s, missed = plan.slots(), published_s, []
         for slot in slots if len(slots) > 1 else ():
-            if slot is not slots[0] and not self._surface.show(slot.pattern):
-                missed.append(slot.user or 0)
-            due_s += slot.share * self._frame_s
+            length_s = slot.share * self._frame_s
+            if slot is not slots[0]:
+                if self._surface.show(slot.pattern):
+                    self._note_switch(min(time.monotonic() - due_s, length_s), length_s)
+                else:
+                    missed.append(slot.user or 0)
+            due_s += length_s
             self._surface.waiter.pause_until(due_s)
         return tuple(missed)
+
+    def _note_switch(self, late_s: float, length_s: float) -> None:
+        """The stated rates take no time for switching, so say once if that is far from true."""
+        self._switches += 1
+        self._late_s, self._slots_s = self._late_s + late_s, self._slots_s + length_s
+        if self._switches == _SWITCHES_JUDGED and self._late_s > _MOST_LATE * self._slots_s:
+            log.warning(
+                "TDMA slots start late, so their users get less than the stated rates",
+                share_of_slot=round(self._late_s / self._slots_s, 2),
+                remedy="raise system.tdma_frame_ms",
+            )
 
     def retarget(self) -> None:
         pass

@@ -85,7 +85,7 @@ class RunPlot:
         labels = "Rate (bit/s/Hz)", "Power (W)", "Unconfirmed (%)"
         for row, label in zip(grid, labels, strict=True):
             row[0].set_ylabel(label)
-            row[0].set_ylim(bottom=0)
+            row[0].set_ylim(0, row[0].get_ylim()[1] * (1.05 if row[0] is grid[1, 0] else 1))
             for axes in row:
                 axes.grid(alpha=0.3)
         for axes in grid[:2, -1]:
