@@ -80,7 +80,7 @@ def test_optimize_leaves_the_best_pattern_and_a_log_that_fit_reads(room):
 @pytest.mark.parametrize(("users", "direct"), [(1, 0.5), (1, 30), (2, 0.5)])
 def test_minimize_finds_the_deepest_null(room, users, direct):
     room = room(users=users, direct=direct)
-    room.config["system"] = SYSTEM | {"users": users}
+    room.config |= {"system": SYSTEM | {"users": users}, "csi": {"probe_power_dbm": 0}}
     with room.bench() as bench:
         bench.optimize(minimize=True)
     totals = np.sum(10 ** (room.power_dbm([*ALL, room.board.pattern]) / 10), axis=1)
@@ -90,7 +90,7 @@ def test_minimize_finds_the_deepest_null(room, users, direct):
 def test_under_tdma_each_receiver_gets_its_own_best_pattern(room):
     room = room(users=2)
     room.config["system"] = SYSTEM | {"scheme": "tdma", "min_rate": 0.5}
-    with room.bench() as bench:
+    with room.bench() as bench, pytest.warns(UserWarning, match="probe_power_dbm"):
         result = bench.optimize()
     assert result.after_dbm == pytest.approx(room.power_dbm(ALL).max(axis=0), abs=0.2)
     assert room.board.pattern == result.patterns[0].tolist() != result.patterns[1].tolist()

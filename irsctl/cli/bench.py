@@ -37,7 +37,7 @@ def sweep(
         ProbeAxis | None, typer.Option(help="Where the patterns run in a square array.")
     ] = None,
 ) -> None:
-    """Measure each pattern of a codebook, and leave the best on the surface."""
+    """Measure each pattern of a codebook, and leave the best shown."""
     interrupt_on_signals()
     from irsctl.config.loading import load_bench_config
     from irsctl.lab.codebook import load_codebook
@@ -49,7 +49,8 @@ def sweep(
     with _measuring(settings, out, "sweeping") as (bench, progress):
         result = bench.sweep(book, out, resume=resume, progress=progress)
     _print_sweep(result, book.angles)
-    print(f"\nEntry {result.best} is on the surface. The log is {printable(str(out))}.", flush=True)
+    print(f"\nEntry {result.best} is on the surface.")
+    _print_log(len(result.power_dbm), settings, out)
     if plot:
         from irsctl.lab.plots import draw_sweep, save
 
@@ -105,7 +106,10 @@ def _measuring(config: "Config", log: Path, step: str) -> Iterator[tuple["Bench"
 
     before = stamp()
     try:
-        with progress_bar("starting") as show, Bench(config, warn=warn) as bench:
+        with (
+            progress_bar("starting; the first run compiles") as show,
+            Bench(config, warn=warn) as bench,
+        ):
             yield bench, lambda done, expected: show(step, done / expected)
     except (KeyboardInterrupt, RuntimeError, OSError):
         if stamp() != before:
@@ -162,9 +166,12 @@ def _print_optimum(result: "Optimum", config: "Config", log: Path) -> None:
         print("Under TDMA each receiver has its own. The surface holds receiver 0's.")
         for user, pattern in enumerate(result.patterns):
             print(f"  {user}: {to_hex(pattern, bits)}")
-    simulated = "simulated " * (config.meter is not None and config.meter.driver == "sim")
-    print(f"The {len(result.power_dbm)} {simulated}readings are in {printable(str(log))}.")
-    sys.stdout.flush()
+    _print_log(len(result.power_dbm), config, log)
+
+
+def _print_log(readings: int, config: "Config", log: Path) -> None:
+    kind = "simulated reading" if config.meter and config.meter.driver == "sim" else "reading"
+    print(f"{printable(str(log))} has the {counted(readings, kind)}.", flush=True)
 
 
 def _save(result: "Optimum", path: Path) -> None:

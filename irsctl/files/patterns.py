@@ -239,7 +239,7 @@ def as_patterns(blocks: Sequence[NDArray[Any]], names: str, shape: PatternShape)
         if found != [len(board) for board in shape.boards(len(blocks))]:
             raise BadInput(
                 f"a pattern has {' + '.join(map(str, found))} values; expected the states of "
-                f"{shape.elements} elements, or indices with --codebook"
+                f"{shape.elements} elements, or for `irsctl fit`, indices with --codebook"
             )
         shape = shape.for_values(np.hstack(blocks))
         return shape.join([shape.checked(block) for block in blocks])

@@ -248,6 +248,8 @@ class Bench:
         sampler = Sampler(self._config, lambda: self._surface.acknowledged, self._measure)
         for note in sampler.notes:
             self._warn(note)
+        if self._users > 1 and "probe_power_dbm" not in self._config.csi.model_fields_set:
+            self._warn("rates assume that the transmitter sends 0 dBm; set csi.probe_power_dbm")
         return self._resources.enter_context(closing(sampler))
 
     def _as_patterns(self, states: np.ndarray) -> Patterns:
