@@ -29,7 +29,7 @@ def test_the_client_and_the_commands_start_without_numba():
 
 def test_only_srocr_imports_cvxpy():
     code = """
-import sys, irsctl, irsctl.daemon.process, irsctl.studies.optimum
+import sys, irsctl, irsctl.daemon.process, irsctl.studies.scoring
 for solver in "fast", "exhaustive", "srocr":
     system = dict(noise_dbm=0, average_power_dbm=0, peak_power_dbm=0, solver=solver)
     config = {"system": system, "surface": {"elements": 1, "bits": 1}}

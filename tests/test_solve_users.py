@@ -154,7 +154,7 @@ def test_the_rates_that_a_refusal_names_can_be_met(users, system):
 
 @pytest.mark.filterwarnings("ignore:.*(cannot carry|convex solves)")
 @pytest.mark.parametrize("scheme", ["noma", "tdma", "fdma"])
-@pytest.mark.parametrize(("users", "solver", "share"), [(3, "fast", 0.99)])
+@pytest.mark.parametrize(("users", "solver", "share"), [(3, "fast", 0.99), (2, "srocr", 0.9)])
 @pytest.mark.parametrize("system", [{"objective": "max-min"}, {"min_rate": 1.0}], ids=str)
 def test_per_state_searches_against_exhaustive(scheme, users, solver, share, system):
     states = fading(4, users, 5, seed=1)

@@ -19,10 +19,11 @@ from scipy.special import j0
 
 from irsctl import solve
 from irsctl.config.sim import SimTable
+from irsctl.studies import catalogue
 from irsctl.studies.measurements import Estimate, Optimum, Realised
 from irsctl.studies.tasks import code_version, perform
 from sim_backend.fading import FadingChannel
-from tests.harness import IRSCTL, PATIENCE_S, free_address, make_config, write_config
+from tests.harness import IRSCTL, PATIENCE_S, call_irsctl, free_address, make_config, write_config
 
 NAMES = ["convergence", "adjustment", "dynamic", "min-rate", "one-time", "elements", "position"]
 NAMES += ["bits", "mobility"]
@@ -75,6 +76,54 @@ def test_every_study_gives_a_table_and_a_picture(tmp_path):
     assert "overtakes" in result.stdout
 
 
+def test_the_users_study_orders_the_schemes_above_a_random_pattern(tmp_path, monkeypatch):
+    monkeypatch.setattr(catalogue, "_USERS", (1, 4))
+    config = make_config(system={"objective": "max-min"}, surface={"elements": 8, "bits": 1})
+    options = "--out", tmp_path, "--states", 40, "--workers", 1
+    result = call_irsctl(
+        "study", "users", "-c", write_config(tmp_path / "c.toml", config), *options
+    )
+    assert result.returncode == 0, result.stderr
+    rows = rows_of(tmp_path / "users.csv")
+    rate = np.reshape([float(row["sum_rate"]) for row in rows], (2, 4, 2))  # panel, series, users
+    assert (rate[:, :2] >= 0.9999 * rate[:, 2:3]).all()  # NOMA and TDMA can do all that FDMA can
+    assert (rate[:, 3] < 0.7 * rate[:, 0]).all()
+    assert (rate[1, :, 1:] < rate[0, :, 1:]).all()
+    for row in rows:
+        assert sum(bool(row[f"rate_{user}"]) for user in range(4)) == int(row["x"])
+
+
+def test_an_equal_rate_point_is_what_solve_gives_for_four_users():
+    config = make_config(system={"users": 4, "objective": "max-min"})
+    csi = FadingChannel(SimTable().for_users(4), 30, 30).independent(0, 200)
+    expected = 4 * solve(csi[..., 0], csi[..., 1:], config).rate.mean(axis=0).min()
+    assert measure(Optimum(json.dumps(config), 200)).sum_rate()[0] == pytest.approx(expected, 1e-3)
+
+
+@pytest.mark.parametrize("users", [1, 3])
+def test_moving_users_are_scored_one_by_one(users):
+    config = json.dumps(make_config(system={"users": users}, surface={"elements": 2}))
+    total, *rates, _ = measure(Realised(config, 100, 1.0, 1.0)).means()
+    assert (len(rates), sum(rates)) == (users, pytest.approx(total))
+
+
+@pytest.mark.parametrize(
+    ("name", "system", "complaint"),
+    [
+        ("point", {"objective": "max-min"}, 'system.objective = "max-min" cannot be studied'),
+        ("bits", {"constraints": "per-state"}, 'system.constraints = "per-state" cannot'),
+        ("dynamic", {"priority": [1, 2]}, "system.priority = [1.0, 2.0] cannot"),
+        ("all", {"users": 3}, "system.users = 3 is not allowed in convergence or one-time"),
+    ],
+)
+def test_a_setting_that_a_study_cannot_honour_is_refused(tmp_path, name, system, complaint):
+    config = write_config(tmp_path / "config.toml", make_config(system=system))
+    result = call_irsctl("study", name, "--config", config, "--out", tmp_path / "out")
+    assert result.returncode == 2
+    assert complaint in result.stderr
+    assert not (tmp_path / "out").exists()
+
+
 @pytest.mark.parametrize("system", [{}, {"scheme": "fdma"}, {"adjustment": "one-time"}], ids=str)
 def test_a_point_is_what_solve_gives_on_the_same_states(system):
     config = make_config(system={"min_rate": 1.8} | system)
@@ -96,7 +145,7 @@ TWINS = make_config(
 
 def test_streamed_states_give_the_closed_form_within_the_interval():
     exact = mean_over_rayleigh(lambda x: math.log2(1 + 10 * x) * 2 * (1 - math.exp(-x)))
-    mean, half_width = measure(Optimum(json.dumps(TWINS), 450_000, surface=False)).sum_rate()
+    mean, half_width = measure(Optimum(json.dumps(TWINS), 450_000, surface="absent")).sum_rate()
     assert abs(mean - exact) < 1.5 * half_width < 0.006
 
 

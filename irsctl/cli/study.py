@@ -11,7 +11,8 @@ from irsctl.stopping import interrupt_on_signals
 
 _NAMES = (
     "convergence, adjustment, dynamic, min-rate, one-time, elements, position, bits or mobility; "
-    "all, for those nine; or point, for the configuration alone."
+    "all, for those nine; users, for the schemes against the number of users; "
+    "or point, for the configuration alone."
 )
 
 
@@ -55,14 +56,14 @@ def study(
     interrupt_on_signals()
     from irsctl.cli.progress import progress_bar
     from irsctl.studies.catalogue import select
-    from irsctl.studies.executors import dask_cluster, local_processes
-    from irsctl.studies.journal import open_journal
+    from irsctl.studies.measurements import measure
     from irsctl.studies.reports import prepare_folder, write_reports
-    from irsctl.studies.runner import Runner
     from irsctl.studies.setting import Setting
+    from irsctl.studies.tasks import Runner, dask_cluster, local_processes, open_journal
 
     studies = select(name)
     setting = Setting.load(config, states, srocr_states, seed, carrier_ghz)
+    setting.check(list(studies))
     for note in setting.notes(list(studies)):
         print(f"irsctl: note: {note}", file=sys.stderr)
     prepare_folder(out, list(studies))
@@ -72,7 +73,7 @@ def study(
         with open_journal(out) as journal, executor as pool, progress_bar("starting") as show:
             runner = Runner(pool, journal, show)
             figures = {name: build(setting, runner) for name, build in studies.items()}
-            estimates = runner.measure([m for f in figures.values() for m in f.measurements()])
+            estimates = measure(runner, [m for f in figures.values() for m in f.measurements()])
     except KeyboardInterrupt:
         print("irsctl: run the same command to resume", file=sys.stderr)
         raise

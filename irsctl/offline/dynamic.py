@@ -61,11 +61,11 @@ def design_per_user(states: FadingStates, search: PatternSearch, goal: Goal) -> 
 
 
 def design_shared(
-    states: FadingStates, search: PatternSearch, goal: Goal, *, compromises: bool = True
+    states: FadingStates, search: PatternSearch, goal: Goal, *, as_version_1: bool = False
 ) -> Design:
     """Find multipliers for the patterns known, search at them, and repeat while that finds more.
 
-    `compromises` is off only to replay recordings of version 1.
+    `as_version_1` leaves out what the recordings of that version were made without.
     """
     pool = _own_optima(states, goal)
     trace = [pool.relax(goal)]
@@ -91,15 +91,18 @@ def design_shared(
         disputed = _most_disputed(pool, relaxed, choice.dual)
         if states.users == 2:
             _add_trade_offs(pool, states, search.solver, disputed)
-        if compromises:
-            choice = _compromise(pool, states, search.solver, disputed, goal, relaxed, choice)
-        else:
+        if as_version_1:
             choice = refine(pool, goal, relaxed, choice)
+        else:
+            choice = _compromise(pool, states, search.solver, disputed, goal, relaxed, choice)
     rows, dual, settled = choice
+    is_near = dual.gap_to(relaxed.value) <= NEAR_THE_BOUND
     # Only for two users does the pool span a state's whole trade-off.
-    if dual.gap_to(relaxed.value) > NEAR_THE_BOUND and not (settled and states.users == 2):
-        stop_reason = "no improvement" if stop_reason == "converged" else stop_reason
-    policy = [(1.0, dual.objective)]
+    if stop_reason == "converged" and not (is_near or (settled and states.users == 2)):
+        stop_reason = "no improvement"
+    if is_near and not as_version_1:  # with the patterns held, the multipliers are far less sharp
+        dual = dual._replace(objective=relaxed.objective)
+    policy = [(1.0, relaxed.objective)]
     return Design(pool.settings[rows], pool.gains[rows], dual, [*trace, dual], stop_reason, policy)
 
 

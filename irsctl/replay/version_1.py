@@ -44,7 +44,7 @@ def _design(state: FadingStates, config: Config) -> Design:
         return designer(state, config)(goal)
     search = PatternSearch(make_solver(config))
     if system.adjustment == "dynamic":
-        return design_shared(state, search, goal, compromises=False)
+        return design_shared(state, search, goal, as_version_1=True)
     runs = Runs(state, search, goal, 1)
     trace: list[Dual] = []
     while len(trace) < 2 or (

@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from irsctl.config.sim import positions_near_surface
 from irsctl.errors import BadInput
-from irsctl.studies.figure import Figure, Panel, Point, Series
+from irsctl.studies.figure import Figure, Point, Series, Subplot
 from irsctl.studies.measurements import (
     DELAYS_MS,
     Optimum,
@@ -15,9 +16,8 @@ from irsctl.studies.measurements import (
     config_of,
     pilot_states,
 )
-from irsctl.studies.runner import Runner
 from irsctl.studies.setting import Setting
-from irsctl.studies.tasks import Task
+from irsctl.studies.tasks import Runner, Task
 from irsctl.text import quote
 
 Build = Callable[[Setting, Runner], Figure]
@@ -26,6 +26,7 @@ Changes = dict[str, dict[str, Any]]
 SCHEMES = ("noma", "tdma", "fdma")
 _BRUTE_FORCE_PATTERNS = 4096
 _SPEEDS_M_S = (0.1, 0.3, 1.0, 2.0, 3.0, 5.0, 10.0, 20.0, 30.0)
+_USERS, _BLOCKAGE_DB = (1, 2, 4, 8, 16), 40
 _LIGHT_M_S = 299_792_458
 _POWER = "average_power_dbm", "Average power (dBm)"
 
@@ -48,7 +49,8 @@ class _Curve(NamedTuple):
         if self.adjustment is None:
             place = {"surface_position": setting.config.sim.surface_position}
             changes |= {"surface": setting.resized(1), "sim": place}
-        return Optimum(setting.variant(**changes), setting.states, self.adjustment is not None)
+            return Optimum(setting.variant(**changes), setting.states, "absent")
+        return Optimum(setting.variant(**changes), setting.states)
 
 
 _DYNAMIC = [_Curve(scheme, "dynamic") for scheme in SCHEMES]
@@ -62,13 +64,13 @@ def _sweep(
     steps: dict[float, Changes],
     curves: list[_Curve],
     baseline: _Curve,
-) -> Panel:
+) -> Subplot:
     points = [
         Point(curve.series, x, curve.optimum(setting, step), baseline.optimum(setting, step))
         for curve in curves
         for x, step in steps.items()
     ]
-    return Panel(f"{setting.states:,} states", *axis, baseline.series.label, points)
+    return Subplot(f"{setting.states:,} states", *axis, baseline.series.label, points)
 
 
 def _powers(setting: Setting) -> dict[float, Changes]:
@@ -97,24 +99,24 @@ def convergence(setting: Setting, runner: Runner) -> Figure:
         for i in range(len(plan["steps"]))
     ]
     title = f"{setting.srocr_states} states"
-    panel = Panel(title, "iteration", "Iteration", "the random start", points)
-    return Figure("Convergence of Algorithms 3 and 4", [panel])
+    subplot = Subplot(title, "iteration", "Iteration", "the random start", points)
+    return Figure("Convergence of Algorithms 3 and 4", [subplot])
 
 
 def adjustment(setting: Setting, _: Runner) -> Figure:
-    panel = _sweep(setting, _POWER, _powers(setting), _DYNAMIC + _ONE_TIME, _DYNAMIC[0])
-    return Figure("Dynamic and one-time adjustment", [panel])
+    subplot = _sweep(setting, _POWER, _powers(setting), _DYNAMIC + _ONE_TIME, _DYNAMIC[0])
+    return Figure("Dynamic and one-time adjustment", [subplot])
 
 
 def dynamic(setting: Setting, _: Runner) -> Figure:
-    panel = _sweep(setting, _POWER, _powers(setting), _DYNAMIC + _NO_SURFACE, _DYNAMIC[0])
-    return Figure("Dynamic adjustment, with and without the surface", [panel])
+    subplot = _sweep(setting, _POWER, _powers(setting), _DYNAMIC + _NO_SURFACE, _DYNAMIC[0])
+    return Figure("Dynamic adjustment, with and without the surface", [subplot])
 
 
 def min_rate(setting: Setting, runner: Runner) -> Figure:
     tables = _DYNAMIC[0].optimum(setting, {}).tables
     pilot = pilot_states(config_of(tables), setting.states)
-    task = Task.of("optimum.highest_common_rate", tables=tables, states=pilot)
+    task = Task.of("highest_common_rate", tables=tables, states=pilot)
     highest = max(runner.run([task], "finding the range of rates")[0], 1e-12)
     step = float(f"{highest / 11:.1g}")
     rates = [float(f"{i * step:.3g}") for i in range(int(highest / step) + 2)]
@@ -140,17 +142,17 @@ def one_time(setting: Setting, _: Runner) -> Figure:
         for x, step in powers.items()
     ]
     title = f"NOMA on {elements} elements, {states:,} states"
-    small = Panel(title, *_POWER, "exhaustive search", points)
+    small = Subplot(title, *_POWER, "exhaustive search", points)
     return Figure("One-time adjustment, and brute force on a small surface", [whole, small])
 
 
 def elements(setting: Setting, _: Runner) -> Figure:
     counts = 10, 20, 30, 50, 75, 100, 150
     steps: dict[float, Changes] = {count: {"surface": setting.resized(count)} for count in counts}
-    panel = _sweep(
+    subplot = _sweep(
         setting, ("elements", "Elements"), steps, _ONE_TIME + _NO_SURFACE, _NO_SURFACE[0]
     )
-    return Figure("Number of elements", [panel])
+    return Figure("Number of elements", [subplot])
 
 
 def position(setting: Setting, _: Runner) -> Figure:
@@ -163,8 +165,8 @@ def position(setting: Setting, _: Runner) -> Figure:
         place = distance * heading / abs(heading)
         steps[distance] = {"sim": {"surface_position": [place.real, place.imag]}}
     axis = "distance_m", "Distance from the base station to the surface (m)"
-    panel = _sweep(setting, axis, steps, _ONE_TIME + _NO_SURFACE, _NO_SURFACE[0])
-    return Figure("Position of the surface", [panel])
+    subplot = _sweep(setting, axis, steps, _ONE_TIME + _NO_SURFACE, _NO_SURFACE[0])
+    return Figure("Position of the surface", [subplot])
 
 
 def bits(setting: Setting, _: Runner) -> Figure:
@@ -176,8 +178,8 @@ def bits(setting: Setting, _: Runner) -> Figure:
         for curve in (*_DYNAMIC[:2], *_ONE_TIME[:2])
         for count in range(1, 7)
     ]
-    panel = Panel(f"{setting.states:,} states", "bits", "Phase bits", "8 bits", points)
-    return Figure("Loss against phase bits", [panel])
+    subplot = Subplot(f"{setting.states:,} states", "bits", "Phase bits", "8 bits", points)
+    return Figure("Loss against phase bits", [subplot])
 
 
 def mobility(setting: Setting, _: Runner) -> Figure:
@@ -194,7 +196,7 @@ def mobility(setting: Setting, _: Runner) -> Figure:
             yield Point(labelled, x, realised, both["one-time"])
 
     title = f"{setting.states:,} states at {setting.config.sim.rate_hz:g} a second"
-    by_speed = Panel(title, "speed_m_s", "Speed (m/s)", "one-time adjustment", [], True, True)
+    by_speed = Subplot(title, "speed_m_s", "Speed (m/s)", "one-time adjustment", [], True, True)
     by_delay = replace(by_speed, x_name="delay_ms", x_label="Link delay (ms)", points=[])
     for colour, delay_ms in enumerate(DELAYS_MS[::2]):
         for speed in _SPEEDS_M_S:
@@ -207,11 +209,38 @@ def mobility(setting: Setting, _: Runner) -> Figure:
     return Figure(title, [by_speed, by_delay])
 
 
+def users(setting: Setting, _: Runner) -> Figure:
+    def optimum(curve: _Curve, count: int, objective: str) -> Optimum:
+        system = dict.fromkeys(("min_rate", "priority", "constraints"))
+        sim = {"user_positions": positions_near_surface(count), "blockage_db": _BLOCKAGE_DB}
+        changes: Changes = {
+            "system": system | {"users": count, "objective": objective},
+            "sim": dict.fromkeys(("surface_position", "blocked_fraction", "scene")) | sim,
+        }
+        return curve.optimum(setting, changes)
+
+    # With even priorities and no minimums, what max-min maximises is the sum of the equal rates.
+    subplots = []
+    for objective, title in ("sum-rate", "Highest sum"), ("max-min", "Equal rates"):
+        noma = {count: optimum(_DYNAMIC[0], count, objective) for count in _USERS}
+        points = [
+            Point(curve.series, count, optimum(curve, count, objective), noma[count])
+            for curve in _DYNAMIC
+            for count in _USERS
+        ]
+        floor = Series("NOMA, random pattern", 3, 2)
+        points += [Point(floor, k, replace(noma[k], surface="random"), noma[k]) for k in _USERS]
+        title = f"{title}, {setting.states:,} states"
+        subplots.append(Subplot(title, "users", "Users", _DYNAMIC[0].series.label, points))
+    where = f"users 3 to 5 m from the surface, direct paths blocked by {_BLOCKAGE_DB} dB"
+    return Figure("Number of users", subplots, f"no minimum rate, {where}")
+
+
 def point(setting: Setting, _: Runner) -> Figure:
     system = setting.config.system
     curve, steps = _Curve(system.scheme, system.adjustment), {system.average_power_dbm: Changes()}
-    panel = _sweep(setting, _POWER, steps, [curve], curve._replace(adjustment=None))
-    return Figure("The configured setting", [panel])
+    subplot = _sweep(setting, _POWER, steps, [curve], curve._replace(adjustment=None))
+    return Figure("The configured setting", [subplot])
 
 
 _ALL = convergence, adjustment, dynamic, min_rate, one_time, elements, position, bits, mobility
@@ -221,7 +250,7 @@ def select(name: str) -> dict[str, Build]:
     studies: dict[str, Build] = {build.__name__.replace("_", "-"): build for build in _ALL}
     if name == "all":
         return studies
-    studies["point"] = point
+    studies |= {"users": users, "point": point}
     if name not in studies:
         raise BadInput(f"there is no study {quote(name)}; expected {', '.join(studies)} or all")
     return {name: studies[name]}

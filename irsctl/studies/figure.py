@@ -1,9 +1,14 @@
-"""A study as data: which measurements it shows, and how."""
+"""A study as data: which measurements it shows and how, and their estimates as curves."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from irsctl.studies.measurements import Measurement
+import numpy as np
+
+from irsctl.model.channel import Real
+from irsctl.studies.measurements import Estimate, Measurement
 
 
 class Series(NamedTuple):
@@ -22,7 +27,7 @@ class Point(NamedTuple):
 
 
 @dataclass
-class Panel:
+class Subplot:
     """Sum rates against x, beside their differences from `baseline`."""
 
     title: str
@@ -37,8 +42,45 @@ class Panel:
 @dataclass
 class Figure:
     title: str
-    panels: list[Panel]
+    subplots: list[Subplot]
+    users: str | None = None  # for the caption, if they are not the configured ones
 
     def measurements(self) -> list[Measurement]:
-        points = [point for panel in self.panels for point in panel.points]
+        points = [point for subplot in self.subplots for point in subplot.points]
         return [m for point in points for m in (point.measurement, point.baseline)]
+
+
+class Curve(NamedTuple):
+    """`rate` and `difference` have shape (points, 2): the mean and its half-width, or NaN."""
+
+    series: Series
+    x: Real
+    rate: Real
+    difference: Real
+    is_baseline: bool
+
+    def crossing(self) -> float | None:
+        """Return where the curve drops below its baseline for good, interpolated in log x."""
+        lead = self.difference[:, 0]
+        ahead = np.flatnonzero(lead > 0)
+        if len(ahead) == 0 or not (lead[ahead[-1] + 1 :] < 0).any():
+            return None
+        i = ahead[-1]
+        return float(self.x[i] * (self.x[i + 1] / self.x[i]) ** (lead[i] / (lead[i] - lead[i + 1])))
+
+
+def curves_of(subplot: Subplot, estimates: Mapping[Measurement, Estimate]) -> list[Curve]:
+    curves, missing = [], (math.nan, math.nan)
+    for series in dict.fromkeys(point.series for point in subplot.points):
+        points = [point for point in subplot.points if point.series == series]
+        pairs = [(estimates[point.measurement], estimates[point.baseline]) for point in points]
+        curves.append(
+            Curve(
+                series,
+                np.array([point.x for point in points], np.float64),
+                np.array([own.sum_rate() or missing for own, _ in pairs]),
+                np.array([own.sum_rate(baseline) or missing for own, baseline in pairs]),
+                all(point.measurement == point.baseline for point in points),
+            )
+        )
+    return curves

@@ -2,20 +2,24 @@
 
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
 from irsctl.config import Config, load_config
 from irsctl.model.channel import Real
-from irsctl.studies.tasks import Task
+from irsctl.studies.tasks import Runner, Task
 
 _BATCHES = 100
 _MOBILITY_BATCHES = 10  # each pays for an unscored block
 _STATES_PER_TASK = 100_000
 _PILOT_STATES, _PILOT_BLOCKS, _PILOT_COEFFICIENTS = 10_000, 10, 1 << 21
 DELAYS_MS = (0.1, 0.3, 1.0, 3.0, 10.0)
+
+# Under "random" the surface shows a new random pattern in each state.
+SurfaceUse = Literal["optimised", "random", "absent"]
 
 
 @dataclass(frozen=True)
@@ -78,7 +82,7 @@ def _spans(config: Config, states: int, batches: int) -> list[dict[str, int]]:
 def pilot_states(config: Config, states: int) -> int:
     """Return on how many of the states the multipliers are found."""
     affordable = _PILOT_COEFFICIENTS // (config.surface.element_count + 1)
-    wanted = min(max(_PILOT_STATES, states // 100), affordable)
+    wanted = min(max(_PILOT_STATES, states // 100), affordable) * 2 // max(config.system.users, 2)
     return min(states, max(wanted, _PILOT_BLOCKS * config.system.states_per_pattern))
 
 
@@ -88,15 +92,15 @@ class Optimum:
 
     tables: str
     states: int
-    surface: bool = True
+    surface: SurfaceUse = "optimised"
 
     def plan(self) -> Task:
         pilot = pilot_states(config_of(self.tables), self.states)
-        return Task.of("optimum.learn", tables=self.tables, surface=self.surface, states=pilot)
+        return Task.of("learn", tables=self.tables, surface=self.surface, states=pilot)
 
     def parts(self, plan: Any) -> list[Task]:
         return [
-            Task.of("optimum.score", tables=self.tables, surface=self.surface, plan=plan, **span)
+            Task.of("score", tables=self.tables, surface=self.surface, plan=plan, **span)
             for span in (_spans(config_of(self.tables), self.states, _BATCHES) if plan else ())
         ]
 
@@ -115,7 +119,7 @@ class Solved:
 
     def plan(self) -> Task:
         arguments = {"tables": self.tables, "states": self.states, "quantised": self.quantised}
-        return Task.of("optimum.solve_whole", **arguments)
+        return Task.of("solve_whole", **arguments)
 
     def parts(self, plan: Any) -> list[Task]:
         return []
@@ -140,7 +144,17 @@ class Realised:
     def parts(self, plan: Any) -> list[Task]:
         motion = {"doppler_hz": self.doppler_hz, "delays_ms": DELAYS_MS}
         spans = _spans(config_of(self.tables), self.states, _MOBILITY_BATCHES) if plan else []
-        return [Task.of("mobility.score", tables=self.tables, **motion, **span) for span in spans]
+        return [Task.of("score_moving", tables=self.tables, **motion, **span) for span in spans]
 
     def estimate(self, plan: Any, parts: list[Any]) -> Estimate:
         return Estimate(np.concatenate(parts)[:, DELAYS_MS.index(self.delay_ms)] if plan else None)
+
+
+def measure(runner: Runner, measurements: Sequence[Measurement]) -> dict[Measurement, Estimate]:
+    plans = runner.run([m.plan() for m in measurements], "solving")
+    parts = {m: m.parts(plan) for m, plan in zip(measurements, plans, strict=True)}
+    runner.run([task for tasks in parts.values() for task in tasks], "scoring")
+    return {
+        m: m.estimate(plan, runner.run(parts[m], "scoring"))
+        for m, plan in zip(measurements, plans, strict=True)
+    }

@@ -11,8 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from irsctl.model.channel import Real
-from irsctl.studies.curves import Curve, curves_of
-from irsctl.studies.figure import Figure, Panel, Series
+from irsctl.studies.figure import Curve, Figure, Series, Subplot, curves_of
 from irsctl.studies.measurements import Estimate, Measurement
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -24,34 +23,34 @@ _KEY = "Bars are 95% confidence intervals; differences are taken on the same sta
 
 
 def draw(figure: Figure, estimates: Mapping[Measurement, Estimate], caption: str) -> Picture:
-    rows = len(figure.panels)
+    rows = len(figure.subplots)
     picture = Picture(figsize=(11, 0.9 + 3.7 * rows), layout="constrained")
     picture.suptitle(figure.title, fontweight="bold")
     picture.supxlabel(textwrap.fill(f"{caption} {_KEY}", 170), fontsize=8)
-    for panel, (left, right) in zip(
-        figure.panels, picture.subplots(rows, 2, squeeze=False), strict=True
+    for subplot, (left, right) in zip(
+        figure.subplots, picture.subplots(rows, 2, squeeze=False), strict=True
     ):
-        _draw_panel(panel, curves_of(panel, estimates), left, right)
+        _draw_subplot(subplot, curves_of(subplot, estimates), left, right)
     return picture
 
 
-def _draw_panel(panel: Panel, curves: list[Curve], left: Axes, right: Axes) -> None:
+def _draw_subplot(subplot: Subplot, curves: list[Curve], left: Axes, right: Axes) -> None:
     right.axhline(0, color="grey", linewidth=0.8)
     for curve in curves:
         _draw_curve(left, curve, curve.rate)
         if not curve.is_baseline:
             _draw_curve(right, curve, curve.difference)
-        if panel.marks_crossing and (at := curve.crossing()) is not None:
+        if subplot.marks_crossing and (at := curve.crossing()) is not None:
             colour = _COLOURS[curve.series.colour]
             right.plot(at, 0, "*", color=colour, markersize=13, label=f"overtaken at {at:.2g}")
-    left.set(title=panel.title, ylabel="Sum rate (bit/s/Hz)")
-    right.set(title=f"Difference from {panel.baseline}", ylabel="Difference (bit/s/Hz)")
+    left.set(title=subplot.title, ylabel="Sum rate (bit/s/Hz)")
+    right.set(title=f"Difference from {subplot.baseline}", ylabel="Difference (bit/s/Hz)")
     _mark_infeasible(left, curves)
     x = np.concatenate([curve.x for curve in curves])
     for axes in left, right:
-        axes.set_xlabel(panel.x_label)
+        axes.set_xlabel(subplot.x_label)
         axes.grid(alpha=0.3)
-        if panel.logarithmic:
+        if subplot.logarithmic:
             axes.set_xscale("log")
             axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
         else:

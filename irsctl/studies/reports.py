@@ -8,18 +8,12 @@ from pathlib import Path
 
 from irsctl.errors import BadInput
 from irsctl.storage.writing import check_output, write_whole
-from irsctl.studies.curves import curves_of
-from irsctl.studies.figure import Figure
+from irsctl.studies.figure import Figure, curves_of
 from irsctl.studies.measurements import Estimate, Measurement, Optimum, config_of
 from irsctl.studies.setting import Setting
 
 CSV_VERSION = 1
 _NOTICEABLE = 0.02
-_COLUMNS = (
-    *("panel", "series", "x_name", "x", "feasible"),
-    *("sum_rate", "sum_rate_ci95", "rate_0", "rate_1", "power_w"),
-    *("baseline", "difference", "difference_ci95", "states", "seed", "version"),
-)
 
 Estimates = Mapping[Measurement, Estimate]
 
@@ -41,26 +35,36 @@ def write_reports(
     from irsctl.studies.plotting import draw  # matplotlib is slow to import
 
     text = io.StringIO()
-    csv.writer(text).writerows([_COLUMNS, *_rows(figure, estimates, setting.config.sim.seed)])
+    csv.writer(text).writerows(_rows(figure, estimates, setting.config.sim.seed))
     with write_whole(folder / f"{name}.csv") as file:
         file.write(text.getvalue().encode())
     with write_whole(folder / f"{name}.png") as file:
-        draw(figure, estimates, setting.caption()).savefig(file, format="png", dpi=110)
+        draw(figure, estimates, setting.caption(figure.users)).savefig(file, format="png", dpi=110)
     return "\n".join(
         [f"{folder / name}.png and .csv: {figure.title}", *_remarks(figure, estimates)]
     )
 
 
 def _rows(figure: Figure, estimates: Estimates, seed: int) -> Iterator[list[object]]:
-    for number, panel in enumerate(figure.panels):
-        for series, x, measurement, baseline in panel.points:
+    """Yield the header, and then a row for each point."""
+    means = {m: e.means() for m in figure.measurements() if (e := estimates[m]).batches is not None}
+    users = max([2, *(len(row) - 2 for row in means.values())])
+    yield [
+        *("panel", "series", "x_name", "x", "feasible", "sum_rate", "sum_rate_ci95"),
+        *(f"rate_{user}" for user in range(users)),
+        *("power_w", "baseline", "difference", "difference_ci95", "states", "seed", "version"),
+    ]
+    for number, subplot in enumerate(figure.subplots):
+        for series, x, measurement, baseline in subplot.points:
             estimate = estimates[measurement]
             rate, difference = estimate.sum_rate(), estimate.sum_rate(estimates[baseline])
-            figures = (*rate, *estimate.means()[1:]) if rate else [math.nan] * 5
+            _, *rates, power_w = means.get(measurement, [math.nan] * 2)
+            absent = [math.nan] * (users - len(rates))
+            figures = *(rate or [math.nan] * 2), *rates, *absent, power_w
             yield [
-                *(number, series.label, panel.x_name, f"{x:g}", "true" if rate else "false"),
+                *(number, series.label, subplot.x_name, f"{x:g}", "true" if rate else "false"),
                 *map(_cell, figures),
-                panel.baseline,
+                subplot.baseline,
                 *map(_cell, difference or [math.nan] * 2),
                 *(measurement.states, seed, CSV_VERSION),
             ]
@@ -80,7 +84,7 @@ def _misses_a_limit(measurement: Measurement, estimates: Estimates) -> bool:
 
 
 def _remarks(figure: Figure, estimates: Estimates) -> Iterator[str]:
-    points = [point for panel in figure.panels for point in panel.points]
+    points = [point for subplot in figure.subplots for point in subplot.points]
     if len(points) == 1 and (rate := estimates[points[0].measurement].sum_rate()):
         yield f"  {points[0].series.label}: {rate[0]:.4f} +- {rate[1]:.4f} bit/s/Hz"
     if infeasible := sum(estimates[point.measurement].batches is None for point in points):
@@ -93,8 +97,8 @@ def _remarks(figure: Figure, estimates: Estimates) -> Iterator[str]:
     discarded = {m.plan(): estimates[m].discarded_solves for m in figure.measurements()}
     if count := sum(discarded.values()):
         yield f"  {count} convex solves failed or were inaccurate; they were not used"
-    for panel in figure.panels:
-        for curve in curves_of(panel, estimates) if panel.marks_crossing else ():
+    for subplot in figure.subplots:
+        for curve in curves_of(subplot, estimates) if subplot.marks_crossing else ():
             if (x := curve.crossing()) is not None:
-                place = f"{panel.x_name} = {x:.2g}"
-                yield f"  {panel.baseline} overtakes {curve.series.label} at {place}"
+                place = f"{subplot.x_name} = {x:.2g}"
+                yield f"  {subplot.baseline} overtakes {curve.series.label} at {place}"

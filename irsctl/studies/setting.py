@@ -73,6 +73,27 @@ class Setting:
         nothing = dict.fromkeys(surface.model_fields_set)
         return nothing | {"shape": [rows, columns], "group": surface.group, "bits": bits}
 
+    def check(self, names: list[str]) -> None:
+        """Raise BadInput if one of these studies cannot honour the configuration."""
+        system = self.config.system
+        if names == ["users"]:  # it sets all of these itself
+            return
+        for key, differs in (
+            (f'objective = "{system.objective}"', system.objective != "sum-rate"),
+            (f'constraints = "{system.constraints}"', system.constraints != "average"),
+            (f"priority = {system.priority}", set(system.priorities) != {1}),
+        ):
+            if differs:
+                raise BadInput(
+                    f"system.{key} cannot be studied, as studies compare plain sum rates under "
+                    "average constraints; remove that key, or use irsctl solve"
+                )
+        if system.users != 2 and (paired := [n for n in names if n in ("convergence", "one-time")]):
+            raise BadInput(
+                f"system.users = {system.users} is not allowed in {' or '.join(paired)}, "
+                "where srocr runs, which serves two users; name another study"
+            )
+
     def notes(self, names: list[str]) -> list[str]:
         """Say which configured keys these studies leave aside, and if they are too small."""
         config, notes = self.config, []
@@ -86,6 +107,8 @@ class Setting:
             notes.append("surface.group and surface.stuck are not used where the size is varied")
         if config.surface.stuck and "bits" in names:
             notes.append("surface.stuck is not used by bits")
+        if names == ["users"]:
+            return [*notes, "users sets the places, blockage, objective and constraints itself"]
         one_time = config.system.adjustment == "one-time" or names != ["point"]
         if one_time and self.states < _ENOUGH_BLOCKS * config.system.block_states:
             notes.append(
@@ -94,9 +117,9 @@ class Setting:
             )
         return notes
 
-    def caption(self) -> str:
+    def caption(self, users: str | None) -> str:
         system, surface, sim = self.config.system, self.config.surface, self.config.sim
-        users = " and ".join(f"({x:g}, {y:g})" for x, y in sim.user_positions)
+        places = " and ".join(f"({x:g}, {y:g})" for x, y in sim.user_positions)
         states = f"L = {surface.state_bits}"
         if surface.measured_states:
             states = f"{surface.state_count} measured states"
@@ -104,9 +127,11 @@ class Setting:
             states += f", {surface.group_count} groups"
         blockage = f", direct paths blocked by {sim.blockage_db} dB" if sim.blockage_db else ""
         minimum = " and ".join(dict.fromkeys(f"{rate:g}" for rate in system.min_rates))
+        users = users or (
+            f"minimum rate {minimum}, blocks of {system.block_states}, users at {places}{blockage}"
+        )
         return (
             f"Simulated. Unless varied: N = {surface.element_count}, {states}, "
             f"{system.average_power_dbm:g} dBm average, {system.peak_power_dbm:g} dBm peak, "
-            f"minimum rate {minimum}, blocks of {system.block_states}, users at {users}{blockage}. "
-            f"Seed {sim.seed}."
+            f"{users}. Seed {sim.seed}."
         )
