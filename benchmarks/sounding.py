@@ -20,22 +20,22 @@ BLOCKAGES_DB = {"open": 0, "20 dB down": 20, "blocked": 300}
 Meter = Callable[[Patterns], float]
 
 
-def greedy_flipping(power: Meter, probes: int) -> Patterns:
+def greedy_flipping(power: Meter, probes: int, groups: int) -> Patterns:
     """Flip one group after another, and keep each flip that reads higher."""
-    pattern = np.zeros(GROUPS, np.uint8)
+    pattern = np.zeros(groups, np.uint8)
     best = power(pattern)
     for step in range(probes - 1):
-        pattern[step % GROUPS] ^= 1
+        pattern[step % groups] ^= 1
         if (reading := power(pattern)) > best:
             best = reading
         else:
-            pattern[step % GROUPS] ^= 1
+            pattern[step % groups] ^= 1
     return pattern
 
 
-def conditional_means(power: Meter, probes: int, rng: np.random.Generator) -> Patterns:
+def conditional_means(power: Meter, probes: int, groups: int, rng: np.random.Generator) -> Patterns:
     """Give each group the state under which random probes read higher on average."""
-    patterns = rng.integers(2, size=(probes, GROUPS), dtype=np.uint8)
+    patterns = rng.integers(2, size=(probes, groups), dtype=np.uint8)
     readings = np.array([power(pattern) for pattern in patterns])
     means = [readings @ (patterns == state) / (patterns == state).sum(axis=0) for state in (0, 1)]
     return np.argmax(means, axis=0).astype(np.uint8)
@@ -70,8 +70,8 @@ def trial(seed: int, blockage_db: float, per_group: float) -> list[float]:
     probes = status["round_probes"]
     found = (
         grouping.contract(decision.patterns[0]),
-        greedy_flipping(power, probes),
-        conditional_means(power, probes, rng),
+        greedy_flipping(power, probes, GROUPS),
+        conditional_means(power, probes, GROUPS, rng),
     )
     best = best_two_state_gain(channels[0, 0], channels[0, 1:], reflection)
     return [probes, *(10 * np.log10(best / abs(received(p)[0]) ** 2) for p in found)]

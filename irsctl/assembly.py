@@ -21,7 +21,7 @@ from irsctl.solvers.solver import Solver
 
 if TYPE_CHECKING:
     from irsctl.estimation.null import NullSearch
-    from irsctl.estimation.sounding import Planner, Sounding
+    from irsctl.estimation.sounding import Sounding, SoundingSetting
 
 MAX_PATTERNS = 1 << 24
 MAX_PATTERNS_TIMES_BLOCK = 1 << 28
@@ -107,13 +107,10 @@ def make_controller(config: Config, start: Checkpoint | None = None) -> Controll
     return controller
 
 
-def make_sounding(
-    config: Config, controller: Controller, first_round: int, planner: "Planner | None" = None
-) -> "Sounding":
-    """Return the estimator for a configuration that sounds. `controller` plans, or `planner`."""
-    from irsctl.estimation.sounding import Sounding, SoundingSetting  # scipy is slow to import
+def sounding_setting(config: Config, controller: Controller) -> "SoundingSetting":
+    from irsctl.estimation.sounding import SoundingSetting  # scipy is slow to import
 
-    setting = SoundingSetting(
+    return SoundingSetting(
         users=config.system.users,
         reflection=controller.setting.reflection,
         groups=config.surface.group_count,
@@ -121,18 +118,26 @@ def make_sounding(
         pattern_per_user=config.system.pattern_per_user,
         coherent=config.csi.source == "sounding-channel",
         probes_per_group=config.sounding.probes_per_group,
+        geometry=config.surface.geometry() if config.sounding.waves else None,
     )
-    return Sounding(setting, lambda: planner or controller.planner(), first_round)
+
+
+def make_sounding(config: Config, controller: Controller, first_round: int) -> "Sounding":
+    """Return the estimator for a configuration that sounds, whose rounds `controller` plans."""
+    from irsctl.estimation.sounding import Sounding
+
+    return Sounding(sounding_setting(config, controller), controller.planner, first_round)
 
 
 def make_null_search(config: Config, controller: Controller) -> "NullSearch":
     """Return an estimator that sounds for the least power, with one pattern for all users."""
     from irsctl.estimation.null import NullPlanner, NullSearch
+    from irsctl.estimation.sounding import Sounding
 
-    reflection, grouping = controller.setting.reflection, controller.setting.grouping
-    return NullSearch(
-        make_sounding(config, controller, 0, NullPlanner(reflection)), reflection, grouping
-    )
+    # A null needs each group's own path: the scatter that a few waves leave out would fill it.
+    setting = sounding_setting(config, controller)._replace(geometry=None)
+    planner = NullPlanner(setting.reflection)
+    return NullSearch(Sounding(setting, lambda: planner), setting.reflection, setting.grouping)
 
 
 def make_csi_estimator(

@@ -130,6 +130,8 @@ class Client:
     ) -> None:
         """Answer a probe with the reading that `csi.source` asks for.
 
+        None or NaN stands for a reading that a receiver missed.
+
         Args:
             power_dbm: each user's received power, shape (K,); for one user, a number.
             channel: each user's complex channel, likewise, as a linear amplitude gain.

@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sim_backend.fading import Complex
+from sim_backend.receiver import Receiver
 
 Real = NDArray[np.float64]
 
-_ROOM, _NOISE = 200, 201  # apart from the fading's random streams
+_ROOM = 200  # apart from the fading's random streams
 _USER_AZIMUTHS = (10, -55, 45, -10, 60, -45, 20, -65, 50, -20, 0, 70, -5, 40, -75, 15)
 _USER_DISTANCE_M = 3.0
 _LONGEST_LINE = 1 << 16
@@ -71,18 +72,13 @@ class Room:
     reflection: u per state.
     """
 
-    def __init__(
-        self, channel: Complex, reflection: Complex, sent_dbm: float, noise_db: float, seed: int
-    ) -> None:
-        self.channel, self.reflection = channel, reflection
-        self._sent_dbm, self._noise_db = sent_dbm, noise_db
-        self._rng = np.random.default_rng([seed, _NOISE])
+    def __init__(self, channel: Complex, reflection: Complex, receiver: Receiver) -> None:
+        self.channel, self.reflection, self._receiver = channel, reflection, receiver
 
     def power_dbm(self, reflections: Complex) -> Real:
         """Return one noisy reading, shape (K,), with the elements reflecting so, shape (N,)."""
-        received = np.abs(self.channel[:, 0] + (self.channel[:, 1:] * reflections).sum(axis=1))
-        noise_db = self._rng.normal(scale=self._noise_db, size=len(received))
-        return np.asarray(self._sent_dbm + 20 * np.log10(np.maximum(received, 1e-14)) + noise_db)
+        received = self.channel[:, 0] + (self.channel[:, 1:] * reflections).sum(axis=1)
+        return self._receiver.power_dbm(received)
 
 
 class Instrument:

@@ -14,6 +14,7 @@ import zmq
 from sim_backend.assembly import Assembly
 from sim_backend.fading import Complex
 from sim_backend.judge import Judge, Radio
+from sim_backend.receiver import Receiver
 
 _CSI_HEADER = struct.Struct("<4sBBHIIQQ")
 _LONGEST_WAIT_S = 0.02
@@ -30,28 +31,22 @@ class Receivers:
     """What the users' receivers report of a probe.
 
     Args:
-        noise_db: the standard deviation of each reading.
-        drift_deg: that of the step which their common phase takes between probes; None for
-            receivers that report only power.
+        drift_deg: the standard deviation of the step that their common phase takes between
+            probes; None for receivers that report only power.
     """
 
-    def __init__(
-        self, probe_power_dbm: float, noise_db: float, drift_deg: float | None, seed: int
-    ) -> None:
-        self._probe_power_dbm, self._noise_db = probe_power_dbm, noise_db
+    def __init__(self, receiver: Receiver, drift_deg: float | None, seed: int) -> None:
+        self._receiver = receiver
         self._drift_deg, self._phase = drift_deg, 0.0
         self._rng = np.random.default_rng([seed, _READINGS])
 
     def read(self, received: Complex) -> dict[str, object]:
         """Return the answer's reading for the users' true e, shape (K,)."""
-        error_db = self._rng.normal(scale=self._noise_db, size=(2, len(received)))
-        # The phase is as uncertain as the amplitude.
-        noisy = received * 10 ** ((error_db[0] + 1j * error_db[1]) / 20)
         if self._drift_deg is None:
-            gain_db = 20 * np.log10(np.maximum(np.abs(noisy), 1e-50))
-            return {"power_dbm": (self._probe_power_dbm + gain_db).tolist()}
+            return {"power_dbm": self._receiver.power_dbm(received).tolist()}  # NaN goes as null
         self._phase += self._rng.normal(scale=np.radians(self._drift_deg))
-        return {"channel": [[e.real, e.imag] for e in (noisy * np.exp(1j * self._phase)).tolist()]}
+        values = (self._receiver.read(received) * np.exp(1j * self._phase)).tolist()
+        return {"channel": [None if math.isnan(e.real) else [e.real, e.imag] for e in values]}
 
 
 class Testbed:

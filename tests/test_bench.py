@@ -140,6 +140,22 @@ def test_a_reading_during_which_the_board_restarted_does_not_count(room):
     assert room.readings == 6
 
 
+def test_optimize_survives_lost_and_wild_readings_and_says_when_they_are_late():
+    def optimize(**readings):
+        config = {"surface": SMALL, "meter": {"driver": "sim", "retries": 0}}
+        config = write_config(Path("lab.toml"), config | {"sim": {"readings": readings}})
+        return call_irsctl("optimize", "-c", config, "-o", "out.npz"), dict(np.load("out.npz"))
+
+    clean = optimize()[1]
+    run, result = optimize(missing=0.1, sentinel=0.05, jump=0.05)
+    assert (run.returncode, result["trusted"]) == (0, True)
+    for level in "before_dbm", "after_dbm":
+        assert result[level] == pytest.approx(clean[level], abs=0.4)
+    run, result = optimize(late=1)
+    assert (run.returncode, result["trusted"]) == (1, False)
+    assert "1 probe late" in run.stderr
+
+
 def test_a_stuck_meter_is_doubted_and_a_deaf_one_ends_the_run(room):
     config = room().config
     with Bench(config, lambda: 2e-8) as bench, pytest.warns(UserWarning, match="and in dBm"):

@@ -8,7 +8,8 @@ import pytest
 from irsctl import Client, ConfigError
 from irsctl.config import load_config
 from irsctl.errors import BadMessage
-from irsctl.feed.probes import decode_answer
+from irsctl.feed.csi_format import decode_csi
+from irsctl.feed.probes import decode_answer, encode_answer
 from tests import oracles
 from tests.harness import PATIENCE_S, binary_csi, make_config, served_config, status_when
 
@@ -86,7 +87,7 @@ def test_faulty_answers_never_reach_the_fit(plug_in, launch, raw_feed, resources
         if first_time and step == 2:
             return  # lost
         if first_time and step == 3:
-            return send(number, [complex("nan"), 0j])
+            return send(number, [complex("inf"), 0j])
         if first_time and step == 5:
             board.do("reboot")
             return send(number, wrong)
@@ -148,8 +149,10 @@ def test_the_simulated_testbed_answers_probes(launch, tmp_path):
     ("frame", "cause"),
     [
         (b"", "empty"),
-        (b'{"probe": 1, "power_dbm": [NaN, 0]}', "no NaN"),
-        (b'{"probe": 1, "power_dbm": [null, 0]}', "other than numbers"),
+        (b'{"probe": 1, "power_dbm": [Infinity, 0]}', "no NaN or Infinity"),
+        (b'{"probe": 1, "power_dbm": ["-60", 0]}', "other than numbers"),
+        (b'{"probe": 1.5, "power_dbm": [0, 0]}', "probe must be a whole number"),
+        (b'{"probe": 1, "power_dbm": [null, 1e9]}', "above 1000"),
         (b'{"probe": 1, "power_dbm": [-60]}', "CSI for 1 user, but system.users = 2"),
         (b'{"probe": 1, "power_dbm": [1e9, 0]}', "above 1000"),
         (b'{"probe": true, "power_dbm": [0, 0]}', "probe must be a whole number"),
@@ -160,6 +163,36 @@ def test_the_simulated_testbed_answers_probes(launch, tmp_path):
 def test_a_bad_answer_is_refused_with_its_cause(frame, cause):
     with pytest.raises(BadMessage, match=cause):
         decode_answer(frame, "sounding-power", 2, 0)
+
+
+@pytest.mark.parametrize(
+    ("key", "text", "missed"),
+    [
+        ("power_dbm", "[null, -60]", [True, False]),
+        ("power_dbm", "[-60, NaN]", [False, True]),
+        ("power_dbm", '[-Infinity, "_NaN_"]', [True, True]),
+        ("power_dbm", "null", [True, True]),
+        ("power_dbm", "null", [True]),
+        ("channel", "[null, [1e-3, 0]]", [True, False]),
+        ("channel", "[[0, 1e-3], [null, null]]", [False, True]),
+        ("channel", "[null, null]", [True]),
+        ("channel", "[null]", [True]),
+    ],
+)
+def test_a_missed_reading_may_be_written_in_any_usual_way(key, text, missed):
+    source = "sounding-" + key.removesuffix("_dbm")
+    answer = decode_answer(f'{{"probe": 1.0E+6, "{key}": {text}}}'.encode(), source, len(missed), 0)
+    assert answer.probe == 1_000_000
+    np.testing.assert_allclose(abs(answer.reading), np.where(missed, np.nan, 1e-3))
+    for nothing in None, np.nan:
+        values = [nothing if lost else 1 for lost in missed]
+        frame = encode_answer(1, {key: values if len(values) > 1 else nothing}, source, len(missed))
+        assert np.isnan(decode_answer(frame, source, len(missed), 0).reading).tolist() == missed
+
+
+def test_csi_takes_whole_numbers_as_matlab_writes_them():
+    frame = b'{"seq": 1.0E+6, "time_ns": 1.5E+18, "h": [1, 0], "cascaded": [[1, 0]]}'
+    assert decode_csi(frame, 1, 1)[:2] == (10**6, 15 * 10**17)
 
 
 def test_too_many_groups_are_refused():

@@ -78,6 +78,25 @@ def test_a_restarted_run_with_faults_and_reloads_replays_exactly(tmp_path, plug_
     assert irsctl("replay", record, "--first", 999).returncode == 2
 
 
+def test_a_round_of_waves_on_faulty_readings_is_doubted_and_replays_exactly(tmp_path):
+    record, surface = tmp_path / "run.irsrec", {"shape": [8, 8], "elements": None, "bits": 1}
+    config = served_config(
+        surface=surface | {"carrier_ghz": 3, "pitch_mm": [50, 50]},
+        csi={"source": "sounding-power"},
+        sounding={"interval_s": 1e6, "check_s": 1e5},
+        meter={"driver": "sim", "retries": 0},
+        sim={"readings": {"late": 1, "missing": 0.05, "jump": 0.03}, "wire_time": False},
+    )
+    with Daemon(tmp_path / "c.toml", config, "--record", record) as daemon:
+        daemon.next("decision")
+        while not (status := daemon.next("status"))["doubts"]:
+            pass
+    assert status["sounding"]["model"] == "waves"
+    assert min(status["sounding"]["missing"]) > 0
+    assert status["doubts"][0].startswith("users 0, 1: the readings come 1 probe late")
+    assert replayed(record)[0] == daemon.published
+
+
 def test_sounding_replays_exactly_through_reloads_and_a_restart(tmp_path):
     h, cascaded = (a[0] for a in oracles.rayleigh_case(7, 1, 6, [-115] * 2, [-115] * 2))
     record, state = tmp_path / "run.irsrec", tmp_path / "state"

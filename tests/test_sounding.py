@@ -73,7 +73,7 @@ def test_few_groups_get_every_pattern():
 @pytest.mark.parametrize("seed", range(2))
 def test_powers_alone_find_the_best_grouped_pattern(seed, direct_db):
     bench = Bench("power", seed, direct_db).run()
-    assert len(bench.probed) == bench.status["round_probes"] <= 4 * 32 + 18
+    assert len(bench.probed) == bench.status["round_probes"] <= 1.1 * (4 * 32 + 10)
     assert bench.losses_db().max() < 0.5
     assert 0.01 < min(bench.status["model_error_db"]) <= max(bench.status["model_error_db"]) < 3
     blocks = np.reshape(bench.probed, (-1, 2, 8, 16))
@@ -106,7 +106,7 @@ def test_a_wandering_phase_makes_it_fall_back_on_powers(step):
 @pytest.mark.parametrize("seed", range(4))
 def test_plain_noise_is_not_taken_for_a_wandering_phase(seed):
     bench = Bench("channel", seed, -400)
-    noise = np.random.default_rng(seed).normal(scale=6e-7, size=(200, 2, 2)) @ [1, 1j]
+    noise = np.random.default_rng(seed).normal(scale=6e-7, size=(1000, 2, 2)) @ [1, 1j]
     assert bench.run(lambda e, n: e + noise[n]).status["uses_phase"] == [True, True]
 
 
@@ -114,7 +114,7 @@ def test_plain_noise_is_not_taken_for_a_wandering_phase(seed):
 def test_the_best_probe_is_used_when_the_model_misleads(scheme):
     bench = Bench("power", scheme=scheme, surface={"elements": 16, "bits": 1})
     # The surface obeys the model only under the probes; any later pattern reads 20 dB low.
-    probes = 4 * 16 + 8
+    probes = 4 * 16 + 12
 
     def collapse(e, number):
         known = any(np.array_equal(bench.probed[-1], p) for p in bench.probed[:probes])

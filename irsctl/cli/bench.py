@@ -159,7 +159,7 @@ def _print_optimum(result: "Optimum", config: "Config", log: Path) -> None:
         columns["Power, W"] = _cells(result.decision.power_w, ".3g")
         columns["Rate, bit/s/Hz"] = _cells(result.decision.rate, ".2f")
     _print_table(columns)
-    print("\nBefore is the all-off pattern. After is a new reading of the chosen one.")
+    print("\nBefore is the all-off pattern. After is the chosen one, read anew.")
     if len(result.patterns) == 1:
         print(f"The surface holds {to_hex(result.patterns[0], bits)}")
     else:

@@ -30,6 +30,7 @@ class SoundingTable(Table):
     check_s: float = Field(default=0.5, gt=0, le=1e7, description=_SECONDS)
     drop_db: float = Field(default=3, gt=0, description="a number above 0")
     probes_per_group: float = Field(default=4, ge=2, le=32, description="a number from 2 to 32")
+    waves: bool = Field(default=True, description="true or false")
 
 
 class StateTable(Table):

@@ -67,6 +67,28 @@ class SceneTable(Table):
     scatter_db: _Level = -15
 
 
+_DBM = "a number from -200 to 100, in dBm"
+_Limit = Annotated[float | None, Field(ge=-200, le=100, description=_DBM)]
+
+
+class ReadingsTable(Table):
+    """The `[sim.readings]` table: what the receivers do to the readings of probes."""
+
+    late: int = Field(default=0, ge=0, le=100, description="a whole number from 0 to 100")
+    constant: bool = Field(default=False, description="true or false")
+    missing: _Chance = 0
+    sentinel: _Chance = 0
+    sentinel_dbm: float = Field(default=0, ge=-200, le=100, description=_DBM)
+    jump: _Chance = 0
+    jump_db: _Level = 10
+    step_after: int | None = Field(default=None, ge=0, description="a whole number, 0 or more")
+    step_db: _Level = 6
+    whole_db: bool = Field(default=False, description="true or false")
+    noise_floor_dbm: _Limit = None
+    least_dbm: _Limit = None
+    most_dbm: _Limit = None
+
+
 class SimTable(Table):
     """Defaults are the setting of Guo et al., with the base station at (0, 0)."""
 
@@ -75,6 +97,7 @@ class SimTable(Table):
     seed: int = Field(default=0, ge=0, description="a whole number, 0 or more")
     faults: FaultsTable = FaultsTable()
     scene: SceneTable = SceneTable()
+    readings: ReadingsTable = ReadingsTable()
 
     surface_position: _Position = Field(default=[70, 0], description=_POSITION)
     user_positions: list[_Position] = Field(

@@ -59,7 +59,6 @@ class MeterInbox:
     def _read(self, probe: int) -> None:
         try:
             power_dbm = self._sampler.take()
-            self._sampler.require_all(power_dbm)
         except MeterError as error:
             self.fault, self.counts.rejected = str(error), self.counts.rejected + 1
             self._faults.warning("the meter gave no reading; trying again", cause=self.fault)

@@ -215,7 +215,7 @@ class ProbeSource:
             None  # under the decision, and that round's all-off
         )
         self._fallbacks: object = 0
-        self._fallback_log = Throttle(3, 60)
+        self._fallback_log, self._step_log = Throttle(3, 60), Throttle(3, 60)
         self.received_s = time.monotonic()
         self.taken_s: float | None = None
         self.awaiting_since_s: float | None = self.received_s
@@ -253,7 +253,7 @@ class ProbeSource:
             assert channel.measured is not None
             assert self._off_gains is not None
             self._levels = channel.measured.gains, self._off_gains
-            self._log_fallback()
+            self._log_round()
         return ()
 
     def retarget(self) -> None:
@@ -330,6 +330,7 @@ class ProbeSource:
         fallen, row = served & (np.abs(values) ** 2 < floor), self._unchecked.pop(0)
         assert self._levels is not None
         own = np.arange(len(values)) == row if len(plan.patterns) > 1 else True
+        own &= ~np.isnan(values)
         self._levels = np.where(own, np.abs(values) ** 2, self._levels[0]), self._levels[1]
         self._has_fallen |= bool(fallen[row] if len(plan.patterns) > 1 else fallen.any())
         if self._unchecked:
@@ -340,8 +341,11 @@ class ProbeSource:
         self._had_fallen = self._has_fallen
         self._check_s = 0.0 if self._has_fallen else time.monotonic() + self._settings.check_s
 
-    def _log_fallback(self) -> None:
+    def _log_round(self) -> None:
         status = self._estimator.status()
+        if isinstance(steps_db := status.get("gain_step_db"), list) and any(steps_db):
+            event = "a receiver's gain stepped within the round; rates are for the later gain"
+            self._step_log.warning(event, gain_step_db=steps_db)
         if status["fallbacks"] != self._fallbacks:
             self._fallbacks, error_db = status["fallbacks"], status["model_error_db"]
             event = "the sounded model misled; using the best probe"

@@ -1,7 +1,7 @@
 """A receiver's channel from readings: complex ones by least squares, powers by phase retrieval."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
@@ -42,6 +42,8 @@ def rms_error_db(predicted: Real, measured: Real) -> float:
 _GRID_PER_PROBE = 16
 # With so few spare readings, a drift can always be found that explains some of the noise.
 _CLEAR_DRIFT = 5.0
+# Phases are trusted while the error stays under this share of what the surface adds.
+_TOLERATED_ERROR = 0.05
 
 
 class CoherentFit(NamedTuple):
@@ -59,8 +61,12 @@ def combined(channel: Complex, reflections: Complex) -> Complex:
 
 @on_one_thread
 def fit_coherently(reflections: Complex, readings: Complex) -> CoherentFit:
-    """Fit readings, shape (P,), in the order that they were taken, under u of shape (P, G)."""
+    """Fit readings, shape (P,), in the order that they were taken, under u of shape (P, G).
+
+    Those that are NaN are left out.
+    """
     design = np.column_stack((np.ones(len(readings)), reflections))
+    design[np.isnan(readings)], readings = 0, np.nan_to_num(readings)
     order = np.arange(len(readings))
     # Each row is a sum of readings that is zero on any channel, unless the phase has turned.
     spare = np.linalg.qr(design, mode="complete")[0][:, design.shape[1] :].conj().T * readings
@@ -84,6 +90,21 @@ def fit_coherently(reflections: Complex, readings: Complex) -> CoherentFit:
     return CoherentFit(np.linalg.lstsq(design, steady)[0].astype(np.complex128), drift)
 
 
+def fit_and_test(
+    reflections: Complex, readings: Complex, held_out: int
+) -> tuple[Complex, float, bool]:
+    """Return the channel, its error in dB on the last readings, and whether that is small."""
+    scale = np.abs(readings).max() or 1.0
+    readings, order, kept = readings / scale, np.arange(float(len(readings))), -held_out
+    fit = fit_coherently(reflections[:kept], readings[:kept])
+    predicted = fit.predict(reflections, order)
+    error = np.mean(np.abs(predicted - readings)[kept:] ** 2)
+    error_db = rms_error_db(*np.abs([predicted[kept:], readings[kept:]]) ** 2)
+    varying = np.var(combined(fit.channel, reflections))
+    holds = bool(error <= max(_TOLERATED_ERROR * varying, 1e-12))
+    return scale * fit_coherently(reflections, readings).channel, error_db, holds
+
+
 _STARTS = 8
 _LIFTED_COLUMNS = 3
 _SQUEEZES = (0.0, 0.01, 0.1)
@@ -91,6 +112,7 @@ _SQUEEZES = (0.0, 0.01, 0.1)
 _FLOOR = 0.01
 _FIRST_NOISE, _LEAST_NOISE = 0.025, 0.002  # in the log of the power; 0.025 is about 0.1 dB
 _SAME_FIT = 1.05
+_STEADY = 0.2  # while less of the power varies, a fit to first order is a good start
 
 # From the powers that a model gives, shape (P,), to a loss and its slope in them.
 _Loss = Callable[[Real], tuple[float, Real]]
@@ -118,14 +140,9 @@ def retrieve(
         reflections: u for each probe and group, shape (P, G).
         power: |e|^2 for each probe, shape (P,).
     """
-    groups, scale = reflections.shape[1], float(power.mean())
-    if scale == 0:
-        return [Fit(np.zeros(1 + groups, np.complex128), 0.0)]
-    # Centred and scaled, so that the probes' mean is the first unknown and all are of order 1.
-    centre = reflections.mean(axis=0)
-    spread = np.sqrt((np.abs(reflections - centre) ** 2).mean()) or 1.0
-    design = np.column_stack((np.ones(len(power)), (reflections - centre) / spread))
-    problem = _Problem(design, power / scale)
+    if power.mean() == 0:
+        return [Fit(np.zeros(1 + reflections.shape[1], np.complex128), 0.0)]
+    problem, in_units = _posed(reflections, power)
     rng = np.random.default_rng(0)
     found = [problem.polish(problem.lifted_start(rng)), problem.polish(problem.steady_start())]
     problem.learn_noise(min(found, key=lambda fit: fit.loss).channel)
@@ -137,11 +154,37 @@ def retrieve(
             break
         found.append(problem.polish(problem.lifted_start(rng)))
 
-    def in_units(fit: Fit) -> Fit:
-        cascaded = fit.channel[1:] / spread
-        return Fit(np.append(fit.channel[0] - cascaded @ centre, cascaded) * scale**0.5, fit.loss)
+    fits = (Fit(in_units(fit.channel), fit.loss) for fit in found)
+    return sorted(fits, key=lambda fit: fit.loss)
 
-    return sorted(map(in_units, found), key=lambda fit: fit.loss)
+
+def starts(reflections: Complex, power: Real) -> Iterator[Complex]:
+    """Yield rough fits, shape (1 + G,), the likeliest first, for arguments as of `retrieve`."""
+    problem, in_units = _posed(reflections, power)
+    rng = np.random.default_rng(len(power))
+    if varying_share(power / power.mean()) < _STEADY:
+        yield in_units(problem.steady_start())
+    while True:
+        yield in_units(problem.lifted_start(rng))
+
+
+def _posed(reflections: Complex, power: Real) -> tuple["_Problem", Callable[[Complex], Complex]]:
+    """Centre and scale, so that the probes' mean is the first unknown and all are of order 1."""
+    centre, scale = reflections.mean(axis=0), float(power.mean())
+    spread = np.sqrt((np.abs(reflections - centre) ** 2).mean()) or 1.0
+    design = np.column_stack((np.ones(len(power)), (reflections - centre) / spread))
+
+    def in_units(unknowns: Complex) -> Complex:
+        cascaded = unknowns[1:] / spread
+        return np.asarray(np.append(unknowns[0] - cascaded @ centre, cascaded) * scale**0.5)
+
+    return _Problem(design, power / scale), in_units
+
+
+def varying_share(power: Real, noise: float = 0.0) -> float:
+    """Return the share S of powers of mean 1 that comes by paths which the probes vary."""
+    # Their variance is 2S - S^2, and that of the noise.
+    return float(max(1 - np.sqrt(max(1 - (power.var() - noise), 0)), 1e-12))
 
 
 class _Problem:
@@ -152,8 +195,7 @@ class _Problem:
         self._power, self._amplitude = power, np.sqrt(power)
         self._floor = _FLOOR * max(float(np.median(power)), 1e-6)
         self._noise = _FIRST_NOISE
-        # If a share S of the power comes by paths that the probes vary, the variance is 2S - S^2.
-        self._varying = max(1 - np.sqrt(max(1 - power.var(), 0)), 1e-12)
+        self._varying = varying_share(power)
 
     def steady_start(self) -> Complex:
         """Return the fit to first order, which suits a strong direct path."""

@@ -114,8 +114,9 @@ class NullSearch:
         for index in contenders:
             yield self._patterns[index]
         gains = np.array(self._amplitudes) ** 2
-        gains = (gains[contenders] + gains[-len(contenders) :]) / 2
-        best = int(np.nansum(gains, axis=1).argmin())
+        first, again = gains[contenders], gains[-len(contenders) :]
+        gains = np.nan_to_num((np.fmin(first, again) + np.fmax(first, again)) / 2)
+        best = int(gains.sum(axis=1).argmin())
         model = np.array([belief.mean * belief.scale for belief in beliefs])
         measured = Measured(self._expand(self._patterns[contenders[best]][None]), gains[best])
         return channel._replace(

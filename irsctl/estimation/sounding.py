@@ -1,18 +1,24 @@
 """Sounding in rounds: probe, fit, measure the best pattern, and fall back if the model misled."""
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from irsctl.errors import ConvexSolveFailed
-from irsctl.estimation.fitting import rms_error_db
+from irsctl.estimation.fitting import on_one_thread
 from irsctl.estimation.survey import Probing, Survey
+from irsctl.estimation.trust import doubts_about, miss_db
+from irsctl.estimation.waves import Aperture
 from irsctl.model.channel import Channel, Complex, Measured, Patterns, Reading, Real
+from irsctl.model.geometry import Geometry
 from irsctl.model.layout import Grouping
 
 _MOST_TRIES = 4
-_SURPRISE_DB = 0.35
+_SURPRISE_DB, _ODD_DB = 0.35, 1.0  # beyond the noise: fit again; read again
+_RATE_NOISE_DB, _MOST_READINGS = 0.3, 15  # the chosen pattern's readings average to about the first
+_FIGURES = "round_probes model_error_db uses_phase model missing outliers gain_step_db"
 
 
 class Planner(Protocol):
@@ -31,6 +37,7 @@ class SoundingSetting(NamedTuple):
         reflection: u per phase state, shape (M,).
         grouping: None if each of the `groups` is one element.
         coherent: whether readings have a phase.
+        geometry: if given, a fit of a few waves may save probes.
     """
 
     users: int
@@ -40,6 +47,17 @@ class SoundingSetting(NamedTuple):
     pattern_per_user: bool
     coherent: bool
     probes_per_group: float
+    geometry: Geometry | None = None
+
+
+class Outcome(NamedTuple):
+    """A round's groups' gains, shape (K, 1 + G), its patterns per group, and its status."""
+
+    model: Complex
+    measured: Measured
+    fell_back: bool
+    figures: dict[str, Any]
+    doubts: list[str]
 
 
 class Sounding:
@@ -52,13 +70,15 @@ class Sounding:
         self, setting: SoundingSetting, planner: Callable[[], Planner], first_round: int = 0
     ) -> None:
         self._setting, self._planner, self._number = setting, planner, first_round
-        self._round: Probing[tuple[Complex, Measured]] | None = None
+        self._round: Probing[Outcome] | None = None
         self._probe: Patterns
         self._survey: Survey
         self._fallbacks = 0
         self._doubts: list[str] = []
-        self._last: dict[str, object] = dict.fromkeys(
-            ("round_probes", "model_error_db", "uses_phase")
+        self._last: dict[str, object] = dict.fromkeys(_FIGURES.split())
+        geometry = setting.geometry
+        self._aperture = (
+            Aperture(geometry, setting.grouping) if geometry and setting.groups > 1 else None
         )
 
     @property
@@ -72,6 +92,7 @@ class Sounding:
             self._probe = self._expand(next(self._round))
         return self._probe
 
+    @on_one_thread
     def update(self, measurement: Reading) -> Channel | None:
         """In the channel, a group's path is shared out evenly among its elements."""
         assert self._round is not None, "a reading answers `next_probe`"
@@ -79,7 +100,8 @@ class Sounding:
             self._probe = self._expand(self._round.send(measurement.values))
             return None
         except StopIteration as end:
-            model, measured = end.value
+            model, measured, fell_back, self._last, self._doubts = end.value
+        self._fallbacks += fell_back
         self._round, self._number, grouping = None, self._number + 1, self._setting.grouping
         measured = measured._replace(patterns=self._expand(measured.patterns))
         gains = grouping.spread(model) if grouping else model
@@ -95,79 +117,152 @@ class Sounding:
         grouping = self._setting.grouping
         return grouping.expand(patterns) if grouping else np.ascontiguousarray(patterns)
 
-    def _run_round(self, planner: Planner) -> Probing[tuple[Complex, Measured]]:
+    def _run_round(self, planner: Planner) -> Probing[Outcome]:
         setting, rng = self._setting, np.random.default_rng(self._number)
-        survey = self._survey = Survey(setting.users, setting.reflection, setting.groups, rng)
-        by = survey.by_channel if setting.coherent else survey.by_power
-        yield from by(setting.probes_per_group)
-        each = setting.users if setting.pattern_per_user else 1
-        probes = [
-            Measured(np.tile(pattern, (each, 1)), gains)
-            for pattern, gains in zip(survey.patterns, survey.gains, strict=True)
-        ]
+        survey = self._survey = Survey(
+            setting.users, setting.reflection, setting.groups, setting.probes_per_group, rng
+        )
+        yield from survey.by_channel() if setting.coherent else survey.by_power(self._aperture)
+        surveyed, each = survey.probes, setting.users if setting.pattern_per_user else 1
         tried = yield from _try_the_model(survey, planner)
-        choice = best_probe = _best(planner, probes)
+        probes = [
+            _Trial(np.tile(pattern, (each, 1)), [[row]] * setting.users)
+            for row, pattern in enumerate(survey.patterns[:surveyed])
+        ]
+        choice = best_probe = _best(survey, planner, probes, surveyed=True)
         if tried:
-            modelled = _best(planner, tried)
-            choice = _best(planner, [modelled, best_probe])
-            if np.array_equal(choice.patterns, modelled.patterns):
-                choice = modelled
-            else:  # the best of many noisy readings flatters its probe, so it must win once more
-                choice = _best(planner, [modelled, (yield from _measure(survey, choice.patterns))])
+            choice = modelled = _best(survey, planner, tried)
+            rival = _best(survey, planner, [modelled, best_probe])
+            # The best of many noisy readings flatters its probe, so it must win once more.
+            if not np.array_equal(rival.patterns, modelled.patterns):
+                rival = yield from _measure(survey, rival.patterns, thoroughly=True)
+                choice = _best(survey, planner, [modelled, rival])
 
         is_probe = (choice.patterns == best_probe.patterns).all(axis=1)
-        if not tried or (is_probe & (choice.patterns != tried[0].patterns).any(axis=1)).any():
-            self._fallbacks += 1
-        self._last = {
-            "round_probes": len(survey.gains),
-            "model_error_db": [round(error, 3) for error in survey.error_db],
-            "uses_phase": survey.coherent,
+        fell_back = (
+            not tried or (is_probe & (choice.patterns != tried[0].patterns).any(axis=1)).any()
+        )
+        estimates, readings = survey.estimates, survey.readings
+        figures = {
+            "round_probes": survey.probes,
+            "model_error_db": [round(estimate.error_db, 3) for estimate in estimates],
+            "uses_phase": [estimate.model == "phases" for estimate in estimates],
+            "model": "waves" if estimates[0].model == "waves" else "groups",
+            "missing": [int(np.isnan(own).sum()) for own in survey.values.T],
+            "outliers": [int(estimate.wild.sum()) for estimate in estimates],
+            "gain_step_db": [round(own.step_db, 1) for own in readings],
         }
-        return survey.channels, choice._replace(solver_failed=not tried)
+        gains = np.nan_to_num(_amplitudes(survey, choice)) ** 2
+        measured = Measured(choice.patterns, gains, solver_failed=not tried)
+        doubts = _doubts(survey, _best(survey, planner, tried) if tried else choice)
+        return Outcome(survey.channels, measured, bool(fell_back), figures, doubts)
 
 
-def _try_the_model(survey: Survey, planner: Planner) -> Probing[list[Measured]]:
+class _Trial(NamedTuple):
+    """Patterns, shape (1 or K, G), and for each user the probes that showed its own."""
+
+    patterns: Patterns
+    rows: list[list[int]]
+
+
+def _try_the_model(survey: Survey, planner: Planner) -> Probing[list[_Trial]]:
     """Measure the model's best patterns, and fit again while they surprise it."""
-    tried: list[Measured] = []
-    for tries_left in reversed(range(_MOST_TRIES)):
+    tried: list[_Trial] = []
+    for _ in range(_MOST_TRIES):
         try:
             patterns = planner.patterns_for(survey.channels)
         except ConvexSolveFailed:
             break
-        if any(np.array_equal(patterns, choice.patterns) for choice in tried):
+        if any(np.array_equal(patterns, trial.patterns) for trial in tried):
             break
         tried.append((yield from _measure(survey, patterns)))
-        surprised = _surprised_users(survey, tried[-1])
-        if not surprised or not tries_left:
-            break
+        misses = _misses_db(survey, tried[-1])
+        surprised = [
+            user
+            for user, (estimate, own) in enumerate(
+                zip(survey.estimates, survey.readings, strict=True)
+            )
+            if misses[user] > _SURPRISE_DB + 2 * own.noise_db and estimate.model != "phases"
+        ]
         for user in surprised:  # a reading near the optimum says the most about it
-            survey.refit(user, thoroughly=True)
+            survey.refit(user)
+        if not surprised:
+            break
     return tried
 
 
-def _measure(survey: Survey, patterns: Patterns) -> Probing[Measured]:
-    readings: dict[bytes, Real] = {}
-    for pattern in patterns:
-        if pattern.tobytes() not in readings:
-            readings[pattern.tobytes()] = yield from survey.read(pattern)
-    under = [readings[pattern.tobytes()] for pattern in patterns]
-    return Measured(patterns, under[0] if len(under) == 1 else np.diagonal(under).copy())
+def _measure(survey: Survey, patterns: Patterns, *, thoroughly: bool = False) -> Probing[_Trial]:
+    """Read each pattern as often as the noise asks for, and more often if it reads oddly."""
+    noise_db = max(own.noise_db for own in survey.readings)
+    times = min(max(int((noise_db / _RATE_NOISE_DB) ** 2), 3 if thoroughly else 1), _MOST_READINGS)
+    distinct = {pattern.tobytes(): pattern for pattern in patterns}
+    rows: dict[bytes, list[int]] = {key: [] for key in distinct}
+    under = np.broadcast_to(patterns, (len(survey.estimates), patterns.shape[1]))
+    trial = _Trial(patterns, [rows[pattern.tobytes()] for pattern in under])
+    for key, pattern in distinct.items():
+        rows[key] += yield from survey.read(pattern, times)
+    for look in range(2):
+        odd = ~(_misses_db(survey, trial) <= _ODD_DB + 2 * noise_db)
+        odd &= [own.heard.any() for own in survey.readings]
+        for key in dict.fromkeys(pattern.tobytes() for pattern in under[odd]):
+            rows[key] += yield from survey.read(distinct[key], 2)
+        if look and odd.any():
+            yield from survey.check_gain()
+    return trial
 
 
-def _surprised_users(survey: Survey, choice: Measured) -> list[int]:
-    """Return the users whose model, fitted to powers, missed their reading under `choice`."""
-    surprised = []
-    for user, coherent in enumerate(survey.coherent):
-        predicted = survey.predict(choice.patterns[min(user, len(choice.patterns) - 1)])
-        if rms_error_db(predicted[[user]], choice.gains[[user]]) > _SURPRISE_DB and not coherent:
-            surprised.append(user)
-    return surprised
+def _amplitudes(survey: Survey, trial: _Trial) -> Real:
+    """Return each user's measured |e|, shape (K,); NaN for one who gave no reading."""
+    return np.array(
+        [own.under(rows) for own, rows in zip(survey.readings, trial.rows, strict=True)]
+    )
 
 
-def _best(planner: Planner, choices: list[Measured]) -> Measured:
-    """Return the best as measured, and the first of them on a tie."""
-    gains = np.array([choice.gains for choice in choices])
-    if len(choices[0].patterns) == 1:
-        return choices[planner.best_of(gains)]
-    patterns = [choices[best].patterns[user] for user, best in enumerate(gains.argmax(axis=0))]
-    return Measured(np.array(patterns), gains.max(axis=0))
+def _predicted(survey: Survey, trial: _Trial) -> Real:
+    reflections = survey.reflection[trial.patterns]
+    return np.array(
+        [
+            own.predict(reflections[user % len(reflections)])
+            for user, own in enumerate(survey.estimates)
+        ]
+    )
+
+
+def _misses_db(survey: Survey, trial: _Trial) -> Real:
+    figures = zip(
+        survey.readings, _predicted(survey, trial), _amplitudes(survey, trial), strict=True
+    )
+    return np.abs([math.nan if math.isnan(each[2]) else miss_db(*each) for each in figures])
+
+
+def _best(
+    survey: Survey, planner: Planner, trials: list[_Trial], *, surveyed: bool = False
+) -> _Trial:
+    """Return the best as measured, the first on a tie. The model stands in for lost readings."""
+    amplitudes = np.array([_amplitudes(survey, trial) for trial in trials])
+    for user, estimate in enumerate(survey.estimates if surveyed else ()):
+        amplitudes[np.flatnonzero(estimate.wild[: len(trials)]), user] = np.nan
+    for row in np.flatnonzero(np.isnan(amplitudes).any(axis=1)):
+        lost = np.isnan(amplitudes[row])
+        amplitudes[row, lost] = _predicted(survey, trials[row])[lost]
+    if len(trials[0].patterns) == 1:
+        return trials[planner.best_of(amplitudes**2)]
+    own = [(user, trials[best]) for user, best in enumerate(amplitudes.argmax(axis=0))]
+    patterns = np.array([trial.patterns[user] for user, trial in own])
+    return _Trial(patterns, [trial.rows[user] for user, trial in own])
+
+
+def _doubts(survey: Survey, trial: _Trial) -> list[str]:
+    figures = zip(
+        survey.readings, survey.estimates, trial.rows, _predicted(survey, trial), strict=True
+    )
+    whose: dict[str, list[int]] = {}
+    for user, each in enumerate(figures):
+        for doubt in doubts_about(*each):
+            whose.setdefault(doubt, []).append(user)
+    if len(trial.rows) == 1:
+        return list(whose)
+    return [
+        f"user{'s' * (len(users) > 1)} {', '.join(map(str, users))}: {doubt}"
+        for doubt, users in whose.items()
+    ]

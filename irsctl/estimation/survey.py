@@ -1,23 +1,36 @@
-"""Probing a surface's groups, and fitting each user's channel to the readings."""
+"""Probing a surface's groups until each user's channel is known, or more probes would not help."""
 
-from collections.abc import Generator
+import math
+from collections.abc import Generator, Iterable, Sequence
 from typing import TypeVar
 
 import numpy as np
 
-from irsctl.estimation.fitting import combined, fit_coherently, retrieve, rms_error_db
+from irsctl.estimation.fitting import fit_and_test
+from irsctl.estimation.groups import KNEE, fit_groups, with_phases_if_better
 from irsctl.estimation.probes import orthogonal_probes, random_probes
-from irsctl.model.channel import Complex, Patterns, Real
+from irsctl.estimation.readings import Readings, kinds_of, tidy
+from irsctl.estimation.robust import NEPER_DB, Estimate, aligned_patterns
+from irsctl.estimation.waves import Aperture, WaveFit, WaveSearch, unexplained_loss_db
+from irsctl.model.channel import Complex, Patterns
 
 _Result = TypeVar("_Result")
-# Yields a pattern per group, shape (G,), and is sent each user's e under it, (K,); or |e|.
+# Yields a pattern per group, shape (G,), and is sent each user's e under it, (K,); or |e|; or NaN.
 Probing = Generator[Patterns, Complex, _Result]
 
-_SPARE_PROBES = 4
-_HELD_OUT_POWERS, _HELD_OUT_CHANNELS = 4, 3
-# Phases are trusted while the error stays under this share of what the surface adds.
-_TOLERATED_ERROR = 0.05
-_WORTH_OF_PHASES = 3.0  # a fit to phases can bear about so many times the noise power
+_SPARE_PROBES = 6
+_FIRST_REFERENCE, _REFERENCE_EVERY = 7, 15
+_USUAL_DB, _ENOUGH_DB = 0.2, 0.1  # the expected loss that ends the usual probes, and further ones
+_LITTLE = 0.25  # of the readings' variance
+_MOST_COUNTS, _LONGEST = 6, 1200  # times the usual count; probes, unless that count is near it
+
+_HELD_OUT_CHANNELS = 3
+
+_FEW_PROBES = 200  # the full fit is used wherever it takes no more
+_FIRST_BATCH, _BATCH, _AIMED = 52, 20, 12
+_FEWEST_BATCHES, _MOST_BATCHES = 3, 6
+_SCRAMBLED = 0.3  # the share of an aimed probe's groups that are random
+_HOLDS_DB, _FAILS_DB = 0.4, 0.7  # what the paths that the waves leave out may cost
 
 
 class Survey:
@@ -26,20 +39,31 @@ class Survey:
     Run `by_power` or `by_channel` once, and `read` for further probes.
 
     Attributes:
-        channels: the fit, linear amplitude gains, shape (K, 1 + G).
-        error_db: per user, the RMS error in power on probes that were left out of the fit.
-        coherent: per user, whether the fit uses the readings' phases.
+        count: the random probes that a full fit to powers usually takes.
+        estimates: per user, the latest fit.
         planned: how many more probes are certain to come.
     """
 
     def __init__(
-        self, users: int, reflection: Complex, groups: int, rng: np.random.Generator
+        self,
+        users: int,
+        reflection: Complex,
+        groups: int,
+        probes_per_group: float,
+        rng: np.random.Generator,
     ) -> None:
-        self._users, self._reflection, self._groups, self._rng = users, reflection, groups, rng
+        self._users, self.reflection, self._groups, self._rng = users, reflection, groups, rng
+        self.count = round(probes_per_group * groups) + _SPARE_PROBES
         self._patterns: list[Patterns] = []
-        self._readings: list[Complex] = []
-        self.channels = np.zeros((users, 1 + groups), np.complex128)
-        self.error_db, self.coherent = [0.0] * users, [False] * users
+        self._values: list[Complex] = []
+        self._references: list[int] = []
+        self._reference: Patterns | None = None
+        self._tidied: list[Readings] = []
+        self._coherent = False
+        self._waves: list[list[WaveFit]] = [[] for _ in range(users)]
+        self._aperture: Aperture | None = None
+        nothing = Estimate(np.zeros(1 + groups, np.complex128), "groups", np.zeros(0, bool))
+        self.estimates = [nothing] * users
         self.planned = 0
 
     @property
@@ -48,93 +72,240 @@ class Survey:
         return np.array(self._patterns)
 
     @property
-    def gains(self) -> Real:
-        """The measured |e|^2, shape (P, K)."""
-        return np.asarray(np.abs(self._readings) ** 2)
+    def values(self) -> Complex:
+        """The readings as they came, shape (P, K)."""
+        return np.array(self._values)
 
-    def read(self, pattern: Patterns) -> Probing[Real]:
-        """Probe a pattern, shape (G,), and return |e|^2, shape (K,)."""
-        self._readings.append((yield pattern))
-        self._patterns.append(pattern)
-        self.planned = max(self.planned - 1, 0)
-        return np.asarray(np.abs(self._readings[-1]) ** 2)
+    @property
+    def probes(self) -> int:
+        return len(self._patterns)
 
-    def predict(self, pattern: Patterns) -> Real:
-        """Return the model's |e|^2, shape (K,)."""
-        return np.abs([combined(row, self._reflection[pattern]) for row in self.channels]) ** 2
+    @property
+    def channels(self) -> Complex:
+        """Linear amplitude gains, shape (K, 1 + G)."""
+        return np.array([estimate.channel for estimate in self.estimates])
 
-    def by_power(self, probes_per_group: float) -> Probing[None]:
-        yield from self._fill_up(probes_per_group)
-        for user in range(self._users):
-            self.error_db[user] = self._power_error_db(user)
-            self.refit(user)
+    @property
+    def readings(self) -> list[Readings]:
+        """Each user's so far, tidied."""
+        if not self._tidied or len(self._tidied[0].kinds) != self.probes:
+            kinds, references = kinds_of(self.patterns), np.array(self._references, np.int64)
+            self._tidied = [tidy(own, kinds, references) for own in np.abs(self._values).T]
+        return self._tidied
 
-    def by_channel(self, probes_per_group: float) -> Probing[None]:
+    def read(self, pattern: Patterns, times: int = 1) -> Probing[list[int]]:
+        """Probe a pattern, shape (G,), until that many readings are in; return their numbers."""
+        first, late = self.probes, max(own.late for own in self.readings)
+        for _ in range(times + late):
+            yield from self._show(pattern)
+        return list(range(first, first + times))
+
+    def check_gain(self) -> Probing[None]:
+        """Probe the reference, and again while it reads otherwise than before."""
+        for _ in range(4 if self._reference is not None else 0):
+            assert self._reference is not None
+            self._references += yield from self.read(self._reference)
+            if not any(own.unsettled for own in self.readings):
+                break
+
+    def by_power(self, aperture: Aperture | None) -> Probing[None]:
+        if (
+            aperture is None
+            or self.count <= _FEW_PROBES
+            or not (yield from self._by_waves(aperture))
+        ):
+            yield from self._by_groups(range(self._users))
+
+    def by_channel(self) -> Probing[None]:
         """Use the readings' phases if they hold up; else go on probing, and use their powers."""
-        probes = orthogonal_probes(self._groups, self._reflection)
+        self._coherent, probes = True, orthogonal_probes(self._groups, self.reflection)
         for number, pattern in enumerate(probes):
-            yield from self.read(pattern)
+            yield from self._show(pattern)
             # Repeats after one probe, some and all of them show a drift of any size.
             if number in (0, len(probes) // 3, len(probes) - 1):
-                strongest = np.sqrt(self.gains).prod(axis=1).argmax()
-                yield from self.read(self._patterns[strongest])
-        yield from self._read_random(_HELD_OUT_CHANNELS)
-        doubtful = [
-            user for user in range(self._users) if not self._fit_phases(user, _HELD_OUT_CHANNELS)
-        ]
-        if doubtful:
-            yield from self._fill_up(probes_per_group)
-        for user in doubtful:
-            if not self._fit_phases(user, _HELD_OUT_POWERS):
-                self._use_powers_if_better(user)
+                strongest = np.nan_to_num(np.abs(self._values)).prod(axis=1).argmax()
+                yield from self._show(self._patterns[strongest])
+        for pattern in self._random(_HELD_OUT_CHANNELS):
+            yield from self._show(pattern)
+        if doubtful := [user for user in range(self._users) if not self._fit_phases(user)]:
+            yield from self._by_groups(doubtful)
 
-    def refit(self, user: int, *, thoroughly: bool = False) -> None:
-        """Fit one user's channel to all powers so far."""
-        fits = retrieve(self._reflections(), self.gains[:, user], every_start=thoroughly)
-        self.channels[user] = fits[0].channel
+    def refit(self, user: int) -> None:
+        """Bring one user's fit to powers up to date."""
+        earlier, readings = self.estimates[user], self.readings[user]
+        if earlier.model == "waves":
+            self._fit_waves(user, anew=False)
+        elif not readings.vary:
+            level = np.nanmax(readings.amplitudes, initial=0)
+            channel = np.array([level] + [0] * self._groups, np.complex128)
+            self.estimates[user] = Estimate(channel, "groups", np.zeros(self.probes, bool))
+        else:
+            patterns, known = self.patterns, earlier if earlier.channel[1:].any() else None
+            found = fit_groups(self.reflection, patterns, readings, known)
+            if self._coherent:
+                values = self.values[:, user]
+                found = with_phases_if_better(found, self.reflection[patterns], values, readings)
+            self.estimates[user] = found
 
-    def _use_powers_if_better(self, user: int) -> None:
-        """Plain noise harms both fits alike, but a wandering phase harms only the coherent one."""
-        reflections, readings = self._reflections(), np.array(self._readings)[:, user]
-        probes, paths, scale = len(readings), 1 + self._groups, np.abs(readings).max()
-        coherent = fit_coherently(reflections, readings / scale)
-        coherent_misfit = coherent.predict(reflections, np.arange(float(probes))) - readings / scale
-        by_powers = retrieve(reflections, self.gains[:, user])[0].channel
-        power_misfit = (np.abs(combined(by_powers, reflections)) - np.abs(readings)) / scale
-        # Each is the variance of one real number, allowing for the unknowns that were fitted.
-        coherent_noise = np.linalg.norm(coherent_misfit) ** 2 / (2 * (probes - paths))
-        power_noise = np.linalg.norm(power_misfit) ** 2 / (probes - 2 * paths + 1)
-        if coherent_noise > _WORTH_OF_PHASES * power_noise:
-            self.channels[user], self.coherent[user] = by_powers, False
-            self.error_db[user] = self._power_error_db(user)
+    def _show(self, pattern: Patterns) -> Probing[None]:
+        self._values.append((yield pattern))
+        self._patterns.append(pattern)
+        self.planned = max(self.planned - 1, 0)
 
-    def _reflections(self) -> Complex:
-        return self._reflection[self.patterns]
+    def _random(self, count: int) -> Patterns:
+        return random_probes(count, self._groups, len(self.reflection), self._rng)
 
-    def _read_random(self, count: int) -> Probing[None]:
-        self.planned = count
-        for pattern in random_probes(count, self._groups, len(self._reflection), self._rng):
-            yield from self.read(pattern)
+    def _show_with_references(self, patterns: Patterns) -> Probing[None]:
+        self.planned = max(self.planned, len(patterns) * _REFERENCE_EVERY // (_REFERENCE_EVERY - 1))
+        for pattern in patterns:
+            since = self.probes - (self._references or [_FIRST_REFERENCE - _REFERENCE_EVERY])[-1]
+            if since >= _REFERENCE_EVERY:
+                if self._reference is None:
+                    # Fairly strong for all: in no fade, and neither clipped nor wild.
+                    ranks = np.nan_to_num(np.abs(self._values)).argsort(axis=0).argsort(axis=0)
+                    misses = np.abs(ranks - 0.7 * self.probes).max(axis=1)
+                    self._references.append(int(misses.argmin()))
+                    self._reference = self._patterns[self._references[0]]
+                self._references.append(self.probes)
+                yield from self._show(self._reference)
+            yield from self._show(pattern)
 
-    def _fill_up(self, probes_per_group: float) -> Probing[None]:
-        wanted = round(probes_per_group * self._groups) + _SPARE_PROBES + _HELD_OUT_POWERS
-        yield from self._read_random(max(wanted - len(self._patterns), _HELD_OUT_POWERS))
+    def _read_wild_again(self, users: Iterable[int], most: int) -> Probing[bool]:
+        """Probe the patterns of which a user has only wild readings, up to three times each."""
+        kinds, rows = self.readings[0].kinds, dict[int, int]()
+        shown = np.bincount(kinds)
+        for user in users:
+            wild = np.flatnonzero(self.estimates[user].wild)
+            doubted = (np.bincount(kinds[wild], minlength=len(shown)) == shown) & (shown < 3)
+            rows |= {kinds[row]: row for row in wild if doubted[kinds[row]]}
+        again = sorted(rows.values())[:most]
+        yield from self._show_with_references(self.patterns[again])
+        return bool(again)
 
-    def _power_error_db(self, user: int) -> float:
-        reflections, gains, kept = self._reflections(), self.gains[:, user], -_HELD_OUT_POWERS
-        channel = retrieve(reflections[:kept], gains[:kept])[0].channel
-        return rms_error_db(np.abs(combined(channel, reflections[kept:])) ** 2, gains[kept:])
+    def _by_groups(self, users: Sequence[int]) -> Probing[None]:
+        most = max(min(_MOST_COUNTS * self.count, _LONGEST), self.count * 6 // 5)
+        wanted = max(self.count - self.probes, _SPARE_PROBES)
+        for user in users:
+            self.estimates[user] = self.estimates[user]._replace(model="groups")
+        patterns, first = self._random(wanted), True
+        while True:
+            yield from self._show_with_references(patterns)
+            yield from self.check_gain()
+            for user in users:
+                self.refit(user)
+            # Where some wild readings show, others may hide in a fit that has few to spare.
+            hiding = first and any(self.estimates[user].wild.sum() > 1 for user in users)
+            if (yield from self._read_wild_again(users, self.count // 8)) and not hiding:
+                for user in users:
+                    self.refit(user)
+            wanted = min(self.probes // 2, (most - self.probes) * 14 // 15)
+            unsure = [user for user in users if self._needs_more(user, first=first)]
+            if wanted < _SPARE_PROBES or not (hiding or unsure):
+                return
+            # Patterns that add up along one phase show what random ones leave under the noise.
+            beams = [
+                aligned_patterns(self.estimates[user].channel, self.reflection) for user in unsure
+            ]
+            aims = self._rng.choice(np.vstack(beams), wanted // 3) if beams else patterns[:0]
+            patterns, first = self._near(aims, wanted), False
 
-    def _fit_phases(self, user: int, held_out: int) -> bool:
+    def _needs_more(self, user: int, *, first: bool) -> bool:
+        estimate, readings = self.estimates[user], self.readings[user]
+        if not readings.vary or readings.heard.mean() < 0.2:
+            return False
+        if estimate.explained < _LITTLE:
+            return self.probes < _MOST_COUNTS * self.count // 2
+        return estimate.loss_db > (_USUAL_DB if first else _ENOUGH_DB)
+
+    def _by_waves(self, aperture: Aperture) -> Probing[bool]:
+        """Return whether a few waves describe every user's channel.
+
+        Each batch is first held out, to judge the fit before it. Most of its probes are aimed by
+        rival fits, as a beam that is right reads far higher than one that is wrong.
+        """
+        self._aperture, users = aperture, list(range(self._users))
+        self.planned = _FIRST_BATCH + _FEWEST_BATCHES * _BATCH
+        yield from self._show_with_references(self._random(_FIRST_BATCH))
+        forecasts: list[list[tuple[int, Estimate]]] = [[] for _ in users]
+        for batch in range(1, _MOST_BATCHES + 1):
+            if not all(own.vary and own.heard.mean() > 0.4 for own in self.readings):
+                return False
+            for user in users:
+                self._fit_waves(user, anew=True)
+                forecasts[user].append((self.probes, self.estimates[user]))
+            yield from self._read_wild_again(users, 2 if batch > 2 else 0)
+            yield from self._show_with_references(self._aimed(users))
+            if batch >= _FEWEST_BATCHES:
+                # The noise is known only roughly, so it gets the benefit of no doubt either way.
+                users = [
+                    user
+                    for user in users
+                    if self._hold_out(user, forecasts[user][-1:], 0.7) > _HOLDS_DB
+                    or self.estimates[user].loss_db > _ENOUGH_DB
+                ]
+            if not users or self.probes >= self.count:
+                break
+        if any(self._hold_out(user, forecasts[user][-2:], 1.3) > _FAILS_DB for user in users):
+            return False
+        yield from self.check_gain()
+        for user in range(self._users):
+            self._fit_waves(user, anew=user in users)
+        return True
+
+    def _fit_waves(self, user: int, *, anew: bool) -> None:
+        assert self._aperture is not None
+        search = WaveSearch(self._aperture, self.reflection, self.patterns, self.readings[user])
+        earlier, judged = self._waves[user], self.estimates[user]
+        self._waves[user] = search.search(earlier[:5]) if anew else search.refine(earlier[:3])
+        found = search.estimate(self._waves[user][0])
+        self.estimates[user] = found._replace(error_db=judged.error_db, explained=judged.explained)
+
+    def _aimed(self, users: list[int]) -> Patterns:
+        each, rng, aimed = max(_AIMED // len(users), 3), self._rng, []
+        for user in users:
+            for fit in [fit for fit in self._waves[user] if fit.waves][:each]:
+                aimed.append(aligned_patterns(fit.channel, self.reflection)[rng.integers(8)])
+        return self._near(aimed, max(_BATCH, len(aimed) + 4))
+
+    def _near(self, aims: Iterable[Patterns], count: int) -> Patterns:
+        """Return a variation of each aim, among as many random patterns as make up the count."""
+        patterns = self._random(count)
+        for pattern, aim in zip(patterns, aims, strict=False):
+            kept = self._rng.random(self._groups) > _SCRAMBLED
+            pattern[kept] = aim[kept]
+        return self._rng.permutation(patterns)
+
+    def _hold_out(self, user: int, fits: list[tuple[int, Estimate]], leeway: float) -> float:
+        """Judge fits by the batch that followed each; return the loss that their misses imply."""
+        readings, reflections = self.readings[user], self.reflection[self.patterns]
+        predicted = np.full(self.probes, np.nan)
+        for first, estimate in fits:
+            predicted[first:] = estimate.predict(reflections[first:])
+        predicted[self._references] = np.nan
+        rows = readings.heard & ~np.isnan(predicted)
+        if not rows.any():
+            return math.inf
+        predicted, measured = predicted[rows], readings.amplitudes[rows]
+        predicted = np.where((predicted - measured) * readings.bound[rows] > 0, measured, predicted)
+        knee = KNEE * (np.median(measured) or 1.0)
+        levels = np.arcsinh(measured / knee)
+        squares = (levels - np.arcsinh(predicted / knee)) ** 2
+        kept = squares <= 50 * np.median(squares)
+        self.estimates[user] = estimate = self.estimates[user]._replace(
+            error_db=float(NEPER_DB * np.sqrt(squares[kept].mean())),
+            explained=float(1 - squares[kept].mean() / max(levels[kept].var(), 1e-30)),
+        )
+        noise_db = leeway * readings.noise_db
+        return unexplained_loss_db(estimate.channel, self.reflection, predicted, measured, noise_db)
+
+    def _fit_phases(self, user: int) -> bool:
         """Fit one user's complex readings, and return whether the model predicts the last ones."""
-        reflections, readings = self._reflections(), np.array(self._readings)[:, user]
-        scale = np.abs(readings).max() or 1.0
-        readings, order, kept = readings / scale, np.arange(float(len(readings))), -held_out
-        fit = fit_coherently(reflections[:kept], readings[:kept])
-        predicted = fit.predict(reflections, order)
-        error = np.mean(np.abs(predicted - readings)[kept:] ** 2)
-        self.error_db[user] = rms_error_db(*np.abs([predicted[kept:], readings[kept:]]) ** 2)
-        self.channels[user] = scale * fit_coherently(reflections, readings).channel
-        self.coherent[user] = True
-        varying = np.var(combined(fit.channel, reflections))
-        return bool(error <= max(_TOLERATED_ERROR * varying, 1e-12))
+        values = self.values[:, user]
+        if np.isnan(values).any() or not self.readings[user].vary:
+            return False
+        channel, error_db, holds = fit_and_test(
+            self.reflection[self.patterns], values, _HELD_OUT_CHANNELS
+        )
+        wild = np.zeros(self.probes, bool)
+        self.estimates[user] = Estimate(channel, "phases", wild, error_db, explained=1.0)
+        return holds

@@ -145,6 +145,8 @@ def per_user(value: object, name: str, users: int, depth: int) -> object:
 
 
 def check_counter(value: object, name: str) -> int:
+    if type(value) is float and value.is_integer():  # MATLAB has only doubles, and writes 1.0E+6
+        value = int(value)
     if type(value) is not int or not 0 <= value < SEQ_MODULUS:
         raise BadMessage(f"{name} must be a whole number from 0 to 2^64 - 1")
     return value

@@ -1,5 +1,7 @@
 """Probe messages and the testbed's answers, as docs/sounding.md defines them, and their inbox."""
 
+import math
+import re
 import time
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -13,6 +15,7 @@ from irsctl.errors import BadMessage
 from irsctl.feed import sockets
 from irsctl.feed.csi_format import (
     MAGIC,
+    MAX_JSON_BYTES,
     check_counter,
     check_frame_size,
     json_object,
@@ -27,11 +30,13 @@ from irsctl.model.channel import Complex, Patterns
 READING_KEYS = {"sounding-channel": "channel", "sounding-power": "power_dbm"}
 # Far beyond any real reading, yet its square over the noise is still a float.
 _LARGEST_DBM, _LARGEST_GAIN = 1000, 1e50
+# JSON has no such numbers, but Python's `json` and JSONLab write them.
+_NO_READING = re.compile(rb'"_NaN_"|"-_Inf_"|\bNaN\b|-Infinity\b')
 
 
 class Answer(NamedTuple):
     probe: int
-    reading: Complex  # (K,): e, or |e| if a power was measured; linear amplitude gains
+    reading: Complex  # (K,): e, or |e| if a power was measured; linear gains; NaN if missed
 
 
 def encode_probe(probe: int, pattern: Patterns, time_ns: int) -> bytes:
@@ -46,42 +51,60 @@ def encode_answer(
     key = READING_KEYS.get(source)
     if key is None:
         raise ValueError(f'csi.source is "{source}", under which there are no probes')
-    if [name for name, value in readings.items() if value is not None] != [key]:
+    if any(value is not None for name, value in readings.items() if name != key):
         raise ValueError(f'csi.source is "{source}", so give {key} and nothing else')
-    values = np.atleast_1d(np.asarray(readings[key]))
-    if values.shape != (users,) or not np.isfinite(values).all():
-        raise ValueError(f"{key} must be {users} finite values, one per user (system.users)")
+    values = np.atleast_1d(np.asarray([None] * users if readings[key] is None else readings[key]))
+    if values.dtype == object:
+        values = np.array([np.nan if value is None else value for value in values])
+    if values.dtype.kind in "iuf" and key == "power_dbm":
+        values = np.where(values == -np.inf, np.nan, values)  # the log of no power
+    if values.shape != (users,) or values.dtype.kind not in "biufc" or np.isinf(values).any():
+        raise ValueError(
+            f"{key} must be {users} finite values, one per user (system.users), "
+            "with None or NaN for a missed reading"
+        )
     if key == "channel":
         values = np.column_stack((values.real, values.imag))
     elif np.iscomplexobj(values):
         raise ValueError("power_dbm must be real")
-    return orjson.dumps({"probe": probe, key: values.astype(np.float64).tolist()})
+    return orjson.dumps({"probe": probe, key: values.astype(np.float64).tolist()})  # NaN as null
 
 
 def decode_answer(frame: bytes, source: str, users: int, probe_power_dbm: float) -> Answer:
     """Raises BadMessage with the cause."""
     check_frame_size(frame)
-    key = READING_KEYS[source]
-    document = {} if frame.startswith(MAGIC) else json_object(frame, "a JSON object")
+    key, document = READING_KEYS[source], {}
+    if not frame.startswith(MAGIC):
+        text = _NO_READING.sub(b"null", frame) if len(frame) <= MAX_JSON_BYTES else frame
+        document = json_object(text, "a JSON object")
     if key not in document:
         raise BadMessage(f'no "{key}", which an answer needs under csi.source = "{source}"')
-    probe = document.get("probe")
-    if isinstance(probe, float) and probe.is_integer():  # MATLAB has only doubles
-        probe = int(probe)
-    probe = check_counter(probe, "probe")
+    probe = check_counter(document.get("probe"), "probe")
+    given = _with_nan(document[key], users, pairs=key == "channel")
     if key == "channel":
         pairs = numbers_of(
-            per_user(document[key], key, users, 1), key, (users, 2), f"{users} [re, im] pairs"
+            per_user(given, key, users, 1), key, (users, 2), f"{users} [re, im] pairs"
         )
-        if np.abs(pairs).max() > _LARGEST_GAIN:
+        if (np.abs(pairs) > _LARGEST_GAIN).any():
             raise BadMessage(f"channel is beyond {_LARGEST_GAIN:g}")
         return Answer(probe, pairs.view(np.complex128))
-    power_dbm = numbers_of(
-        per_user(document[key], key, users, 0), key, (users,), f"{users} numbers"
-    )
-    if power_dbm.max() > _LARGEST_DBM:
+    power_dbm = numbers_of(per_user(given, key, users, 0), key, (users,), f"{users} numbers")
+    if (power_dbm > _LARGEST_DBM).any():
         raise BadMessage(f"power_dbm is above {_LARGEST_DBM}")
     return Answer(probe, (10 ** ((power_dbm - probe_power_dbm) / 20)).astype(np.complex128))
+
+
+def _with_nan(given: object, users: int, *, pairs: bool) -> object:
+    """Put NaN where null stands for all users, for one, or for a part of one's pair."""
+    missed = [math.nan] * 2 if pairs else math.nan
+    if given is None or (pairs and users == 1 and given == [None, None]):
+        return [missed] * users
+    if not isinstance(given, list):
+        return given
+    return [
+        missed if own is None or (pairs and isinstance(own, list) and None in own) else own
+        for own in given
+    ]
 
 
 class AnswerInbox(FeedSocket):

@@ -107,7 +107,7 @@ def _take_counting_header(table: Table, shape: PatternShape) -> None:
 
 def _from_json(text: str, shape: PatternShape) -> CodebookFile:
     try:
-        entries = json.loads(text, object_pairs_hook=_object)
+        entries = json.loads(text, object_pairs_hook=_object, parse_float=_number)
     except (ValueError, RecursionError) as error:
         raise BadInput(f"not valid JSON: {quote(str(error))}") from None
     if isinstance(entries, dict) and all(_id(key) is not None for key in entries):
@@ -131,6 +131,11 @@ def _from_json(text: str, shape: PatternShape) -> CodebookFile:
     patterns = shape.from_entries([[str(value)] for value in values], "entry", bare_hex)
     ids = [str(entry.get("id", entry.get("index", ""))) for entry in entries]
     return CodebookFile(patterns, _checked_ids(ids if any(ids) else None))
+
+
+def _number(text: str) -> float:
+    """MATLAB writes large whole numbers as 1.0E+6."""
+    return int(number) if (number := float(text)).is_integer() else number
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -41,6 +41,7 @@ _BOARD_BACK_WITHIN_S, _LOOK_S = 10.0, 0.05
 _MOST_VOIDED = 10
 _MOST_SILENT = 10  # probes in a row with no power, before the meter counts as deaf
 _FLAT_DB = 0.01
+_VOTES = 3  # readings before and after, so that one late or wild one does not count
 _MOVED_DB = 2.0
 
 
@@ -201,11 +202,10 @@ class Bench:
                 powers = None if anew else record.recall(pattern)
                 readings.append(self._log(record, pattern) if powers is None else powers)
                 shown.append(pattern)
-                if len(readings) > 1:  # "before" is not fitted
-                    self._sampler.require_all(readings[-1])
                 return readings[-1]
 
-            before_dbm = read(off)  # first, as it shows a faulty meter before the kernels compile
+            # First, as it shows a faulty meter before the kernels compile.
+            before_dbm = _median([read(off) for _ in range(_VOTES)])
             controller = make_controller(config)
             estimator = (
                 make_null_search(config, controller)
@@ -218,17 +218,28 @@ class Bench:
                 amplitudes = 10 ** ((read(estimator.next_probe()) - sent_dbm) / 20)
                 channel = estimator.update(Reading(amplitudes.astype(np.complex128)))
                 if progress and len(record.entries) > logged:
-                    progress(len(readings), len(readings) + estimator.probes_left + 1)
+                    progress(len(readings), len(readings) + estimator.probes_left + _VOTES)
             decision = loop.decide(channel)
             # The reading that won flatters its pattern, and may be from before a pause.
-            after = np.array([read(pattern, anew=True) for pattern in decision.patterns[::-1]])
+            after = np.array(
+                [
+                    _median([read(pattern, anew=True) for _ in range(_VOTES)])
+                    for pattern in decision.patterns[::-1]
+                ]
+            )
         after_dbm = after[0] if len(after) == 1 else np.diagonal(after[::-1]).copy()
         power_dbm = np.array(readings)
         doubts = [*estimator.doubts(), *_doubt_readings(power_dbm, np.array(shown))]
         changes: list[str] = []  # noise alone can do this, so it is only a warning
         if channel.measured and not minimize:
-            found_dbm = sent_dbm + 10 * np.log10(channel.measured.gains)
+            found_dbm = sent_dbm + 10 * np.log10(np.maximum(channel.measured.gains, 1e-100))
             changes.extend(_doubt_change(np.fmax.reduce(np.abs(after_dbm - found_dbm))))
+        changes += [
+            f"receiver {user}'s gain stepped by {step_db:+g} dB during the run; the pattern allows "
+            "for that, but its power before and after cannot be compared"
+            for user, step_db in enumerate(np.array(estimator.status()["gain_step_db"]))
+            if step_db
+        ]
         for doubt in doubts + changes:
             self._warn(doubt)
         return Optimum(
@@ -309,6 +320,12 @@ class Bench:
             return int(np.nanargmax(power_dbm))
         gains = np.nan_to_num(10 ** ((power_dbm - self._config.csi.probe_power_dbm) / 10))
         return make_controller(self._config.with_source("sounding-power")).planner().best_of(gains)
+
+
+def _median(readings: list[Real]) -> Real:
+    """Return each receiver's middle reading, shape (K,); NaN for one that missed them all."""
+    heard = [own[~np.isnan(own)] for own in np.transpose(readings)]
+    return np.array([np.median(own) if len(own) else np.nan for own in heard])
 
 
 def _doubt_readings(power_dbm: Real, patterns: Patterns) -> Iterator[str]:

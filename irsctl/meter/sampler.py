@@ -18,6 +18,7 @@ from irsctl.model.channel import Patterns, Real
 from irsctl.text import counted, printable, quote
 from sim_backend.fading import FadingChannel
 from sim_backend.judge import reflection_table
+from sim_backend.receiver import Receiver
 from sim_backend.room import Room, room_channel
 
 Measure = Callable[[], ArrayLike]
@@ -77,11 +78,6 @@ class Sampler:
             misses += not heard.all()
         mean = np.divide(milliwatts, counts, np.full(len(counts), np.nan), where=counts > 0)
         return np.asarray(10 * np.log10(mean) + table.offset_db)
-
-    def require_all(self, power_dbm: Real) -> None:
-        """Raise MeterError if a receiver's power is missing, for a fit that needs them all."""
-        if (missing := np.isnan(power_dbm)).any():
-            raise MeterError(f"{self.label} gave no power for receiver {missing.argmax()}")
 
     def close(self) -> None:
         """Another thread may call it, and a reading that this ends is not tried again."""
@@ -147,7 +143,8 @@ def room_of(config: Config) -> Room:
         fading = FadingChannel(sim, surface.element_count, surface.layout().shape[1])
         channel = fading.at(0, 0)
     reflection = reflection_table(surface.state_bits, surface.measured_states)
-    return Room(channel, reflection, config.csi.probe_power_dbm, sim.probe_noise_db, sim.seed)
+    receiver = Receiver(sim.readings, config.csi.probe_power_dbm, sim.probe_noise_db, sim.seed)
+    return Room(channel, reflection, receiver)
 
 
 class _Function(Meter):

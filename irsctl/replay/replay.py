@@ -97,9 +97,14 @@ class Replay:
         if not self.resumes:
             start = start.model_copy(update={"multipliers": None})
         self._sounds = recorded.csi.sounds and not self.is_what_if
+        self._make_sounding = make_sounding
         if self._sounds and recording.version == 1:
-            from irsctl.replay.version_1 import sounding_controller  # scipy is slow to import
+            from irsctl.replay.version_1 import (
+                make_plain_sounding,
+                sounding_controller,
+            )  # needs scipy
 
+            self._make_sounding = make_plain_sounding
             controller: Controller = sounding_controller(lambda: self.config)
         else:
             controller = make_controller(config, start)
@@ -145,7 +150,9 @@ class Replay:
             self._retarget(step.config)
             return self._testbed.channel and loop.decide(self._testbed.channel)
         self._retarget(step.round.config)
-        loop.estimator = sounding = make_sounding(self.config, loop.controller, step.channel.seq)
+        loop.estimator = sounding = self._make_sounding(
+            self.config, loop.controller, step.channel.seq
+        )
         sounding.next_probe()  # which starts the round, under the targets of that moment
         self._retarget(step.config)
         self._testbed.channel = None

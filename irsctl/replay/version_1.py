@@ -1,6 +1,7 @@
-"""How sounded rounds were planned in recordings of version 1, so that those replay exactly.
+"""How sounded rounds were run in recordings of version 1, so that those replay exactly.
 
-They took the offline optimum of a single state, where the controller now has closed forms.
+They took the offline optimum of a single state, where the controller now has closed forms. They
+probed no reference, and fitted each group by plain least squares. Nothing here may change.
 """
 
 import math
@@ -8,10 +9,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from irsctl.assembly import make_controller, make_solver
+from irsctl.assembly import make_controller, make_solver, sounding_setting
 from irsctl.config import Config
 from irsctl.control.controller import Controller, Planner
-from irsctl.model.channel import Complex, Csi, Patterns, Real
+from irsctl.errors import ConvexSolveFailed
+from irsctl.estimation.fitting import combined, fit_and_test, fit_coherently, retrieve, rms_error_db
+from irsctl.estimation.probes import orthogonal_probes, random_probes
+from irsctl.estimation.sounding import Outcome, Sounding
+from irsctl.estimation.sounding import Planner as RoundPlanner
+from irsctl.estimation.survey import Probing
+from irsctl.model.channel import Complex, Csi, Measured, Patterns, Real
 from irsctl.model.plan import Allocation, Objective
 from irsctl.model.rates import power_gains, sic_order
 from irsctl.offline.design import Design, PatternSearch
@@ -24,6 +31,9 @@ from irsctl.solvers.allocation import POWERS, RATES, SHARES, VALUE, allocation_t
 from irsctl.solvers.scaling import normalise
 
 _SHORTLIST, _MAX_RUNS, _SETTLED = 3, 12, 3e-4
+_MOST_TRIES, _SURPRISE_DB = 4, 0.35
+_SPARE_PROBES, _HELD_OUT_POWERS, _HELD_OUT_CHANNELS = 4, 4, 3
+_WORTH_OF_PHASES = 3.0
 
 
 def sounding_controller(in_force: Callable[[], Config]) -> Controller:
@@ -103,3 +113,162 @@ class _OfflinePlanner(Planner):
         min_rates = np.array(system.min_rates, np.float64)
         goal = Goal(system.scheme == "noma", power_w, power_w, min_rates, bounds, np.ones(2))
         return goal, allocate(per_watt, allocation_table, goal, self._workers)
+
+
+class _Survey:
+    def __init__(
+        self, users: int, reflection: Complex, groups: int, rng: np.random.Generator
+    ) -> None:
+        self._users, self._reflection, self._groups, self._rng = users, reflection, groups, rng
+        self._patterns: list[Patterns] = []
+        self._readings: list[Complex] = []
+        self.channels = np.zeros((users, 1 + groups), np.complex128)
+        self.coherent = [False] * users
+
+    @property
+    def patterns(self) -> Patterns:
+        return np.array(self._patterns)
+
+    @property
+    def gains(self) -> Real:
+        return np.asarray(np.abs(self._readings) ** 2)
+
+    def read(self, pattern: Patterns) -> Probing[Real]:
+        self._readings.append((yield pattern))
+        self._patterns.append(pattern)
+        return np.asarray(np.abs(self._readings[-1]) ** 2)
+
+    def predict(self, pattern: Patterns) -> Real:
+        return np.abs([combined(row, self._reflection[pattern]) for row in self.channels]) ** 2
+
+    def by_power(self, probes_per_group: float) -> Probing[None]:
+        yield from self._fill_up(probes_per_group)
+        for user in range(self._users):
+            self.refit(user)
+
+    def by_channel(self, probes_per_group: float) -> Probing[None]:
+        probes = orthogonal_probes(self._groups, self._reflection)
+        for number, pattern in enumerate(probes):
+            yield from self.read(pattern)
+            # Repeats after one probe, some and all of them show a drift of any size.
+            if number in (0, len(probes) // 3, len(probes) - 1):
+                strongest = np.sqrt(self.gains).prod(axis=1).argmax()
+                yield from self.read(self._patterns[strongest])
+        yield from self._read_random(_HELD_OUT_CHANNELS)
+        doubtful = [
+            user for user in range(self._users) if not self._fit_phases(user, _HELD_OUT_CHANNELS)
+        ]
+        if doubtful:
+            yield from self._fill_up(probes_per_group)
+        for user in doubtful:
+            if not self._fit_phases(user, _HELD_OUT_POWERS):
+                self._use_powers_if_better(user)
+
+    def refit(self, user: int, *, thoroughly: bool = False) -> None:
+        fits = retrieve(self._reflections(), self.gains[:, user], every_start=thoroughly)
+        self.channels[user] = fits[0].channel
+
+    def _use_powers_if_better(self, user: int) -> None:
+        reflections, readings = self._reflections(), np.array(self._readings)[:, user]
+        probes, paths, scale = len(readings), 1 + self._groups, np.abs(readings).max()
+        coherent = fit_coherently(reflections, readings / scale)
+        coherent_misfit = coherent.predict(reflections, np.arange(float(probes))) - readings / scale
+        by_powers = retrieve(reflections, self.gains[:, user])[0].channel
+        power_misfit = (np.abs(combined(by_powers, reflections)) - np.abs(readings)) / scale
+        # Each is the variance of one real number, allowing for the unknowns that were fitted.
+        coherent_noise = np.linalg.norm(coherent_misfit) ** 2 / (2 * (probes - paths))
+        power_noise = np.linalg.norm(power_misfit) ** 2 / (probes - 2 * paths + 1)
+        if coherent_noise > _WORTH_OF_PHASES * power_noise:
+            self.channels[user], self.coherent[user] = by_powers, False
+
+    def _reflections(self) -> Complex:
+        return self._reflection[self.patterns]
+
+    def _read_random(self, count: int) -> Probing[None]:
+        for pattern in random_probes(count, self._groups, len(self._reflection), self._rng):
+            yield from self.read(pattern)
+
+    def _fill_up(self, probes_per_group: float) -> Probing[None]:
+        wanted = round(probes_per_group * self._groups) + _SPARE_PROBES + _HELD_OUT_POWERS
+        yield from self._read_random(max(wanted - len(self._patterns), _HELD_OUT_POWERS))
+
+    def _fit_phases(self, user: int, held_out: int) -> bool:
+        readings, self.coherent[user] = np.array(self._readings)[:, user], True
+        self.channels[user], _, holds = fit_and_test(self._reflections(), readings, held_out)
+        return holds
+
+
+def make_plain_sounding(config: Config, controller: Controller, first_round: int) -> Sounding:
+    setting = sounding_setting(config, controller)._replace(geometry=None)
+    return _PlainSounding(setting, controller.planner, first_round)
+
+
+class _PlainSounding(Sounding):
+    def _run_round(self, planner: RoundPlanner) -> Probing[Outcome]:
+        setting, rng = self._setting, np.random.default_rng(self._number)
+        survey = _Survey(setting.users, setting.reflection, setting.groups, rng)
+        by = survey.by_channel if setting.coherent else survey.by_power
+        yield from by(setting.probes_per_group)
+        each = setting.users if setting.pattern_per_user else 1
+        probes = [
+            Measured(np.tile(pattern, (each, 1)), gains)
+            for pattern, gains in zip(survey.patterns, survey.gains, strict=True)
+        ]
+        tried = yield from _try_the_model(survey, planner)
+        choice = best_probe = _best(planner, probes)
+        if tried:
+            modelled = _best(planner, tried)
+            choice = _best(planner, [modelled, best_probe])
+            if np.array_equal(choice.patterns, modelled.patterns):
+                choice = modelled
+            else:  # the best of many noisy readings flatters its probe, so it must win once more
+                choice = _best(planner, [modelled, (yield from _measure(survey, choice.patterns))])
+
+        return Outcome(survey.channels, choice._replace(solver_failed=not tried), False, {}, [])
+
+
+def _try_the_model(survey: _Survey, planner: RoundPlanner) -> Probing[list[Measured]]:
+    """Measure the model's best patterns, and fit again while they surprise it."""
+    tried: list[Measured] = []
+    for tries_left in reversed(range(_MOST_TRIES)):
+        try:
+            patterns = planner.patterns_for(survey.channels)
+        except ConvexSolveFailed:
+            break
+        if any(np.array_equal(patterns, choice.patterns) for choice in tried):
+            break
+        tried.append((yield from _measure(survey, patterns)))
+        surprised = _surprised_users(survey, tried[-1])
+        if not surprised or not tries_left:
+            break
+        for user in surprised:  # a reading near the optimum says the most about it
+            survey.refit(user, thoroughly=True)
+    return tried
+
+
+def _measure(survey: _Survey, patterns: Patterns) -> Probing[Measured]:
+    readings: dict[bytes, Real] = {}
+    for pattern in patterns:
+        if pattern.tobytes() not in readings:
+            readings[pattern.tobytes()] = yield from survey.read(pattern)
+    under = [readings[pattern.tobytes()] for pattern in patterns]
+    return Measured(patterns, under[0] if len(under) == 1 else np.diagonal(under).copy())
+
+
+def _surprised_users(survey: _Survey, choice: Measured) -> list[int]:
+    """Return the users whose model, fitted to powers, missed their reading under `choice`."""
+    surprised = []
+    for user, coherent in enumerate(survey.coherent):
+        predicted = survey.predict(choice.patterns[min(user, len(choice.patterns) - 1)])
+        if rms_error_db(predicted[[user]], choice.gains[[user]]) > _SURPRISE_DB and not coherent:
+            surprised.append(user)
+    return surprised
+
+
+def _best(planner: RoundPlanner, choices: list[Measured]) -> Measured:
+    """Return the best as measured, and the first of them on a tie."""
+    gains = np.array([choice.gains for choice in choices])
+    if len(choices[0].patterns) == 1:
+        return choices[planner.best_of(gains)]
+    patterns = [choices[best].patterns[user] for user, best in enumerate(gains.argmax(axis=0))]
+    return Measured(np.array(patterns), gains.max(axis=0))

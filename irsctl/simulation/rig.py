@@ -27,6 +27,7 @@ from sim_backend.board import BoardProcess, BoardSpec
 from sim_backend.fading import FadingChannel
 from sim_backend.firmware import TILE_ELEMENTS
 from sim_backend.judge import Radio, Score, reflection_table
+from sim_backend.receiver import Receiver
 from sim_backend.testbed import Receivers, Testbed
 
 
@@ -54,7 +55,8 @@ class Rig:
         receivers = None
         if csi.sounds:
             drift_deg = sim.probe_drift_deg if csi.source == "sounding-channel" else None
-            receivers = Receivers(csi.probe_power_dbm, sim.probe_noise_db, drift_deg, sim.seed)
+            receiver = Receiver(sim.readings, csi.probe_power_dbm, sim.probe_noise_db, sim.seed)
+            receivers = Receivers(receiver, drift_deg, sim.seed)
         return Testbed(radio, sim.rate_hz, self.feed, self.decisions, self.board, receivers)
 
 

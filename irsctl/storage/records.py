@@ -195,7 +195,7 @@ def encode_probe(pattern: Patterns, reading: Complex) -> bytes:
 
 def decode_probe(payload: bytes, users: int, elements: int, states: int) -> Probe:
     reading = np.frombuffer(payload, "<c16", users).astype(np.complex128)
-    if not np.isfinite(reading).all():
+    if np.isinf(reading).any():  # NaN is one that a receiver missed
         raise ValueError("a reading is not finite")
     return Probe(_patterns(payload[reading.nbytes :], (elements,), states), reading)
 

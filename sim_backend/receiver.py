@@ -1,0 +1,74 @@
+"""What real receivers do to their readings."""
+
+from collections import deque
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sim_backend.fading import Complex
+
+_FAULTS = 102  # apart from the other random streams
+
+
+class Flaws(Protocol):
+    """The keys of [sim.readings], as in docs/simulator.md."""
+
+    late: int
+    constant: bool
+    missing: float
+    sentinel: float
+    sentinel_dbm: float
+    jump: float
+    jump_db: float
+    step_after: int | None
+    step_db: float
+    whole_db: bool
+    noise_floor_dbm: float | None
+    least_dbm: float | None
+    most_dbm: float | None
+
+
+class Receiver:
+    """Turns each user's true e, shape (K,), into what is reported: NaN for a missed reading.
+
+    Args:
+        sent_dbm: the transmit power, to which e is relative.
+        noise_db: the standard deviation of each reading.
+    """
+
+    def __init__(self, flaws: Flaws, sent_dbm: float, noise_db: float, seed: int) -> None:
+        self._flaws, self._sent_dbm, self._noise_db = flaws, sent_dbm, noise_db
+        self._rng = np.random.default_rng([seed, _FAULTS])
+        self._buffer: deque[Complex] = deque(maxlen=flaws.late + 1)
+        self._count = 0
+
+    def read(self, received: Complex) -> Complex:
+        flaws, rng = self._flaws, self._rng
+        if not (flaws.constant and self._buffer):
+            self._buffer.append(received)
+        received, self._count = self._buffer[0], self._count + 1
+        power_mw = np.maximum(np.abs(received), 1e-50) ** 2 * 10 ** (self._sent_dbm / 10)
+        if flaws.noise_floor_dbm is not None:
+            power_mw = power_mw + 10 ** (flaws.noise_floor_dbm / 10)
+        error_db, turn_db = rng.normal(scale=self._noise_db, size=(2, len(received)))
+        jumps, sign, sentinel, missing = rng.random((4, len(received)))
+        level_dbm = 10 * np.log10(power_mw) + error_db
+        level_dbm += np.where(jumps < flaws.jump, np.sign(sign - 0.5) * flaws.jump_db, 0)
+        if flaws.step_after is not None and self._count > flaws.step_after:
+            level_dbm += flaws.step_db
+        if flaws.whole_db:
+            level_dbm = np.round(level_dbm)
+        if flaws.least_dbm is not None:
+            level_dbm = np.maximum(level_dbm, flaws.least_dbm)
+        if flaws.most_dbm is not None:
+            level_dbm = np.minimum(level_dbm, flaws.most_dbm)
+        level_dbm[sentinel < flaws.sentinel] = flaws.sentinel_dbm
+        level_dbm[missing < flaws.missing] = np.nan
+        # The phase is as uncertain as the amplitude.
+        phase = np.exp(1j * (np.angle(received) + turn_db * np.log(10) / 20))
+        return np.asarray(10 ** ((level_dbm - self._sent_dbm) / 20) * phase)
+
+    def power_dbm(self, received: Complex) -> NDArray[np.float64]:
+        """Return a reading of power alone. It is rounded a little, so that whole dB stay whole."""
+        return np.asarray(np.round(self._sent_dbm + 20 * np.log10(np.abs(self.read(received))), 10))
