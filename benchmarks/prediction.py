@@ -20,7 +20,8 @@ FEEDS = {
     "Every 1 ms": ({}, {}),
     "Uneven, a fifth lost": ({}, {"uneven": True}),
     "Every 5 ms": ({}, {"gap_ms": 5}),
-    "Both hops fade": ({"both_hops": True}, {}),
+    "Still line of sight": ({"rician_db": 3}, {}),
+    "Both hops fade too": ({"rician_db": 3, "both_hops": True}, {}),
 }
 TURNS, TURN_STATES, GAP_S = 20, 150, 1e-3
 

@@ -22,6 +22,7 @@ from irsctl.solvers.solver import Solver
 if TYPE_CHECKING:
     from irsctl.estimation.null import NullSearch
     from irsctl.estimation.sounding import Sounding, SoundingSetting
+    from irsctl.estimation.tracking import Tracking
 
 MAX_PATTERNS = 1 << 24
 MAX_PATTERNS_TIMES_BLOCK = 1 << 28
@@ -127,6 +128,13 @@ def make_sounding(config: Config, controller: Controller, first_round: int) -> "
     from irsctl.estimation.sounding import Sounding
 
     return Sounding(sounding_setting(config, controller), controller.planner, first_round)
+
+
+def make_tracking(config: Config, controller: Controller, first_number: int) -> "Tracking":
+    from irsctl.estimation.tracking import Tracking
+
+    setting = sounding_setting(config, controller)
+    return Tracking(setting, controller.planner, first_number, config.sounding.drop_db)
 
 
 def make_null_search(config: Config, controller: Controller) -> "NullSearch":

@@ -164,10 +164,11 @@ class Judge:
         self._held = _History(bytes(radio.elements))
         self._state = _History(0)
         self._pending: deque[Message] = deque()
-        self._newest: Message = {}
+        self.newest: Message = {}  # the last decision
 
-    def change_channel(self, radio: Radio) -> None:
-        self._radio = radio
+    def change_channel(self, radio: Radio, start_ns: int | None = None) -> None:
+        """Given `start_ns`, the new channel's own time starts then."""
+        self._radio, self._start_ns = radio, start_ns or self._start_ns
 
     def note_state(self, time_ns: int, state: int) -> None:
         self.score.sent += 1
@@ -181,18 +182,18 @@ class Judge:
         ours = self._start_ns <= decision["csi_time_ns"] <= received_ns
         if ours and len(decision["rate"]) == self._radio.channel.users:
             self.score.latency_ms.append((received_ns - decision["csi_time_ns"]) / 1e6)
-            self._newest = {**decision, "rate": list(decision["rate"])}
-            self._pending.append(self._newest)
+            self.newest = {**decision, "rate": list(decision["rate"])}
+            self._pending.append(self.newest)
 
     def note_missed_slots(self, message: Message) -> None:
         """Take back the rates that the daemon no longer claims for its last decision."""
-        if message["index"] != self._newest.get("index"):
+        if message["index"] != self.newest.get("index"):
             return
         self.score.missed_slots += len(message["users"])
         for user in message["users"]:
             if not self._pending:  # it has been scored
-                self.score.planned_total[user] -= self._newest["rate"][user]
-            self._newest["rate"][user] = 0.0
+                self.score.planned_total[user] -= self.newest["rate"][user]
+            self.newest["rate"][user] = 0.0
 
     def score_until(self, now_ns: int, most: int | None = None) -> None:
         """Score decisions that took effect by `now_ns`, whose latches must have been noted."""

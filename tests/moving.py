@@ -23,7 +23,7 @@ class _StillTransmitter(FadingChannel):
         return scatter
 
 
-def fading(seed, direct, doppler_hz=QUARTER_WAVE_HZ, users=2, both_hops=False):
+def fading(seed, direct, doppler_hz=QUARTER_WAVE_HZ, users=2, both_hops=False, rician_db=-100):
     """Return a channel of 30 elements whose CSI has errors at -20 dB."""
     sim = SimTable(
         seed=seed,
@@ -31,6 +31,7 @@ def fading(seed, direct, doppler_hz=QUARTER_WAVE_HZ, users=2, both_hops=False):
         blockage_db=DIRECT_PATHS[direct],
         doppler_hz=doppler_hz,
         estimation_error_db=-20,
+        rician_db=rician_db,
     )
     return (FadingChannel if both_hops else _StillTransmitter)(sim, 30, 30)
 

@@ -17,10 +17,17 @@ def demo(
         bool,
         typer.Option("--sounding", help="Instead, learn a board's channel from powers alone."),
     ] = False,
-    users: Annotated[int, typer.Option(min=1, max=16, metavar="K", help="How many users.")] = 2,
+    track: Annotated[
+        bool, typer.Option("--track", help="Instead, follow one receiver on the move.")
+    ] = False,
+    users: Annotated[
+        int | None, typer.Option(min=1, max=16, metavar="K", help="How many users; 2 if left out.")
+    ] = None,
 ) -> None:
     """Run the whole loop on the simulator and compare the schemes."""
-    stop = stop_on_signals()
+    if track and (sounding or users not in (None, 1)):
+        raise BadInput("--track follows one receiver; leave out --sounding and --users")
+    stop, users = stop_on_signals(), users or 2
     from rich.console import Console
 
     from irsctl.cli.progress import progress_bar
@@ -28,8 +35,11 @@ def demo(
 
     with progress_bar("starting") as show:
         sounded = demo.sound_twice(users, stop, show) if sounding else []
-        scores = {} if sounding else demo.compare_schemes(users, stop, show)
+        tracked = demo.follow_a_receiver(stop, show) if track else []
+        scores = {} if sounding or track else demo.compare_schemes(users, stop, show)
     console = Console(highlight=False)
+    if tracked:
+        console.print(tables.tracking_table(tracked), "", demo.TRACKING_SETTING, sep="\n")
     if sounded:
         console.print(tables.sounding_table(sounded), "", demo.sounding_setting(users), sep="\n")
     if scores:

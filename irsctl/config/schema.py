@@ -20,11 +20,12 @@ def dbm_to_watts(dbm: float) -> float:
     return float(10 ** ((dbm - 30) / 10))
 
 
-MAX_SOUNDED_GROUPS = 1024
+MAX_SOUNDED_GROUPS, MAX_TRACKED_GROUPS = 1024, 256
 _SECONDS = "a number of seconds above 0, and up to 10000000"
 
 
 class SoundingTable(Table):
+    mode: Literal["rounds", "track"] = "rounds"
     timeout_s: float = Field(default=1, gt=0, le=1e7, description=_SECONDS)
     interval_s: float = Field(default=10, ge=0, le=1e7, description="0 to 10000000 seconds")
     check_s: float = Field(default=0.5, gt=0, le=1e7, description=_SECONDS)
@@ -175,6 +176,10 @@ class Config(Table):
         return self.model_copy(update={"csi": self.csi.model_copy(update={"source": source})})
 
     @property
+    def tracks(self) -> bool:
+        return self.csi.sounds and self.sounding.mode == "track"
+
+    @property
     def switch_margin(self) -> float:
         given = self.system.switch_margin
         return _STEADY_MARGIN * self.per_state if given is None else given
@@ -192,6 +197,9 @@ class Config(Table):
     def _sounding_is_affordable(self) -> Self:
         if self.csi.sounds:
             self.check_sounding()
+        if self.tracks and (groups := self.surface.group_count) > MAX_TRACKED_GROUPS:
+            allowed = f"groups, at most {MAX_TRACKED_GROUPS} for tracking and not {groups}"
+            raise Conflict("surface.group", self.surface.group, allowed)
         return self
 
     def check_sounding(self) -> None:

@@ -13,7 +13,7 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from irsctl.assembly import make_controller, make_csi_estimator, make_sounding
+from irsctl.assembly import make_controller, make_csi_estimator, make_sounding, make_tracking
 from irsctl.config import Config
 from irsctl.control.checkpoint import Checkpoint
 from irsctl.control.controller import Controller
@@ -22,7 +22,7 @@ from irsctl.daemon.endpoints import Endpoints
 from irsctl.daemon.loop import Daemon
 from irsctl.daemon.metering import MeterInbox
 from irsctl.daemon.service import ServiceManager, read_again
-from irsctl.daemon.sources import CsiSource, Prober, ProbeSource
+from irsctl.daemon.sources import CsiSource, Prober, ProbeSource, TrackSource
 from irsctl.daemon.status import LinkLog, StatusReporter
 from irsctl.feed.probes import AnswerInbox
 from irsctl.logs import log
@@ -224,9 +224,13 @@ class _Process:
             estimator, reviewers = make_csi_estimator(config, controller)
             return Daemon(config, start, states, estimator, *rest, reviewers)
         assert self._answers is not None
-        sounding = make_sounding(config, controller, start.states)
         timeout_s = config.sounding.timeout_s + config.reading_s
         prober = Prober(self._answers, surface, endpoints.publisher, timeout_s)
+        if config.tracks:
+            tracking = make_tracking(config, controller, start.states)
+            following = TrackSource(config, tracking, prober, surface, recorder)
+            return Daemon(config, start, following, tracking, *rest)
+        sounding = make_sounding(config, controller, start.states)
         probes = ProbeSource(config, sounding, prober, surface, recorder)
         return Daemon(config, start, probes, sounding, *rest)
 

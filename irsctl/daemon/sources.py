@@ -2,7 +2,7 @@
 
 import secrets
 import time
-from typing import Protocol, TypeVar
+from typing import TYPE_CHECKING, Protocol, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from irsctl.model.channel import Channel, Complex, Csi, Patterns, Reading, Real
 from irsctl.model.plan import Plan, Users
 from irsctl.storage.recorder import Recorder
 from irsctl.surface.surface import Surface
+
+if TYPE_CHECKING:
+    from irsctl.estimation.tracking import Tracking
 
 IDLE_MS = 50
 _SWITCHES_JUDGED, _MOST_LATE = 50, 0.2
@@ -232,13 +235,7 @@ class ProbeSource:
             self._off_gains = np.abs(values) ** 2
             if self._recorder:
                 self._recorder.round()
-        pattern = self._estimator.next_probe()
-        assert pattern is not None
-        if (values := self._measure(pattern)) is None:
-            return None
-        if self._recorder:
-            self._recorder.probe(pattern, values)
-        return Reading(values, time.time_ns())
+        return self._probe()
 
     def upcoming(self) -> None:
         return None
@@ -284,6 +281,15 @@ class ProbeSource:
             "gain_over_off_db": np.round(held_db - off_db, 2).tolist(),
         }
 
+    def _probe(self) -> Reading | None:
+        pattern = self._estimator.next_probe()
+        assert pattern is not None
+        if (values := self._measure(pattern)) is None:
+            return None
+        if self._recorder:
+            self._recorder.probe(pattern, values)
+        return Reading(values, time.time_ns())
+
     def _stop_probing(self) -> None:
         self._prober.void()
         self._unchecked, self.awaiting_since_s = [], None
@@ -299,18 +305,23 @@ class ProbeSource:
         return values
 
     def _keep_decision(self) -> None:
+        if self._plan is None:
+            self._show_decision(self._end_s)
+        elif self._unchecked or time.monotonic() >= self._check_s:
+            self._check(self._plan)
+        else:
+            self._show_decision(min(self._end_s, self._check_s))
+
+    def _show_decision(self, until_s: float) -> None:
         plan, now_s = self._plan, time.monotonic()
-        until_s = min(now_s + IDLE_MS / 1e3, self._end_s)
+        until_s = min(now_s + IDLE_MS / 1e3, until_s)
         if plan is None:
             self._surface.maintain()
-        elif self._unchecked or now_s >= self._check_s:
-            return self._check(plan)
         else:
             slots, into_frame = plan.slots(), (now_s - self._published_s) / self._frame_s % 1
             ends = np.cumsum([slot.share for slot in slots])
             turn = int(np.searchsorted(ends[:-1], into_frame, "right"))
             self._surface.show(slots[turn].pattern)
-            until_s = min(until_s, self._check_s)
             if len(slots) > 1:
                 until_s = min(until_s, now_s + (ends[turn] - into_frame) * self._frame_s)
         self._surface.waiter.pause_until(until_s)
@@ -350,3 +361,46 @@ class ProbeSource:
             self._fallbacks, error_db = status["fallbacks"], status["model_error_db"]
             event = "the sounded model misled; using the best probe"
             self._fallback_log.warning(event, model_error_db=error_db)
+
+
+class TrackSource(ProbeSource):
+    """Between rounds it takes the estimator's probes in place of checks, as often as that asks."""
+
+    def __init__(
+        self,
+        config: Config,
+        tracking: "Tracking",
+        prober: Prober,
+        surface: Surface,
+        recorder: Recorder | None,
+    ) -> None:
+        super().__init__(config, tracking, prober, surface, recorder)
+        self._tracking, self._round_log = tracking, Throttle(3, 10)
+        self._asked_s = self._probe_s = 0.0
+        self._hurries = False
+
+    def take(self) -> Reading | None:
+        if not (rest := self._tracking.rest):
+            if self._channel is not None and not self._in_round:
+                self._drops, self._end_s = self._drops + 1, 0.0
+                self._round_log.warning("tracking cannot go on; sounding again")
+            return super().take()
+        if not self._prober.announced:
+            # A rest stretches the probe's own time too, or it would mean little to a slow meter.
+            due_s = self.received_s + rest * self._settings.check_s + (rest - 1) * self._probe_s
+            if (now_s := time.monotonic()) < due_s and not self._hurries:
+                self._show_decision(due_s)
+                return None
+            self._asked_s = now_s
+        if reading := self._probe():
+            self._probe_s = min(self.received_s - self._asked_s, self._settings.timeout_s)
+            self._hurries = False
+        return reading
+
+    def retarget(self) -> None:
+        self._hurries = True  # the next reading brings a decision under the new targets
+
+    def status(self) -> dict[str, object]:
+        stage = "tracking" if self._tracking.rest and self._channel else "probing"
+        # All-off was last measured in the round, and the channel has moved on since.
+        return super().status() | {"stage": stage, "gain_over_off_db": None}

@@ -25,7 +25,7 @@ _WINDOW = 48  # the states that the spectrum is learnt from
 _STATES_PER_DELAY = 4  # closer ones are predicted from, but not kept
 _FIRST_LESSON, _LONGEST_BETWEEN_LESSONS = 16, 256
 _FIRST_STEPS, _LATER_STEPS = 8, 2
-_LESSONS_IN_MEAN = 16
+_STATES_IN_MEAN = 4096
 _MOST_COEFFICIENTS = 128  # to learn from; more add only time
 _DELAYS_KEPT = 64
 
@@ -91,6 +91,7 @@ class Predictor(AsSent):
             return
         place = self._kept % _WINDOW
         self._states[place], self._times_ns[place] = channel.sent, time_ns
+        self._spectrum.count(self._states[place])
         self._kept, self._unbroken = self._kept + 1, self._unbroken + 1
         if self._kept >= self._next_lesson and self._unbroken >= _FIRST_LESSON:
             rows = np.arange(self._kept - min(self._unbroken, _WINDOW), self._kept) % _WINDOW
@@ -133,9 +134,14 @@ class _Spectrum:
         self.correlation = np.zeros((users, _LONGEST_LAG * _POINTS_PER_LAG + 2), np.complex128)
         self.noise, self.unit_ns = np.zeros(users), 1.0
         self._bands, self._noise = np.zeros((users, _BANDS)), np.zeros(users)
-        self._lessons = 0
+        self._total, self._lessons, self._counted, self._in_mean = self.mean.copy(), 0, 0, 0
         lags = np.arange(self.correlation.shape[1]) / _POINTS_PER_LAG
         self._waves = np.exp(2j * np.pi * np.outer(_FREQUENCIES, lags))
+
+    def count(self, state: Complex) -> None:
+        """Every state counts towards the mean, as a line of sight takes long to stand out."""
+        self._total += state
+        self._counted += 1
 
     @on_one_thread
     def learn(self, states: Complex, times_ns: NDArray[np.int64]) -> None:
@@ -147,11 +153,14 @@ class _Spectrum:
         lags = (times_ns - times_ns[-1]) / self.unit_ns
         recent = lags > 1 - _BANDS  # the bands cannot tell longer lags from shorter ones
         states, lags = states[recent], lags[recent]
-        if not np.abs(states).max() < _LARGEST_GAIN:  # whose square would overflow
+        total, counted = self._total, self._counted
+        self._total, self._counted = np.zeros_like(total), 0
+        if not np.abs([*states, total]).max() < _LARGEST_GAIN:  # whose square would overflow
             self.noise[:] = 0
             return
         self._lessons += 1
-        self.mean += (states.mean(axis=0) - self.mean) / min(self._lessons, _LESSONS_IN_MEAN)
+        self._in_mean = min(self._in_mean + counted, max(_STATES_IN_MEAN, counted))
+        self.mean += (total - counted * self.mean) / self._in_mean
         varying = (states - self.mean).transpose(1, 0, 2)
         power = (varying.real**2 + varying.imag**2).mean(axis=1)
         # The direct path has a scale of its own. What stands still counts for nothing.

@@ -8,7 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import orjson
 
-from irsctl.assembly import make_controller, make_csi_estimator, make_sounding, make_targets
+from irsctl.assembly import (
+    make_controller,
+    make_csi_estimator,
+    make_sounding,
+    make_targets,
+    make_tracking,
+)
 from irsctl.config import Config
 from irsctl.config.schema import targets_of, with_targets
 from irsctl.config.stored import (
@@ -113,6 +119,8 @@ class Replay:
         self._loop: Loop[Any] = Loop(
             config.system.scheme, estimator, controller, self._testbed, reviewers=reviewers
         )
+        if self._sounds and config.tracks:
+            self._loop.estimator = make_tracking(config, controller, start.states)
         self._started_ns = recording.started_ns
 
     def over(self, steps: Iterator[Step]) -> Iterator[Replayed]:
@@ -150,15 +158,18 @@ class Replay:
             self._retarget(step.config)
             return self._testbed.channel and loop.decide(self._testbed.channel)
         self._retarget(step.round.config)
-        loop.estimator = sounding = self._make_sounding(
-            self.config, loop.controller, step.channel.seq
-        )
-        sounding.next_probe()  # which starts the round, under the targets of that moment
-        self._retarget(step.config)
+        if not self.config.tracks:
+            loop.estimator = self._make_sounding(self.config, loop.controller, step.channel.seq)
+        loop.estimator.next_probe()  # which starts a round, under the targets of that moment
         self._testbed.channel = None
-        for probe in step.round.probes:
-            if decision or not np.array_equal(sounding.next_probe(), probe.pattern):
+        for answered, probe in enumerate(step.round.probes):
+            if answered in step.round.reloads:
+                self._retarget(step.round.reloads[answered])
+            wanted = loop.estimator.next_probe()
+            if decision or wanted is None or not np.array_equal(wanted, probe.pattern):
                 return None
+            if probe is step.round.probes[-1]:
+                self._retarget(step.config)
             decision = loop.take(Reading(probe.reading))
         return decision
 

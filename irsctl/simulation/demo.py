@@ -1,4 +1,4 @@
-"""`irsctl demo`: real daemons on the simulator, under each scheme or sounding a board."""
+"""`irsctl demo`: real daemons on the simulator, under each scheme, sounding or tracking."""
 
 import subprocess
 import sys
@@ -74,6 +74,49 @@ connect = "ipc://{folder}/csi"
 [sounding]
 interval_s = 3600
 """
+
+
+_MOVING = """
+[surface]
+driver = "native"
+port = "{folder}/surface"
+elements = 32
+bits = 1
+
+[sim]
+user_positions = {positions}
+blockage_db = 30
+rician_db = -10
+doppler_hz = 0.03
+probe_noise_db = 0.5
+
+[csi]
+source = "sounding-power"
+probe_power_dbm = 10
+connect = "ipc://{folder}/csi"
+
+[sounding]
+check_s = 0.001
+interval_s = 3600
+"""
+_MOVING_S, _STRETCH_S, _SAMPLE_S = 12, 2, 0.01
+TRACKING_SETTING = (
+    "Simulated: 32 elements of 1 bit, and a receiver that sets off after the first round, at a "
+    "wavelength in 33 s, with its direct path 30 dB down. "
+    "Readings are powers alone, with 0.5 dB of noise. The last three "
+    "columns are how far the true power was below the best pattern's, probes included: had the "
+    "first decision been held, with a new round after each fall of 3 dB, and with tracking."
+)
+
+
+class Stretch(NamedTuple):
+    """Means over some seconds: the best power in dBm, and the others in dB below that."""
+
+    seconds: str
+    best_dbm: float
+    held_db: float
+    rounds_db: float
+    tracking_db: float
 
 
 class SoundedUser(NamedTuple):
@@ -220,6 +263,53 @@ def _sounded_users(
         SoundedUser(stage, user, status["round_probes"], error_db, *power_dbm[:, user])
         for user, error_db in enumerate(status["model_error_db"])
     ]
+
+
+def follow_a_receiver(stop: StopRequest, progress: Progress) -> list[Stretch]:
+    """Return a row per stretch and one for them all; none if `stop` is requested."""
+    from irsctl.controller import Controller  # numba is slow to import
+
+    times_s, shown = np.arange(0, _MOVING_S, _SAMPLE_S), []
+    progress("compiling (first run only)", 0)
+    for done, mode in enumerate(("rounds", "track")):
+        with _running(f'{_MOVING}mode = "{mode}"', 1, "", stop) as rig:
+            testbed, received = rig.start_testbed(), list[complex]()
+            judge, first = testbed.judge, _sound_at_rest(rig, testbed, stop)
+            judge.change_channel(radio_of(rig.config), start_ns := time.time_ns())
+            while len(received) < len(times_s):
+                if stop.requested:
+                    return []
+                now_s = (time.time_ns() - start_ns) / 1e9
+                testbed.step()
+                for time_s in times_s[len(received) : int(now_s / _SAMPLE_S)]:
+                    received.append(judge.received(start_ns + round(time_s * 1e9))[0])
+                progress(mode, (done + len(received) / len(times_s)) / 2)
+            shown.append(received)
+    controller, radio = Controller(rig.config), radio_of(rig.config)
+    channels = np.array([radio.channel.at(time_s, 0)[0] for time_s in times_s])
+    best = np.array([controller.decide(now[0], now[1:]).patterns[0] for now in channels])
+    fixed = [channels[:, 0] + (channels[:, 1:] * radio.reflection[p]).sum(1) for p in (best, first)]
+    levels = rig.config.csi.probe_power_dbm + 20 * np.log10(np.abs([*fixed, *shown]))
+    levels[1:] = levels[0] - levels[1:]
+    spans = [(start, start + _STRETCH_S) for start in range(0, _MOVING_S, _STRETCH_S)]
+    return [
+        Stretch(f"{start} to {end}", *levels[:, (times_s >= start) & (times_s < end)].mean(axis=1))
+        for start, end in [*spans, (0, _MOVING_S)]
+    ]
+
+
+def _sound_at_rest(rig: Rig, testbed: Testbed, stop: StopRequest) -> list[int]:
+    """Return the first decision's pattern. The receiver waits for it, as a host may be slow."""
+    still = rig.config.sim.model_copy(update={"doppler_hz": 0.0})
+    testbed.judge.change_channel(radio_of(rig.config.model_copy(update={"sim": still})))
+    give_up_s = time.monotonic() + _ROUND_WITHIN_S
+    while not testbed.judge.newest:
+        if stop.requested:
+            return []
+        if time.monotonic() > give_up_s:
+            raise RuntimeError("the daemon did not finish its round of sounding")
+        testbed.step()
+    return list(testbed.judge.newest["patterns"][0])
 
 
 @contextmanager

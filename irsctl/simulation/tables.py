@@ -6,7 +6,7 @@ import numpy as np
 from rich import box
 from rich.table import Table
 
-from irsctl.simulation.demo import SoundedUser
+from irsctl.simulation.demo import SoundedUser, Stretch
 from irsctl.text import counted
 from sim_backend.judge import Score
 
@@ -43,6 +43,12 @@ def sounding_table(rows: Sequence[SoundedUser]) -> Table:
         for stage, user, probes, *levels in rows
     )
     return _table(("\nRound", "\nUser", "\nProbes", *figures), cells)
+
+
+def tracking_table(rows: Sequence[Stretch]) -> Table:
+    figures = "Best\ndBm", "First pattern\ndB below", "Rounds\ndB below", "Tracking\ndB below"
+    cells = ([seconds, *(f"{level:.1f}" for level in levels)] for seconds, *levels in rows)
+    return _table(("\nSeconds", *figures), cells)
 
 
 def link_notes(scores: Iterable[Score]) -> list[str]:

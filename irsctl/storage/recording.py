@@ -34,8 +34,16 @@ _MOST_PROBES = 1 << 17  # several times the longest round
 
 
 class Round(NamedTuple):
-    config: Config  # with the targets in force when it began
+    """The probes that led to a decision: a round or, under tracking, all since the last decision.
+
+    Attributes:
+        config: with the targets in force when it began.
+        reloads: those that came into force within it, by how many probes had been answered.
+    """
+
+    config: Config
     probes: list[Probe]
+    reloads: dict[int, Config]
 
 
 class Step(NamedTuple):
@@ -151,7 +159,8 @@ class Recording:
                 if decided.number != index:
                     raise ValueError(f"decision {decided.number} stands where {index} belongs")
                 if states and sounds == (sounded is not None):
-                    step, sounded = Step(decided, reloads, config, states, offset, sounded), None
+                    step = Step(decided, reloads, config, states, offset, sounded)
+                    sounded = Round(config, [], {}) if config.tracks else None
                     offset += 1
                     states = states if offset < len(states.message.states) else None
                 elif sounds and step and not states:
@@ -165,8 +174,10 @@ class Recording:
             elif kind == Kind.TARGETS:
                 config = with_targets(config, orjson.loads(payload))
                 reloads += (config,)
-            elif kind == Kind.ROUND and sounds and sounded is None:
-                sounded = Round(config, [])
+                if sounded:
+                    sounded.reloads[len(sounded.probes)] = config
+            elif kind == Kind.ROUND and sounds and (sounded is None or config.tracks):
+                sounded = sounded or Round(config, [], {})
             elif kind == Kind.PROBE and sounded and len(sounded.probes) < _MOST_PROBES:
                 sounded.probes.append(decode_probe(payload, users, elements, state_count))
             elif kind == Kind.MISSED_SLOTS and step:
