@@ -37,9 +37,7 @@ def trial(seed: int, direct: str, span: float, users: int, settings: dict) -> li
 
 
 def main() -> None:
-    print(
-        "| Case | Direct path | Tracking | Worst | First pattern | Random | Probes | Rounds | Doubted |"
-    )
+    print("| Case | Direct | Tracking | Worst | First | Random | Probes | Rounds | Doubted |")
     print("|---" * 9 + "|")
     for name in sys.argv[1:] or CASES:
         for direct in DIRECT_PATHS:
