@@ -10,6 +10,7 @@ from matplotlib.figure import Figure as Picture
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
+from irsctl.figures import new_figure
 from irsctl.model.channel import Real
 from irsctl.studies.figure import Curve, Figure, Series, Subplot, curves_of
 from irsctl.studies.measurements import Estimate, Measurement
@@ -24,7 +25,7 @@ _KEY = "Bars are 95% confidence intervals; differences are taken on the same sta
 
 def draw(figure: Figure, estimates: Mapping[Measurement, Estimate], caption: str) -> Picture:
     rows = len(figure.subplots)
-    picture = Picture(figsize=(11, 0.9 + 3.7 * rows), layout="constrained")
+    picture = new_figure(0.9 + 3.7 * rows, 11)
     picture.suptitle(figure.title, fontweight="bold")
     picture.supxlabel(textwrap.fill(f"{caption} {_KEY}", 170), fontsize=8)
     for subplot, (left, right) in zip(

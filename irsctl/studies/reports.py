@@ -7,7 +7,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from irsctl.errors import BadInput
-from irsctl.storage.writing import check_output, write_whole
+from irsctl.figures import save
+from irsctl.storage.writing import PICTURES, check_output, write_whole
 from irsctl.studies.figure import Figure, curves_of
 from irsctl.studies.measurements import Estimate, Measurement, Optimum, config_of
 from irsctl.studies.setting import Setting
@@ -24,7 +25,7 @@ def prepare_folder(folder: Path, names: list[str]) -> None:
     except OSError as error:
         raise BadInput(f"cannot use {folder} as the output folder: {error.strerror}") from None
     for name in names:
-        for suffix in "csv", "png":
+        for suffix in "csv", *PICTURES:
             check_output(folder / f"{name}.{suffix}")
 
 
@@ -38,8 +39,9 @@ def write_reports(
     csv.writer(text).writerows(_rows(figure, estimates, setting.config.sim.seed))
     with write_whole(folder / f"{name}.csv") as file:
         file.write(text.getvalue().encode())
-    with write_whole(folder / f"{name}.png") as file:
-        draw(figure, estimates, setting.caption(figure.users)).savefig(file, format="png", dpi=110)
+    picture = draw(figure, estimates, setting.caption(figure.users))
+    for ending in PICTURES:
+        save(picture, folder / f"{name}.{ending}")
     return "\n".join(
         [f"{folder / name}.png and .csv: {figure.title}", *_remarks(figure, estimates)]
     )
