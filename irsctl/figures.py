@@ -36,11 +36,11 @@ _UNDATED: dict[str, Any] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}
 
 def new_figure(height_in: float, width_in: float = PAGE_WIDTH_IN) -> "Figure":
     """Return an empty figure with a constrained layout, and put the style in force."""
-    import matplotlib
+    from matplotlib import rcParams, rcsetup
     from matplotlib.figure import Figure
 
-    matplotlib.rcParams.update(_STYLE)
-    matplotlib.rcParams["axes.prop_cycle"] = matplotlib.rcsetup.cycler(color=COLOURS)
+    rcParams.update(_STYLE)
+    rcParams["axes.prop_cycle"] = rcsetup.cycler(color=COLOURS)
     return Figure(figsize=(width_in, height_in), layout="constrained")
 
 
