@@ -72,7 +72,11 @@ def test_answers_to_probes(source, frame):
     if answer := decoded(decode_answer, frame, source, 2, -100):
         assert type(answer.probe) is int
         assert answer.reading.shape == (2,)
-        assert np.isfinite(np.abs(answer.reading) ** 2 / 1e-33).all()
+        missed = np.isnan(answer.reading)
+        assert np.isfinite(np.abs(answer.reading[~missed]) ** 2 / 1e-33).all()
+        if missed.any():
+            given = json.dumps(json.loads(frame)[READING_KEYS[source]])
+            assert any(word in given for word in ("null", "NaN", "-Infinity"))
 
 
 @given(st.binary(max_size=600))

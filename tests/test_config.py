@@ -10,7 +10,7 @@ import pytest
 from irsctl import ConfigError
 from irsctl.config import Config, load_config
 from irsctl.config.meter import MeterTable
-from irsctl.config.sim import FaultsTable, SceneTable
+from irsctl.config.sim import FaultsTable, ReadingsTable, SceneTable
 from irsctl.config.surface import PanelTable
 from tests.harness import make_config
 
@@ -133,17 +133,17 @@ def test_the_examples_load(path):
 def test_every_key_is_documented_and_can_explain_itself():
     page = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))
     wrong = {"wrong": 1}
+    inner = {"faults": FaultsTable, "scene": SceneTable, "readings": ReadingsTable}
     faulty = {
-        f"{table}.{key}": {table: {key: 1.5 if key in ("faults", "scene") else wrong}}
+        f"{table}.{key}": {table: {key: 1.5 if key in inner else wrong}}
         for table, field in Config.model_fields.items()
         for key in getattr(field.annotation, "model_fields", ())
     }
     for key in PanelTable.model_fields:
         faulty[f"surface.panels[0].{key}"] = {"surface": {"panels": [{key: wrong}]}}
-    for key in FaultsTable.model_fields:
-        faulty[f"sim.faults.{key}"] = {"sim": {"faults": {key: wrong}}}
-    for key in SceneTable.model_fields:
-        faulty[f"sim.scene.{key}"] = {"sim": {"scene": {key: wrong}}}
+    for table, model in inner.items():
+        for key in model.model_fields:
+            faulty[f"sim.{table}.{key}"] = {"sim": {table: {key: wrong}}}
     for key in MeterTable.model_fields:
         faulty[f"meter.{key}"] = {"meter": {"driver": "sim", key: [wrong]}}
     for name, tables in faulty.items():

@@ -140,7 +140,8 @@ def test_the_simulated_testbed_answers_probes(launch, tmp_path):
     sim.await_event("ready")
     launch("run", config)
     status, output = sim.finish()
-    planned, realised = map(float, output.splitlines()[-1].split()[1:3])
+    rates, _goodput = (line for line in output.splitlines() if line.startswith("Simulated"))
+    planned, realised = map(float, rates.split()[1:3])
     assert status == 0
     assert planned == pytest.approx(realised, abs=0.15)
 
