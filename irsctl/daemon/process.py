@@ -21,8 +21,9 @@ from irsctl.daemon.checks import advise, check_run
 from irsctl.daemon.endpoints import Endpoints
 from irsctl.daemon.loop import Daemon
 from irsctl.daemon.metering import MeterInbox
+from irsctl.daemon.probing import Prober, ProbeSource, TrackSource
 from irsctl.daemon.service import ServiceManager, read_again
-from irsctl.daemon.sources import CsiSource, Prober, ProbeSource, TrackSource
+from irsctl.daemon.sources import CsiSource
 from irsctl.daemon.status import LinkLog, StatusReporter
 from irsctl.feed.probes import AnswerInbox
 from irsctl.logs import log
