@@ -43,6 +43,11 @@ def with_phase(values, rng):
     )
 
 
+def any_phase(values, rng):
+    """As from a receiver that shares no oscillator with the transmitter."""
+    return whole_db(values, rng) * np.exp(2j * np.pi * rng.random(len(values)))
+
+
 class Run(NamedTuple):
     """`shown` and `decided` are the patterns at each step, from the first decision on.
 
@@ -53,7 +58,7 @@ class Run(NamedTuple):
     shown: np.ndarray
     decided: np.ndarray
     probes: int
-    decisions: int
+    decisions: list
     rounds: int
     doubts: list
 
@@ -62,32 +67,34 @@ class Run(NamedTuple):
         return (self.shown[:, None] != self.decided).sum(axis=2).argmin(axis=1)
 
 
-def tracking_config(users=1, source="sounding-power", **system):
-    tables = {"csi": {"source": source}, "sounding": {"mode": "track"}}
+def tracking_config(users=1, source="sounding-power", drop_db=3, **system):
+    tables = {"csi": {"source": source}, "sounding": {"mode": "track", "drop_db": drop_db}}
     surface = {"elements": GROUPS, "bits": 1}
     return load_config(make_config(system=system | {"users": users}, surface=surface, **tables))
 
 
 def track(gains, read=whole_db, seed=0, **settings):
     """A step is one `check_s`. The surface shows a probe whenever the estimator would take one."""
-    source = "sounding-channel" if read is with_phase else "sounding-power"
+    source = "sounding-channel" if read in (with_phase, any_phase) else "sounding-power"
     config = tracking_config(gains.shape[1], source, **settings)
     controller, rng = make_controller(config), np.random.default_rng([seed, 8])
     tracking = make_tracking(config, controller, seed)
     loop = Loop(config.system.scheme, tracking, controller, IdealTestbed())
-    shown, decided, held, due, probes, rounds = [], [], None, 0.0, 0, 0
+    shown, decided, decisions, held, due, probes, rounds = [], [], [], None, 0.0, 0, 0
     for step, now in enumerate(gains):
         pattern = None if held is None else held[step % len(held)]
         if step >= due:
             pattern, was_tracking = tracking.next_probe().copy(), tracking.rest > 0
             decision = loop.take(Reading(read(received(now, pattern), rng)))
-            held = held if decision is None else decision.patterns
+            if decision is not None:
+                held = decision.patterns
+                decisions.append(decision)
             due, probes = due + max(tracking.rest, 1), probes + (held is not None)
             rounds += was_tracking and not tracking.rest
         if held is not None:
             shown.append(pattern)
             decided.append(held)
-    figures = probes, controller.states, rounds, tracking.doubts()
+    figures = probes, decisions, rounds, tracking.doubts()
     return Run(len(gains) - len(shown), np.array(shown), np.array(decided), *figures)
 
 

@@ -1,5 +1,6 @@
 """Following a channel that moves, with probes that keep the link up."""
 
+import itertools
 import json
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 from irsctl import ConfigError
 from irsctl.config import load_config
 from tests import drifting
-from tests.drifting import loss_db, received, track, whole_db, with_phase
+from tests.drifting import any_phase, loss_db, received, track, whole_db, with_phase
 from tests.harness import call_irsctl, make_config, served_config
 from tests.recorded import Daemon, changed, irsctl
 
@@ -20,7 +21,32 @@ def test_what_the_surface_shows_stays_near_the_best(direct, read):
     assert loss_db(gains, run.shown) < 1.2 < loss_db(gains, 0 * run.shown + run.decided[0])
     assert (run.rounds, run.doubts) == (0, [])
     changes = (run.decided[1:] != run.decided[:-1]).any(axis=(1, 2)).sum()
-    assert 10 < changes < run.decisions < 1.5 * changes
+    moves_db = [
+        abs(new.gain_db[0] - old.gain_db[0])
+        for old, new in itertools.pairwise(run.decisions)
+        if np.array_equal(old.patterns, new.patterns)
+    ]
+    assert 10 < changes == len(run.decisions) - 1 - len(moves_db)
+    assert min(moves_db) > 1  # no decision is sent without news
+
+
+def test_phases_help_unless_they_wander():
+    gains = drifting.drifting(3, "strong", 900)
+    powers, steady, wandering = (
+        loss_db(gains, track(gains, read).shown) for read in (whole_db, with_phase, any_phase)
+    )
+    assert steady < powers - 0.1
+    assert wandering < 1.2
+
+
+def test_readings_too_noisy_to_track_by_are_doubted():
+    def noisy(values, rng):
+        return whole_db(values, rng) * 10 ** (rng.normal(scale=2.5) / 20)
+
+    gains = drifting.drifting(0, "strong", 900, span=1000)
+    run = track(gains, noisy, drop_db=10)
+    assert loss_db(gains, run.shown) > 1.5
+    assert "below the best" in run.doubts[-1]
 
 
 def test_each_of_two_users_is_followed_under_its_own_pattern():

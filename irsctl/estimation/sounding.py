@@ -38,6 +38,8 @@ class SoundingSetting(NamedTuple):
         grouping: None if each of the `groups` is one element.
         coherent: whether readings have a phase.
         geometry: if given, a fit of a few waves may save probes.
+        brief: a rough channel will do, as tracking goes on to refine and judge it. A round that
+            probed on against noise would take a moving channel for more of it, and never gain.
     """
 
     users: int
@@ -48,6 +50,7 @@ class SoundingSetting(NamedTuple):
     coherent: bool
     probes_per_group: float
     geometry: Geometry | None = None
+    brief: bool = False
 
 
 class Outcome(NamedTuple):
@@ -119,9 +122,8 @@ class Sounding:
 
     def _run_round(self, planner: Planner) -> Probing[Outcome]:
         setting, rng = self._setting, np.random.default_rng(self._number)
-        survey = self._survey = Survey(
-            setting.users, setting.reflection, setting.groups, setting.probes_per_group, rng
-        )
+        size = setting.users, setting.reflection, setting.groups, setting.probes_per_group
+        survey = self._survey = Survey(*size, rng, brief=setting.brief)
         yield from survey.by_channel() if setting.coherent else survey.by_power(self._aperture)
         surveyed, each = survey.probes, setting.users if setting.pattern_per_user else 1
         tried = yield from _try_the_model(survey, planner)
@@ -154,6 +156,8 @@ class Sounding:
         }
         gains = np.nan_to_num(_amplitudes(survey, choice)) ** 2
         measured = Measured(choice.patterns, gains, solver_failed=not tried)
+        if setting.brief:
+            survey.estimates = [estimate._replace(loss_db=0.0) for estimate in estimates]
         doubts = _doubts(survey, _best(survey, planner, tried) if tried else choice)
         return Outcome(survey.channels, measured, bool(fell_back), figures, doubts)
 

@@ -38,6 +38,9 @@ class Survey:
 
     Run `by_power` or `by_channel` once, and `read` for further probes.
 
+    Args:
+        brief: take no further probes against noise.
+
     Attributes:
         count: the random probes that a full fit to powers usually takes.
         estimates: per user, the latest fit.
@@ -51,6 +54,8 @@ class Survey:
         groups: int,
         probes_per_group: float,
         rng: np.random.Generator,
+        *,
+        brief: bool = False,
     ) -> None:
         self._users, self.reflection, self._groups, self._rng = users, reflection, groups, rng
         self.count = round(probes_per_group * groups) + _SPARE_PROBES
@@ -59,7 +64,7 @@ class Survey:
         self._references: list[int] = []
         self._reference: Patterns | None = None
         self._tidied: list[Readings] = []
-        self._coherent = False
+        self._coherent, self._brief = False, brief
         self._waves: list[list[WaveFit]] = [[] for _ in range(users)]
         self._aperture: Aperture | None = None
         nothing = Estimate(np.zeros(1 + groups, np.complex128), "groups", np.zeros(0, bool))
@@ -215,7 +220,7 @@ class Survey:
             return False
         if estimate.explained < _LITTLE:
             return self.probes < _MOST_COUNTS * self.count // 2
-        return estimate.loss_db > (_USUAL_DB if first else _ENOUGH_DB)
+        return not self._brief and estimate.loss_db > (_USUAL_DB if first else _ENOUGH_DB)
 
     def _by_waves(self, aperture: Aperture) -> Probing[bool]:
         """Return whether a few waves describe every user's channel.

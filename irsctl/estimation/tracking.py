@@ -1,17 +1,21 @@
 """Tracking: after a round of sounding, follow the channel with probes that keep the link up.
 
-An extended Kalman filter on each user's groups takes in every reading's power. A probe is the
-best pattern with a few groups changed: those that cost little and are known least.
+An extended Kalman filter on each user's groups takes in every reading's power, and its phase if
+it has one. A probe is the best pattern with a few groups changed: those that cost little and are
+known least.
 """
 
+import cmath
 import math
 from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
+from scipy.special import ndtr
 
 from irsctl.errors import ConvexSolveFailed
 from irsctl.estimation.fitting import on_one_thread
+from irsctl.estimation.robust import NEPER_DB, aligned_patterns
 from irsctl.estimation.sounding import Planner, Sounding, SoundingSetting
 from irsctl.model.channel import Channel, Complex, Measured, Patterns, Reading, Real
 from irsctl.model.plan import Allocation
@@ -20,11 +24,13 @@ _FLIPS = 2
 _THRIFT = 2.5  # how much a flip's cost counts against what it tells
 _CHEAP = 0.3  # of the mean cost; no flip counts as cheaper
 _CHANCE = 0.6  # with less, some groups go unprobed for too long
+_PROBES_PER_RIVAL, _HOPE = 4, 2.5  # the second is in standard deviations
 _SURPRISES = 4  # in a row, as stray readings are worth no round
 _MISSING = 0.1  # of a surprise
 _PROBES_IN_DOUBT = 2000  # after a round that was doubted, as only another can clear that
 _RESTATED_DB = 1.0
 _MOST_PROBES_UNDECIDED = 4096
+_MOST_LOSS_DB, _LOSS_STEP = 1.5, 0.25  # as expected from the filter, and smoothed over the tests
 # Cheap flips hardly show, so now and then a costly probe tests that the readings follow at all.
 _PROBES_PER_TEST, _TEST_FALL, _LEAST_FALL, _FAILED_TESTS = 64, 0.3, 0.2, 3
 
@@ -35,7 +41,10 @@ _LONGEST_REST = 8.0
 _PACE_STEP, _NOISE_STEP = 0.05, 0.02
 # Variances of a reading's amplitude, as a share of its power.
 _FIRST_NOISE, _LEAST_NOISE, _MOST_NOISE = 4e-3, 1e-5, 0.1
+# Of the step that a receiver's own phase takes between probes, in radians squared.
+_FIRST_WANDER, _LEAST_WANDER, _MOST_WANDER, _WANDER_STEP = 1e-3, 1e-6, 0.05, 0.1
 _FIRST_ERROR = 0.1
+_MEMORY = 0.2  # of the pace, at which a direct path's earlier strength is forgotten
 _STRAY = 3.0  # standard deviations
 
 
@@ -53,10 +62,12 @@ class _Filter:
         self._state = (gains / self._scale).view(np.float64)  # real and imaginary parts in turn
         self._covariance = np.zeros((len(self._state),) * 2)
         self._variances = self._covariance.reshape(-1)[:: len(self._state) + 1]
+        self._direct_power = 0.0
         self._variances += _FIRST_ERROR * self._powers()
         self._lag = np.zeros_like(self._state)  # where a filter with a higher pace would be ahead
         self._slope_power = 0.1
-        self.pace, self.noise = _FIRST_PACE, _FIRST_NOISE
+        self._turn, self._wander = 0j, _FIRST_WANDER  # the receiver's phase, once it is known
+        self.pace, self.noise, self.loss_db = _FIRST_PACE, _FIRST_NOISE, 0.0
 
     @property
     def gains(self) -> Complex:
@@ -73,6 +84,7 @@ class _Filter:
         self._state *= math.sqrt(1 - share)
         self._covariance *= 1 - share
         self._variances += share * powers
+        self._direct_power = powers[0] * (1 - _MEMORY * share)
 
     def correct(self, paths: Complex, amplitude: float, most_db: float) -> bool:
         """Take in |e| under 1 and u, shape (1 + G,). If it is `most_db` off, only return False."""
@@ -105,6 +117,55 @@ class _Filter:
         self.noise = min(max(self.noise * math.exp(step), _LEAST_NOISE), _MOST_NOISE)
         return True
 
+    def correct_phase(self, paths: Complex, value: complex) -> None:
+        """Take in the phase of e, for what the receiver's own wandering leaves it worth."""
+        gains = self._state.view(np.complex128)
+        if not (value and (e := complex(paths @ gains))):
+            return
+        slope = (1j * (paths / e).conj()).view(np.float64)
+        miss, known = cmath.phase(value / e * self._turn.conjugate()), bool(self._turn)
+        spread = self._covariance @ slope
+        doubt, wander = float(slope @ spread), self._wander
+        variance = doubt + self.noise + wander
+        excess = min(miss**2 / variance, _STRAY**2) - 1
+        # The step is large while the misses are, or a low wander would take long to rise.
+        step = _WANDER_STEP * excess * max(wander / variance, 0.2) * known
+        self._wander = min(max(wander * math.exp(step), _LEAST_WANDER), math.pi)
+        if not known or miss**2 > _STRAY**2 * variance or max(wander, doubt) > _MOST_WANDER:
+            self._turn = cmath.rect(1, cmath.phase(value / e))
+            return
+        # The receiver's step is the same as a turn of all gains, which no power shows.
+        turn = (1j * gains).view(np.float64)
+        self._state += miss * spread / variance
+        self._turn *= cmath.rect(1, miss * wander / variance)
+        spread = spread + wander * turn
+        self._covariance += wander * np.outer(turn, turn) - np.outer(spread, spread) / variance
+        self._lag -= float(slope @ self._lag) * spread / variance
+
+    def judge(self, paths: Complex, steps: Complex) -> None:
+        """Update `loss_db`: what knowing each group would add to the pattern; as for `changes`."""
+        mean, variance = self.changes(paths, steps)
+        width = np.sqrt(np.maximum(variance, 1e-30))
+        margin = np.abs(mean) / width
+        worth = width * (np.exp(-(margin**2) / 2) / math.sqrt(2 * math.pi) - margin * ndtr(-margin))
+        loss_db = NEPER_DB * math.log1p(worth.max(axis=1).sum())
+        self.loss_db += _LOSS_STEP * (loss_db - self.loss_db)
+
+    def rival(self, pattern: Patterns, reflection: Complex) -> Patterns | None:
+        """Return a pattern far from this one, (G,), that may well be as good.
+
+        Flips cannot tell the direct path from the others, so they miss that it has turned.
+        """
+        gains = self._state.view(np.complex128)
+        patterns = np.vstack((pattern, aligned_patterns(gains, reflection)))
+        paths = np.column_stack((np.ones(len(patterns)), reflection[patterns]))
+        e = paths @ gains
+        slopes = (paths.conj() * np.exp(1j * np.angle(e))[:, None]).view(np.float64)
+        slopes -= slopes[0]
+        width = np.sqrt(np.abs((slopes @ self._covariance * slopes).sum(axis=1)))
+        hope = (np.abs(e) + _HOPE * width) * ((patterns != pattern).mean(axis=1) > 0.2)
+        return patterns[hope.argmax()] if hope.max() > abs(e[0]) else None
+
     def changes(self, paths: Complex, steps: Complex) -> tuple[Real, Real]:
         """Return the mean and variance of what each step in u, (G, M), adds to |e|, over |e|."""
         gains = self._state.view(np.complex128)
@@ -115,10 +176,13 @@ class _Filter:
         return (steps * gains[1:, None] / e).real, variance - 2 * real * imag * mixed
 
     def _powers(self) -> Real:
-        """Return each part's mean square: the same for all groups, and no less for the direct."""
+        """Return each part's mean square: the same for all groups, and no less for the direct.
+
+        A direct path that is in a fade moves as fast as it did before.
+        """
         squares = self._state**2 + self._variances
         powers = np.full(len(squares), squares[2:].sum() / (len(squares) - 2))
-        powers[:2] = max((squares[0] + squares[1]) / 2, powers[2])
+        powers[:2] = max((squares[0] + squares[1]) / 2, powers[2], self._direct_power)
         return powers
 
 
@@ -143,7 +207,7 @@ class Tracking:
     ) -> None:
         self._setting, self._current_planner, self._sudden_db = setting, planner, sudden_db
         self._planner, self._number = planner(), first_number
-        self._sounding = Sounding(setting, lambda: self._planner, first_number)
+        self._sounding = Sounding(setting._replace(brief=True), lambda: self._planner, first_number)
         self._rng = np.random.default_rng(first_number)
         self._filters: list[_Filter] = []  # none within a round
         self._decided: Measured
@@ -164,7 +228,7 @@ class Tracking:
         if not self._filters:
             channel = self._sounding.update(measurement)
             return channel and self._start(channel)
-        if not self._follow(np.abs(measurement.values).tolist()):
+        if not self._follow(measurement.values.tolist()):
             self._filters, self.rest = [], 0.0
             self._sounding.next_probe()  # which starts the round, with the planner of this probe
             return None
@@ -177,9 +241,13 @@ class Tracking:
 
     def doubts(self) -> list[str]:
         filters, doubts = self._filters, self._sounding.doubts()
-        if filters and any(filters[user].pace > _TOO_FAST for user in self._served):
-            remedy = "lower sounding.check_s, or use fewer groups"
+        served = [filters[user] for user in self._served] if filters else []
+        remedy = "lower sounding.check_s, or use fewer groups"
+        if any(follower.pace > _TOO_FAST for follower in served):
             return [*doubts, f"the channel changes too fast to be tracked: {remedy}"]
+        if any(follower.loss_db > _MOST_LOSS_DB for follower in served):
+            cause = "the readings are too noisy for a channel that moves so fast"
+            return [*doubts, f"the pattern may be over {_MOST_LOSS_DB} dB below the best: {cause}"]
         return doubts
 
     def _start(self, channel: Channel) -> Channel:
@@ -192,12 +260,14 @@ class Tracking:
         self._choose_probe()
         return channel._replace(seq=self._number - 1)
 
-    def _follow(self, amplitudes: list[float]) -> bool:
+    def _follow(self, values: list[complex]) -> bool:
         """Correct the model by a reading; return False if only a new round can."""
-        paths = self._paths(self._probe)
+        paths, amplitudes = self._paths(self._probe), list(map(abs, values))
         if self._is_test:
             held = self._paths(self._decided.patterns[self._turn])
-            aimed = filter(self._aims_at, self._served)
+            aimed = list(filter(self._aims_at, self._served))
+            for user in aimed:
+                self._filters[user].judge(held, self._setting.reflection - held[1:, None])
             failed = any(self._filters[k].ignores(held, paths, amplitudes[k]) for k in aimed)
             self._failed_tests = self._failed_tests + 1 if failed else 0
         for user, (follower, amplitude) in enumerate(zip(self._filters, amplitudes, strict=True)):
@@ -208,6 +278,8 @@ class Tracking:
                 self._surprises[user] += _MISSING * watched
                 continue
             fits = follower.correct(paths, amplitude, self._sudden_db if watched else math.inf)
+            if fits and self._setting.coherent:
+                follower.correct_phase(paths, values[user])
             if watched:
                 self._surprises[user] = 0 if fits else self._surprises[user] + 1
         self._followed += 1
@@ -264,6 +336,12 @@ class Tracking:
             falls = -np.cumsum(change[groups].min(axis=1)) / len(users)
             groups = groups[: np.searchsorted(falls, _TEST_FALL) + 1]
             probe[groups] = change[groups].argmin(axis=1)
+        elif (
+            part % _PROBES_PER_RIVAL == 0
+            and len(users) == 1
+            and (rival := self._filters[users[0]].rival(probe, reflection)) is not None
+        ):
+            probe[:] = rival
         else:
             cost = np.abs(change)
             cost += _CHEAP * cost.min(axis=1, where=steps != 0, initial=1e9).mean() + 1e-30
