@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from irsctl.config.surface import SurfaceTable
-from irsctl.lab.plots import save
+from irsctl.figures import save
 from irsctl.lab.steering import Reflector
 from irsctl.model.geometry import Bearing
 

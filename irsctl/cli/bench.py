@@ -52,7 +52,8 @@ def sweep(
     print(f"\nEntry {result.best} is on the surface.")
     _print_log(len(result.power_dbm), settings, out)
     if plot:
-        from irsctl.lab.plots import draw_sweep, save
+        from irsctl.figures import save
+        from irsctl.lab.plots import draw_sweep
 
         save(draw_sweep(result.power_dbm, book.angles, result.best), plot)
 
@@ -84,7 +85,8 @@ def optimize(
     if out:
         _save(result, out)
     if plot:
-        from irsctl.lab.plots import draw_optimum, save
+        from irsctl.figures import save
+        from irsctl.lab.plots import draw_optimum
 
         save(draw_optimum(result, settings.surface.layout(), settings.surface.state_count), plot)
     if result.doubts:

@@ -3,7 +3,7 @@
 import math
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, BinaryIO
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -99,7 +99,8 @@ def fit(
     if plot and plot.resolve() == out.resolve():
         raise BadInput("--plot and --out name the same file")
     file_kind(out, "npz")
-    kind = plot and file_kind(plot, *PICTURES)
+    if plot:
+        file_kind(plot, *PICTURES)
     columns = tuple(patterns or ()), tuple(power or ())
     reflection = surface.phase_states().reflection
     turned = np.angle(
@@ -137,9 +138,8 @@ def fit(
         )
     print(_summary(models, settings), flush=True)
     _warn(models, settings)
-    if plot and kind:
-        with write_whole(plot) as picture:
-            _draw(models, settings, picture, kind)
+    if plot:
+        _draw(models, settings, plot)
 
 
 def _numbers(states: str | None) -> tuple[float, ...]:
@@ -218,25 +218,23 @@ def _summary(models: dict[str, "ReceiverModel"], config: "FitConfig") -> str:
     return "\n".join(lines + [listed(name, model.best) for name, model in models.items()])
 
 
-def _draw(
-    models: dict[str, "ReceiverModel"], config: "FitConfig", file: BinaryIO, kind: str
-) -> None:
-    from matplotlib.figure import Figure
+def _draw(models: dict[str, "ReceiverModel"], config: "FitConfig", path: Path) -> None:
+    from irsctl.figures import new_figure, save
 
     shown, sent_dbm = list(models.items())[:_MOST_PLOTS], config.csi.probe_power_dbm
     columns = math.ceil(math.sqrt(len(shown)))
     rows = math.ceil(len(shown) / columns)
-    figure = Figure(figsize=(max(3.8 * columns, 5), 0.5 + 3.8 * rows), layout="constrained")
+    figure = new_figure(0.4 + rows * min(7.16 / columns, 3.4), 7.16 if columns > 1 else 4)
     part = f"; first {len(shown)} receivers" if len(shown) < len(models) else ""
     figure.suptitle(f"Each probe, predicted by a fit that left it out{part}")
     for place, (name, model) in enumerate(shown, 1):
         axes, fit = figure.add_subplot(rows, columns, place), model.fit
         measured_dbm = fit.measured_db + sent_dbm
         axes.axline((measured_dbm[0],) * 2, slope=1, color="0.6", linewidth=1)
-        axes.plot(fit.held_out_db + sent_dbm, measured_dbm, ".", color="#0072B2", markersize=4)
+        axes.plot(fit.held_out_db + sent_dbm, measured_dbm, ".", color="C0", markersize=3)
         title = f"Receiver {name}: {fit.error_db:.2f} dB RMS"
-        axes.set_title(title, parse_math=False, fontsize=10, wrap=True)
+        axes.set_title(title, parse_math=False, wrap=True)
         axes.set(xlabel="Predicted power (dBm)", ylabel="Measured power (dBm)")
         axes.set_aspect("equal", adjustable="datalim")
-        axes.grid(alpha=0.3)
-    figure.savefig(file, format=kind, dpi=120)
+        axes.grid()
+    save(figure, path)

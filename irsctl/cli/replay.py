@@ -133,7 +133,7 @@ def _recompute(
     if plot:
         from irsctl.replay.plot import RunPlot
 
-        picture = RunPlot(recording.config.system.users, compares=run.is_what_if)
+        picture = RunPlot(recording.config, compares=run.is_what_if)
     try:
         # Each decision rests on all before it, so those before `first` are made too.
         for replayed in run.over(steps):
@@ -153,7 +153,7 @@ def _recompute(
         raise BadInput(f"it has no decision from --first {first} on")
     _say(*report.lines())
     if picture and plot:
-        picture.save(plot)
+        picture.save(plot, recording.unfinished)
     return not report.differing
 
 

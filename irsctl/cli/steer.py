@@ -85,7 +85,8 @@ def steer(
     if layout.shape[0] == 1 and not table.shape and not table.panels:
         warn("the elements are taken to lie in one row; if they do not, set surface.shape")
     if plot:
-        from irsctl.lab.plots import draw_beam, draw_codebook, save
+        from irsctl.figures import save
+        from irsctl.lab.plots import draw_beam, draw_codebook
 
         if len(targets) == 1:
             save(draw_beam(reflector, *beams[0], layout), plot)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,16 +11,15 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from irsctl.figures import COLOURS, new_figure
 from irsctl.lab.steering import Reflector, describe
 from irsctl.model.channel import Patterns, Real
 from irsctl.model.geometry import Bearing
 from irsctl.model.layout import Layout
-from irsctl.storage.writing import PICTURES, file_kind, write_whole
 
 if TYPE_CHECKING:
     from irsctl.lab.bench import Optimum
 
-_COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
 _FLOOR_DB = -30
 _GAIN = "Gain over a perfect reflector (dB)"
 _POWER = "Received power (dBm)"
@@ -30,14 +28,9 @@ _ANGLE_TICKS = range(-90, 91, 30)
 _MOST_BEAMS_DRAWN = 400
 
 
-def save(figure: Figure, path: Path) -> None:
-    with write_whole(path) as file:
-        figure.savefig(file, format=file_kind(path, *PICTURES), dpi=120)
-
-
 def draw_beam(reflector: Reflector, pattern: Patterns, target: Bearing, layout: Layout) -> Figure:
     """The pattern, its gain in all directions, and a cut through the target."""
-    figure = Figure(figsize=(10, 7.5), layout="constrained")
+    figure = new_figure(5.4)
     axes = figure.subplot_mosaic([["pattern", "sky"], ["cut", "cut"]], height_ratios=(4, 3))
     figure.suptitle(f"Modelled beam from {describe(reflector.source)} to {describe(target)}")
     _draw_pattern(axes["pattern"], pattern, layout, len(reflector.phase_states.reflection))
@@ -45,24 +38,24 @@ def draw_beam(reflector: Reflector, pattern: Patterns, target: Bearing, layout: 
     sky, angles = axes["sky"], np.linspace(-90, 90, 181)
     gain_db = reflector.gain_db(pattern, angles, angles[:, None], target.distance_m)
     image = sky.pcolormesh(angles, angles, gain_db, vmin=_FLOOR_DB, vmax=0, rasterized=True)
-    sky.plot(*target[:2], "o", ms=16, mfc="none", mec="white")
+    sky.plot(*target[:2], "o", ms=12, mfc="none", mec="white")
     sky.set(xlabel=_ANGLE_LABELS[0], ylabel=_ANGLE_LABELS[1], aspect="equal")
     sky.set(title="All directions; the target is ringed", xticks=_ANGLE_TICKS, yticks=_ANGLE_TICKS)
     figure.colorbar(image, label=_GAIN)
 
     cut, angles = axes["cut"], np.linspace(-90, 90, 721)
-    cut.plot(angles, reflector.gain_db(pattern, angles, *target[1:]), color=_COLOURS[0])
-    cut.axvline(target.azimuth_deg, color=_COLOURS[1], ls="--", label="Target")
+    cut.plot(angles, reflector.gain_db(pattern, angles, *target[1:]), color=COLOURS[0])
+    cut.axvline(target.azimuth_deg, color=COLOURS[1], ls="--", label="Target")
     cut.set(xlabel=_ANGLE_LABELS[0], ylabel=_GAIN, title="At the target's elevation")
     cut.set(xlim=(-90, 90), ylim=(_FLOOR_DB - 10, 1), xticks=_ANGLE_TICKS)
-    cut.grid(alpha=0.3)
+    cut.grid()
     cut.legend()
     return figure
 
 
 def draw_codebook(reflector: Reflector, patterns: Patterns, targets: Sequence[Bearing]) -> Figure:
     """Each beam's cut through its target, as one row."""
-    figure = Figure(figsize=(9, 6), layout="constrained")
+    figure = new_figure(4.4)
     axes, angles = figure.subplots(), np.linspace(-90, 90, 361)
     drawn = np.arange(0, len(targets), -(-len(targets) // _MOST_BEAMS_DRAWN))
     aims = np.array(targets)[drawn]
@@ -100,7 +93,7 @@ def draw_sweep(power_dbm: Real, angles: Real | None, best: int) -> Figure:
     changing = [] if angles is None else [a for a in (0, 1) if np.ptp(angles[:, a])]
     if angles is not None and len(changing) == 2:
         return _draw_sweep_map(power_dbm, angles, best)
-    figure = Figure(figsize=(9, 5), layout="constrained")
+    figure = new_figure(3.6)
     axes, x, label = figure.subplots(), np.arange(float(len(power_dbm))), "Entry"
     if angles is not None and changing:
         x, label = angles[:, changing[0]], f"Aimed {_ANGLE_LABELS[changing[0]].lower()}"
@@ -111,7 +104,7 @@ def draw_sweep(power_dbm: Real, angles: Real | None, best: int) -> Figure:
         axes.plot(x[order], powers[order], ".-", **_style(user))
     axes.axvline(x[best], color="black", ls="--", lw=1, label=f"Best: entry {best}")
     axes.set(xlabel=label, ylabel=_POWER, title=f"Sweep of {len(x)} patterns")
-    axes.grid(alpha=0.3)
+    axes.grid()
     figure.legend(loc="outside right upper")
     return figure
 
@@ -120,7 +113,7 @@ def _draw_sweep_map(power_dbm: Real, angles: Real, best: int) -> Figure:
     users = power_dbm.shape[1]
     columns = math.ceil(math.sqrt(users))
     rows = -(-users // columns)
-    figure = Figure(figsize=(2 + 5 * columns, 1 + 4 * rows), layout="constrained")
+    figure = new_figure(0.6 + rows * min(5.2 / columns, 3.6))
     (x, column), (y, row) = (np.unique(values, return_inverse=True) for values in angles.T)
     for user, powers in enumerate(power_dbm.T):
         axes = figure.add_subplot(rows, columns, user + 1, title=f"Receiver {user}")
@@ -131,30 +124,31 @@ def _draw_sweep_map(power_dbm: Real, angles: Real, best: int) -> Figure:
             image = axes.pcolormesh(x, y, grid, rasterized=True)
         else:
             image = axes.scatter(angles[:, 0], angles[:, 1], c=powers)
-        axes.plot(*angles[best], "o", ms=14, mfc="none", mec="red")
-        axes.set(xlabel="Aimed azimuth (degrees)", ylabel="Aimed elevation (degrees)")
-        figure.colorbar(image, label=_POWER)
+        axes.plot(*angles[best], "o", ms=10, mfc="none", mec="red")
+        axes.set_xlabel("Aimed azimuth (degrees)" * (user + columns >= users))
+        axes.set_ylabel("Aimed elevation (degrees)" * (user % columns == 0))
+        figure.colorbar(image, label=_POWER * (user % columns == columns - 1 or user == users - 1))
     figure.suptitle(f"Sweep of {len(angles)} patterns; the best, entry {best}, is ringed")
     return figure
 
 
 def draw_optimum(result: "Optimum", layout: Layout, states: int) -> Figure:
     """Every reading in turn, and the pattern that is left on the surface."""
-    figure = Figure(figsize=(12, 5), layout="constrained")
+    figure = new_figure(3.2)
     readings, picture = figure.subplots(1, 2, width_ratios=(3, 2))
     last = len(result.power_dbm) - 1
     for user, powers in enumerate(result.power_dbm.T):
         style, ends = _style(user), (result.before_dbm[user], result.after_dbm[user])
         style["label"] += f": {result.gain_db[user]:+.1f} dB"
-        readings.plot(powers, ".", ms=4, **style)
-        readings.plot((0, last), ends, "o", ms=11, mfc="none", color=style["color"])
+        readings.plot(powers, ".", ms=3, **style)
+        readings.plot((0, last), ends, "o", ms=8, mfc="none", color=style["color"])
     readings.set(xlabel="Reading", ylabel=_POWER, title="Ringed: all off, and the chosen pattern")
-    readings.grid(alpha=0.3)
-    figure.legend(loc="outside lower left", ncols=min(len(result.gain_db), 6))
+    readings.grid()
+    figure.legend(loc="outside lower left", ncols=min(len(result.gain_db), 4))
     _draw_pattern(picture, result.patterns[0], layout, states)
     return figure
 
 
 def _style(user: int) -> dict[str, Any]:
-    colour = _COLOURS[user] if user < len(_COLOURS) else colormaps["tab20b"](2 * user % 20)
+    colour = COLOURS[user] if user < len(COLOURS) else colormaps["tab20b"](2 * user % 20)
     return {"color": colour, "label": f"Receiver {user}"}
