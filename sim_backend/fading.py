@@ -31,6 +31,16 @@ class Propagation(Protocol):
     estimation_error_db: float | None
 
 
+class Channel(Protocol):
+    """What a testbed needs of a channel; see `FadingChannel`."""
+
+    users: int
+
+    def at(self, time_s: float, state: int) -> Complex: ...
+
+    def estimate(self, time_s: float, state: int) -> Complex: ...
+
+
 class FadingChannel:
     """K users' channels, as arrays of shape (K, 1 + N): h_k, then c_kn = conj(r_kn) g_n.
 

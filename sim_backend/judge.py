@@ -14,7 +14,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from sim_backend.board import Latch
-from sim_backend.fading import Complex, FadingChannel
+from sim_backend.fading import Channel, Complex
 
 Message = Mapping[str, Any]
 _Value = TypeVar("_Value")
@@ -130,7 +130,7 @@ class Radio:
         tdma_frame_s: the time that the slots of one decision fill under dynamic TDMA.
     """
 
-    channel: FadingChannel
+    channel: Channel
     elements: int
     reflection: Complex
     noise_w: float

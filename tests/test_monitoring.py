@@ -32,6 +32,7 @@ from irsctl.monitor.exporter import metrics_of
 from irsctl.monitor.picture import fit_picture
 from irsctl.monitor.reading import parse_status, problems
 from irsctl.monitor.summary import status_text
+from irsctl.monitor.view import Scene, View
 from irsctl.monitor.watch import reading_screen
 from tests import oracles
 from tests.harness import (
@@ -80,6 +81,8 @@ HEALTHY = {
     "panels": [LINK | {"name": "panel 0", "surface": "confirmed"}],
     "bits": 1,
     "layout": [{"position": [0, 0], "shape": [16, 16]}],
+    "geometry": {"carrier_ghz": 5.5, "pitch_mm": [20, 13], "gap_mm": [0, 0]},
+    "phase_states": [[-5, -170], [-2, 9]],
     "last_decision": {"seq": 7, "patterns": [[0, 1] * 128], "surface": "confirmed"},
     "access": {"curve": False, "refused": 0},
     "recording": {"file": "run.irsrec", "active": True, "bytes": 2_500_000, "error": None},
@@ -235,8 +238,8 @@ def test_watch_drops_its_figures_when_the_daemon_goes_and_shows_them_when_it_ret
 
 
 def test_the_monitoring_commands_do_without_numba():
-    code = "import sys, irsctl.monitor.watch, irsctl.monitor.exporter"
-    code += "; sys.exit('numba' in sys.modules)"
+    code = "import sys, irsctl.monitor.watch, irsctl.monitor.exporter, irsctl.monitor.web"
+    code += ", irsctl.lab.steering; sys.exit('numba' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
@@ -274,7 +277,8 @@ def test_figures_from_before_the_feed_stopped_are_called_old():
 def test_the_screen_fits_the_terminal(size, shape):
     patterns = [[n % 256 for n in range(shape[0] * shape[1])]] * 2
     last = HEALTHY["last_decision"] | {"patterns": patterns}
-    status = reading(bits=8, layout=[{"position": [0, 0], "shape": shape}], last_decision=last)
+    layout = [{"position": [0, 0], "shape": shape}]
+    status = reading(bits=8, phase_states=None, layout=layout, last_decision=last)
     lines = screen(status, *size).splitlines()
     assert len(lines) <= size[1]
     assert max(map(len, lines)) <= size[0]
@@ -364,6 +368,8 @@ def test_any_edit_of_a_status_is_refused_or_shown(key, place, inserted):
     with contextlib.suppress(BadMessage):
         status = parse_status(message.replace(b'"HERE"', value[:at] + inserted + value[at + 1 :]))
         assert screen(status).replace("\n", "").isprintable()
+        (view := View()).take(status, Scene())
+        assert json.loads(view.json(0))["surface"]
 
 
 def test_recent_figures_cover_the_last_two_thousand_decisions_by_stage():
@@ -378,3 +384,14 @@ def test_recent_figures_cover_the_last_two_thousand_decisions_by_stage():
     assert summary.latency_ms == pytest.approx({"median": 1007, "p99": 1987})
     medians = {stage: spread["median"] for stage, spread in summary.stage_latency_ms.items()}
     assert medians == {"queue": 1, "solve": 2, "surface": 1000, "publish": 4}
+
+
+def test_the_interval_covers_each_decision_once_and_shows_who_got_nothing():
+    recent = RecentDecisions(2)
+    for count in 1990, 20, 0:  # the second goes round the end of the rows
+        for n in range(count):
+            figures = {"power_w": (1, 1), "rate": (n % 2 * 4, count), "share": (1, 1)}
+            decision = Decision(seq=n, scheme="tdma", patterns=None, sic_user=None, **figures)
+            recent.add(decision, 2, (0, 0, 0, 0, 0))
+        rates = {"rate": [2, count], "lowest_rate": [0, count], "highest_rate": [4, count]}
+        assert recent.summary().interval == ({"decisions": count} | rates if count else None)

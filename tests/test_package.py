@@ -72,4 +72,6 @@ def test_the_wheel_holds_all_of_the_source_and_the_command(tmp_path):
         (entry_points,) = [wheel.read(name) for name in names if name.endswith("entry_points.txt")]
     source = {str(p.relative_to(ROOT)) for name in PACKAGES for p in (ROOT / name).rglob("*.py")}
     assert {name for name in names if name.endswith(".py")} == source
+    page = {str(path.relative_to(ROOT)) for path in ROOT.glob("irsctl/monitor/page/*")}
+    assert {name for name in names if "/page/" in name} == page != set()
     assert b"irsctl = irsctl.__main__:main" in entry_points

@@ -1,12 +1,13 @@
 """`irsctl demo` and `irsctl sim`."""
 
+from contextlib import closing
 from typing import Annotated
 
 import typer
 
-from irsctl.cli.options import ConfigOption
+from irsctl.cli.options import BindOption, ConfigOption, WebOption, open_web_server
 from irsctl.errors import BadInput
-from irsctl.stopping import stop_on_signals
+from irsctl.stopping import StopRequest, stop_on_signals
 from irsctl.text import counted
 
 _MOST_STATES = 0.8
@@ -23,11 +24,18 @@ def demo(
     users: Annotated[
         int | None, typer.Option(min=1, max=16, metavar="K", help="How many users; 2 if left out.")
     ] = None,
+    web: WebOption = False,
+    bind: BindOption = None,
 ) -> None:
     """Run the whole loop on the simulator and compare the schemes."""
     if track and (sounding or users not in (None, 1)):
         raise BadInput("--track follows one receiver; leave out --sounding and --users")
-    stop, users = stop_on_signals(), users or 2
+    if bind is not None and not web:
+        raise BadInput("--bind needs --web")
+    stop, users = stop_on_signals(), users or (1 if track else 2)
+    if web:
+        _show_room("track" if track else "rounds" if sounding else None, users, bind, stop)
+        return
     from rich.console import Console
 
     from irsctl.cli.progress import progress_bar
@@ -50,6 +58,20 @@ def demo(
         console.print(tables.goodput_table(scores), "", *notes, sep="\n")
     if stop.requested:
         Console(stderr=True).print("irsctl: stopped early")
+
+
+def _show_room(sounding: str | None, users: int, bind: str | None, stop: StopRequest) -> None:
+    from irsctl.monitor.listener import Listener
+    from irsctl.monitor.view import Scene
+    from irsctl.simulation.showroom import SOURCE, Showroom
+
+    room = Showroom(users, sounding)
+    with (
+        closing(open_web_server(bind)) as server,
+        room.running(stop) as address,
+        closing(Listener(None, address, None, None)) as listener,
+    ):
+        server.show(listener, stop, lambda: Scene(SOURCE, room.receivers, room.setting))
 
 
 def sim(

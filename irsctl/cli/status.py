@@ -3,12 +3,17 @@
 import sys
 from contextlib import closing
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from irsctl.cli.options import PLACE, BindOption, WebOption, bearings, open_web_server
 from irsctl.errors import BadInput, BadMessage
 from irsctl.stopping import stop_on_signals
+from irsctl.text import printable, quote
+
+if TYPE_CHECKING:
+    from irsctl.model.geometry import Bearing
 
 _Config = Annotated[
     Path | None,
@@ -41,7 +46,6 @@ def status(
     from irsctl.monitor.listener import Listener
     from irsctl.monitor.reading import parse_status, problems
     from irsctl.monitor.summary import status_text
-    from irsctl.text import printable
 
     if not 0 < timeout < float("inf"):
         raise BadInput(bad_value("--timeout", timeout, "a number of seconds above 0"))
@@ -68,11 +72,38 @@ def watch(
     address: _Address = None,
     key: _Key = None,
     daemon_key: _DaemonKey = None,
+    web: WebOption = False,
+    bind: BindOption = None,
+    source: Annotated[
+        str | None,
+        typer.Option("--from", metavar=PLACE, help="The transmitter, for the beam of --web."),
+    ] = None,
+    to: Annotated[
+        list[str] | None,
+        typer.Option(metavar=PLACE, help="Marks a user on that beam; give it for each in turn."),
+    ] = None,
 ) -> None:
     """Show the daemon live, until Ctrl-C."""
+    if not web and (bind, source, to or None) != (None, None, None):
+        raise BadInput("--bind, --from and --to need --web")
     stop = stop_on_signals()
     from irsctl.monitor.listener import Listener
+    from irsctl.monitor.view import Scene
     from irsctl.monitor.watch import watch_until_stopped
 
+    origin = None if source is None else _place("--from", source)
+    receivers = [_place("--to", text) for text in to or ()]
     with closing(Listener(config, address, key, daemon_key)) as listener:
-        watch_until_stopped(listener, stop)
+        if web:
+            scene = Scene(origin, receivers, f"Watching {printable(listener.address)}")
+            with closing(open_web_server(bind)) as server:
+                server.show(listener, stop, lambda: scene)
+        else:
+            watch_until_stopped(listener, stop)
+
+
+def _place(option: str, text: str) -> "Bearing":
+    place, *more = bearings(option, text)
+    if more:
+        raise BadInput(f"{option} {quote(text)}: expected one place, not a range")
+    return place

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from irsctl.cli.options import ConfigOption, PlotOption, check_outputs, warn
+from irsctl.cli.options import PLACE, ConfigOption, PlotOption, bearings, check_outputs, warn
 from irsctl.errors import BadInput
 from irsctl.stopping import interrupt_on_signals
 from irsctl.text import printable, quote
@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     from irsctl.lab.steering import Lobe
     from irsctl.model.geometry import Bearing
 
-_PLACE = "AZ[,EL[,M]]"
 _CAUSES = {
     "mirror": "one bit gives a mirror lobe",
     "grating": "the pitch gives a grating lobe",
@@ -25,10 +24,10 @@ _CAUSES = {
 
 def steer(
     config: ConfigOption,
-    source: Annotated[str, typer.Option("--from", metavar=_PLACE, help="The transmitter.")],
+    source: Annotated[str, typer.Option("--from", metavar=PLACE, help="The transmitter.")],
     to: Annotated[
         str,
-        typer.Option(metavar=_PLACE, help="The receiver. A range, -60:60:5, gives a codebook."),
+        typer.Option(metavar=PLACE, help="The receiver. A range, -60:60:5, gives a codebook."),
     ],
     out: Annotated[
         Path | None,
@@ -56,7 +55,7 @@ def steer(
     from irsctl.monitor.picture import print_picture
     from irsctl.storage.writing import PICTURES
 
-    (origin, *more), targets = _bearings("--from", source), _bearings("--to", to)
+    (origin, *more), targets = bearings("--from", source), bearings("--to", to)
     if more:
         raise BadInput(f"--from {quote(source)}: only --to may be a range")
     table = load_surface_config(config, {}).surface
@@ -101,15 +100,6 @@ def steer(
         print("The surface acknowledged it.")
     elif not (out or plot or dry_run):
         warn("a codebook is not shown on the surface; keep it with --out for `irsctl sweep`")
-
-
-def _bearings(option: str, text: str) -> list["Bearing"]:
-    from irsctl.lab.steering import parse_bearings
-
-    try:
-        return parse_bearings(text)
-    except BadInput as error:
-        raise BadInput(f"{option} {quote(text)}: {error}") from None
 
 
 def _print_beams(

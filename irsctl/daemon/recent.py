@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irsctl.model.channel import Csi
+from irsctl.model.channel import Csi, Real
 from irsctl.model.plan import Decision, PerUser
 
 RECENT_STATES = 2000
@@ -29,6 +29,7 @@ class Summary(NamedTuple):
     latency_ms: Spread | None
     stage_latency_ms: dict[str, Spread] | None
     newest_s: float | None  # when the last decision was published
+    interval: dict[str, object] | None = None  # of the decisions since the summary before
 
 
 class RecentDecisions:
@@ -41,7 +42,7 @@ class RecentDecisions:
         self.last: Decision | None = None
         self._users, self._row = users, struct.Struct(f"{_MOMENTS + 1 + users}d")
         self._rows = bytearray(RECENT_STATES * self._row.size)
-        self._states = 0
+        self._states = self._summarised = 0
 
     def add(self, decision: Decision, power_w: float, moments: tuple[float, ...]) -> None:
         """Keeps `decision`, so neither it nor its patterns may change afterwards.
@@ -76,7 +77,17 @@ class RecentDecisions:
         )
         by_stage = dict(zip(STAGES, stages, strict=True))
         newest_s = float(moments[-1].max())
-        return Summary(states, count, power_w, rate, total, by_stage, newest_s)
+        fresh = np.arange(max(self._summarised, states - count), states) % RECENT_STATES
+        self._summarised, interval = states, _interval(columns[_MOMENTS + 1 :, fresh])
+        return Summary(states, count, power_w, rate, total, by_stage, newest_s, interval)
+
+
+def _interval(rates: Real) -> dict[str, object] | None:
+    """`rates` has shape (K, decisions). A mean alone would hide a user who is served by turns."""
+    if not rates.size:
+        return None
+    figures = {"rate": rates.mean(1), "lowest_rate": rates.min(1), "highest_rate": rates.max(1)}
+    return {"decisions": rates.shape[1]} | {key: r.round(4).tolist() for key, r in figures.items()}
 
 
 class SolverPace:

@@ -5,12 +5,12 @@ from dataclasses import asdict, fields
 from typing import Any
 
 from irsctl.config.schema import SystemTable
+from irsctl.config.surface import SurfaceTable
 from irsctl.daemon.loop import Daemon
 from irsctl.daemon.metering import MeterInbox
 from irsctl.daemon.recent import RECENT_STATES, Summary
 from irsctl.feed.feed_socket import FeedSocket
 from irsctl.logs import Throttle, log
-from irsctl.model.layout import Placement
 from irsctl.model.plan import Decision
 from irsctl.surface.link import Board, LinkCounts
 from irsctl.surface.surface import Surface
@@ -83,16 +83,31 @@ _SETTLED_STATES = RECENT_STATES + 1000
 _HIGHEST_SNR_DB = 100  # the range of a 16-bit converter
 
 
-def _area(place: Placement) -> dict[str, object]:
-    (top, left), (bottom, right) = place.position, place.end
-    return {"position": [top, left], "shape": [bottom - top, right - left]}
+def _mounting(table: SurfaceTable, surface: Surface) -> dict[str, object]:
+    """Return the status keys from which a watcher can draw the panels and model their beam."""
+    links = {p.name: n for n, board in enumerate(surface.boards) for p in board.wiring.panels}
+    layout = []
+    for panel in table.placed_panels():
+        place = panel.placement
+        (top, left), (bottom, right) = place.position, place.end
+        area = {"position": [top, left], "shape": [bottom - top, right - left]}
+        own = {"rotation": place.rotation, "name": panel.name, "link": links[panel.name]}
+        layout.append(area | own)
+    pitch, gap = table.spacing_mm
+    spacing = {"carrier_ghz": table.carrier_ghz, "pitch_mm": pitch, "gap_mm": gap}
+    return {
+        "bits": table.state_bits,
+        "layout": layout,
+        "phase_states": table.measured_states,
+        "geometry": spacing if table.geometry() else None,
+    }
 
 
 def _outline(decision: Decision | None) -> dict[str, object] | None:
     if decision is None:
         return None
-    patterns = decision.patterns.tolist()
-    return {"seq": decision.seq, "patterns": patterns, "surface": decision.surface}
+    patterns, rate = decision.patterns.tolist(), list(decision.rate)
+    return {"seq": decision.seq, "patterns": patterns, "surface": decision.surface, "rate": rate}
 
 
 def snr_doubts(decision: Decision | None, system: SystemTable) -> list[str]:
@@ -128,12 +143,7 @@ class _Condition:
 class StatusReporter:
     def __init__(self, loop: Daemon[Any], inbox: FeedSocket | MeterInbox) -> None:
         self._loop, self._inbox, self._advised = loop, inbox, False
-        surface = loop.config.surface
-        places = [panel.placement for panel in surface.placed_panels()]
-        self._geometry = {
-            "bits": surface.state_bits,
-            "layout": [_area(place) for place in places],
-        }
+        self._mounting = _mounting(loop.config.surface, loop.surface)
         self._stale = _Condition("CSI feed is stale", "CSI feed is live")
         self._behind = _Condition("solver cannot keep up with the feed", "solver keeps up again")
         self._scaled = _Condition(
@@ -187,6 +197,7 @@ class StatusReporter:
             "power_budget_w": system.average_power_w,
             "peak_power_w": system.peak_power_w,
             "average_rate": summary.rate,
+            "interval": summary.interval,
             "min_rate": system.min_rates,
             "min_rate_met": met,
             "min_rate_out_of_reach": out_of_reach,
@@ -201,7 +212,7 @@ class StatusReporter:
             "doubts": doubts,
             "driver": self._loop.config.surface.driver,
             **link_status(loop.surface),
-            **self._geometry,
+            **self._mounting,
             "last_decision": _outline(loop.recent.last),
         }
 

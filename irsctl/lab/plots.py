@@ -32,7 +32,8 @@ def draw_beam(reflector: Reflector, pattern: Patterns, target: Bearing, layout: 
     """The pattern, its gain in all directions, and a cut through the target."""
     figure = new_figure(5.4)
     axes = figure.subplot_mosaic([["pattern", "sky"], ["cut", "cut"]], height_ratios=(4, 3))
-    figure.suptitle(f"Modelled beam from {describe(reflector.source)} to {describe(target)}")
+    title = f"Modelled beam from {describe(reflector.source)} to {describe(target)}"
+    figure.suptitle(title, wrap=True)
     _draw_pattern(axes["pattern"], pattern, layout, len(reflector.phase_states.reflection))
 
     sky, angles = axes["sky"], np.linspace(-90, 90, 181)

@@ -12,7 +12,6 @@ from irsctl.config.surface import SurfaceTable
 from irsctl.errors import BadInput, ConfigError
 from irsctl.model.channel import Complex, Patterns, Real
 from irsctl.model.geometry import Bearing, Geometry, direction
-from irsctl.solvers.fast import one_user_optima
 from irsctl.text import quote
 
 MAX_BEAMS = 10_000
@@ -84,6 +83,8 @@ class Reflector:
 
     def aim(self, targets: Sequence[Bearing]) -> Patterns:
         """Return the pattern that brings the most power to each target, shape (beams, N)."""
+        from irsctl.solvers.fast import one_user_optima  # numba is slow to import
+
         patterns = []
         for first in range(0, len(targets), _AT_ONCE):
             cascaded = self._cascaded(*np.transpose(targets[first : first + _AT_ONCE]))

@@ -1,16 +1,20 @@
 """Follows a daemon's status messages, also across its restarts."""
 
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 from irsctl.config.explain import bad_value
 from irsctl.config.loading import load_reader_config
 from irsctl.config.sockets import ADDRESS_FORMS, check_address, to_connect
-from irsctl.errors import BadInput
+from irsctl.errors import BadInput, BadMessage
 from irsctl.feed.decisions import STATUS_PREFIX, Subscription
 from irsctl.feed.keys import client_keys
 from irsctl.feed.sockets import new_context
-from irsctl.monitor.reading import SILENT_AFTER_S
+from irsctl.monitor.reading import SILENT_AFTER_S, Reading, duration, parse_status
+from irsctl.stopping import StopRequest
+
+_TICK_S = 0.25
 
 
 class Listener:
@@ -64,3 +68,20 @@ class Listener:
     def _subscribe(self) -> None:
         self._subscription = Subscription(self._context, self.address, self._keys, STATUS_PREFIX)
         self._fresh_s = time.monotonic()
+
+
+def follow(listener: Listener, stop: StopRequest) -> Iterator[Reading | str]:
+    """Yield each reading, and once a second while there is none, the reason."""
+    heard_s = time.monotonic()
+    next_alarm_s = heard_s + SILENT_AFTER_S
+    while not stop.requested:
+        message, now = listener.receive(_TICK_S), time.monotonic()
+        if message is not None:
+            heard_s, next_alarm_s = now, now + SILENT_AFTER_S
+            try:
+                yield parse_status(message)
+            except BadMessage as error:
+                yield f"NO READING: the peer answers, but {error}"
+        elif now >= next_alarm_s:
+            next_alarm_s = now + 1
+            yield f"NO STATUS for {duration(now - heard_s)}: {listener.why_silent}"

@@ -1,16 +1,18 @@
 """A status message, checked and made printable as it comes from a peer, and what healthy means."""
 
+import itertools
 import math
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, Field, ValidationError, model_validator
 
 from irsctl.errors import BadMessage
+from irsctl.model.layout import Placement
 from irsctl.text import printable
 
 # A reading this old is no longer shown: four later ones are missing.
 SILENT_AFTER_S = 2.0
-_MOST_ELEMENTS, _MOST_USERS = 4096, 16
+_MOST_ELEMENTS, _MOST_USERS, _MOST_PANELS = 4096, 16, 64
 
 _Text = Annotated[str, AfterValidator(lambda text: printable(text[:1000]))]
 _Number = Annotated[float, Field(allow_inf_nan=False)]
@@ -18,6 +20,9 @@ _Count = Annotated[int, Field(ge=0, lt=1 << 64)]
 _Side = Annotated[int, Field(ge=1, le=_MOST_ELEMENTS)]
 _Offset = Annotated[int, Field(ge=0, le=1 << 20)]
 _State = Annotated[int, Field(ge=0, le=255)]
+_Size = Annotated[float, Field(gt=1e-9, le=1e9)]
+_Gap = Annotated[float, Field(ge=0, le=1e5)]
+_Decibels = Annotated[float, Field(ge=-300, le=20)]
 
 
 class Spread(BaseModel):
@@ -82,12 +87,34 @@ class Access(BaseModel):
 class Area(BaseModel):
     position: tuple[_Offset, _Offset]
     shape: tuple[_Side, _Side]
+    rotation: Literal[0, 90, 180, 270] = 0
+    name: _Text = ""
+    link: _Count | None = None
+
+    @property
+    def placement(self) -> Placement:
+        rows, columns = self.shape[::-1] if self.rotation % 180 else self.shape
+        return Placement((rows, columns), self.position, self.rotation)
+
+
+class Spacing(BaseModel):
+    carrier_ghz: _Size
+    pitch_mm: tuple[_Size, _Size]
+    gap_mm: tuple[_Gap, _Gap]
+
+
+class Interval(BaseModel):
+    decisions: _Count
+    rate: list[_Number]
+    lowest_rate: list[_Number]
+    highest_rate: list[_Number]
 
 
 class LastDecision(BaseModel):
     seq: _Count
     patterns: list[list[_State]] = Field(min_length=1, max_length=_MOST_USERS)
     surface: _Text
+    rate: list[_Number] | None = None
 
 
 class Reading(BaseModel):
@@ -123,7 +150,7 @@ class Reading(BaseModel):
     link: Link
     panels: list[PanelLink]
     bits: int = Field(ge=1, le=8)
-    layout: list[Area] = Field(min_length=1)
+    layout: list[Area] = Field(min_length=1, max_length=_MOST_PANELS)
     last_decision: LastDecision | None
     access: Access
     recording: Recording | None = None
@@ -137,12 +164,20 @@ class Reading(BaseModel):
     scaled_decisions: _Count = 0
     min_rate_scale: Annotated[_Number, Field(ge=0)] | None = None
     doubts: list[_Text] = []
+    interval: Interval | None = None
+    geometry: Spacing | None = None
+    phase_states: list[tuple[_Decibels, _Number]] | None = None
 
     @model_validator(mode="after")
     def _lists_are_per_user(self) -> Self:
         for key in "average_rate", "min_rate", "min_rate_met", "min_rate_out_of_reach", "priority":
             if len(getattr(self, key)) != self.users:
                 raise ValueError(f"{key} is not for {self.users} users")
+        lists = [self.last_decision.rate if self.last_decision else None]
+        if new := self.interval:
+            lists += new.rate, new.lowest_rate, new.highest_rate
+        if any(rates is not None and len(rates) != self.users for rates in lists):
+            raise ValueError(f"the latest rates are not for {self.users} users")
         return self
 
     @model_validator(mode="after")
@@ -151,7 +186,21 @@ class Reading(BaseModel):
         patterns = self.last_decision.patterns if self.last_decision else []
         if elements > _MOST_ELEMENTS or any(len(pattern) != elements for pattern in patterns):
             raise ValueError("the patterns do not fit the layout")
+        if any(max(pattern) >= len(self.reflections) for pattern in patterns):
+            raise ValueError("a pattern holds a state that the surface lacks")
+        if any(a.overlaps(b) for a, b in itertools.combinations(self.placements, 2)):
+            raise ValueError("its panels overlap")
         return self
+
+    @property
+    def placements(self) -> list[Placement]:
+        return [area.placement for area in self.layout]
+
+    @property
+    def reflections(self) -> list[tuple[float, float]]:
+        """dB and degrees for each state."""
+        count = 1 << self.bits
+        return self.phase_states or [(0, 360 * state / count) for state in range(count)]
 
     @property
     def has_minimums(self) -> bool:

@@ -1,4 +1,4 @@
-"""A status reading in words, for `irsctl status` and `irsctl watch`."""
+"""A status reading in words, for `irsctl status` and both live views."""
 
 import math
 
@@ -37,6 +37,14 @@ def is_current(reading: Reading) -> bool:
     return reading.feed == "live" and reading.recent_states > 0 and not halted
 
 
+def pattern_doubts(reading: Reading) -> list[str]:
+    """Return why the surface may not be showing the last decision's pattern to good effect."""
+    doubts, last = ["OLD"] * (not is_current(reading)), reading.last_decision
+    if reading.surface != "confirmed" or (last and last.surface != "confirmed"):
+        return [*doubts, "UNCONFIRMED"]
+    return doubts + ["now probing"] * bool(reading.sounding and reading.sounding.stage != "holding")
+
+
 def coverage(reading: Reading) -> str:
     """Say which decisions the rates, power and latency come from."""
     count = reading.recent_states
@@ -68,13 +76,16 @@ def target_facts(reading: Reading) -> Facts:
     return facts | {"Power": [f"{power}budget {_watts(reading.power_budget_w)}"]}
 
 
-def other_facts(reading: Reading) -> Facts:
+def other_facts(reading: Reading, *, tables: bool = True) -> Facts:
+    """`tables` need letters of one width."""
     age = "none yet"
     if reading.csi_age_s is not None:
         age = f"{reading.feed}, {duration(reading.csi_age_s)} old"
     faults = _counts(reading, "rejected dropped gaps sender_restarts disconnections")
     facts = _received(reading) | {"CSI": [f"{age}; {reading.states:,} decided", *faults]}
-    if latencies := reading.latencies_ms:
+    if (total := reading.latency_ms) and not tables:
+        facts["Latency"] = [f"median {_ms(total.median)} ms, p99 {_ms(total.p99)} ms"]
+    elif latencies := reading.latencies_ms:
         facts["Latency"] = [" ".join(latencies)]
         for name in "median", "p99":
             cells = (_ms(getattr(s, name)).ljust(len(stage)) for stage, s in latencies.items())

@@ -2,64 +2,40 @@
 
 import textwrap
 import time
-from collections.abc import Iterator
 
 import numpy as np
 from rich.console import Console, Group
 from rich.live import Live
 from rich.text import Text
 
-from irsctl.errors import BadMessage
-from irsctl.model.layout import Layout, Placement
+from irsctl.model.layout import Layout
 from irsctl.monitor import summary as words
-from irsctl.monitor.listener import Listener
+from irsctl.monitor.listener import Listener, follow
 from irsctl.monitor.picture import fit_picture
 from irsctl.monitor.reading import (
-    SILENT_AFTER_S,
     Reading,
     cautions,
-    duration,
-    parse_status,
     problems,
 )
 from irsctl.stopping import StopRequest
 from irsctl.text import printable
 
-_TICK_S = 0.25
-
 
 def watch_until_stopped(listener: Listener, stop: StopRequest) -> None:
     console, source = Console(highlight=False), printable(listener.address)
     if not console.is_terminal or console.is_dumb_terminal:
-        for news in _news(listener, stop):
+        for news in follow(listener, stop):
             text = news if isinstance(news, str) else words.status_text(news, source)
             print(text, end="\n\n", flush=True)
         return
     waiting = silent_screen("Connecting...", source, alarming=False)
     with Live(waiting, console=console, screen=True, auto_refresh=False) as live:
         live.refresh()
-        for news in _news(listener, stop):
+        for news in follow(listener, stop):
             if isinstance(news, str):
                 live.update(silent_screen(news, source), refresh=True)
             else:
                 live.update(reading_screen(news, source, console), refresh=True)
-
-
-def _news(listener: Listener, stop: StopRequest) -> Iterator[Reading | str]:
-    """Yield each reading, and once a second while there is none, the reason."""
-    heard_s = time.monotonic()
-    next_alarm_s = heard_s + SILENT_AFTER_S
-    while not stop.requested:
-        message, now = listener.receive(_TICK_S), time.monotonic()
-        if message is not None:
-            heard_s, next_alarm_s = now, now + SILENT_AFTER_S
-            try:
-                yield parse_status(message)
-            except BadMessage as error:
-                yield f"NO READING: the peer answers, but {error}"
-        elif now >= next_alarm_s:
-            next_alarm_s = now + 1
-            yield f"NO STATUS for {duration(now - heard_s)}: {listener.why_silent}"
 
 
 _FIGURES_WIDTH, _GAP = 47, 1  # leaves 32 of 80 columns, for a 16 x 16 board
@@ -192,12 +168,8 @@ def _bar(value: float, target: float, top: float, style: str, plain: bool) -> Te
 def _patterns(reading: Reading, width: int, height: int, console: Console) -> list[Text]:
     if (decision := reading.last_decision) is None:
         return []
-    layout = Layout([Placement(area.shape, area.position) for area in reading.layout])
-    doubt = "" if words.is_current(reading) else ", OLD"
-    if decision.surface != "confirmed" or reading.surface != "confirmed":
-        doubt += ", UNCONFIRMED"
-    elif reading.sounding and reading.sounding.stage != "holding":
-        doubt += ", now probing"
+    layout = Layout(reading.placements)
+    doubt = "".join(f", {word}" for word in words.pattern_doubts(reading))
     patterns, lines = np.array(decision.patterns, np.uint8), []
     count = shown = len(patterns)
     if count > 2:  # as many as fit in full detail, and the others in turn

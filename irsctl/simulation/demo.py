@@ -162,7 +162,7 @@ def compare_schemes(users: int, stop: StopRequest, progress: Progress) -> dict[s
         name = f"{scheme.upper()} {adjustment}" if users > 1 else adjustment.capitalize()
         progress(f"starting {name}" if done else "compiling (first run only)", done / len(runs))
         system = f'scheme = "{scheme}"\nadjustment = "{adjustment}"\nmin_rate = {least}'
-        with _running(_SCHEMES, users, system, stop) as rig:
+        with running_daemon(_SCHEMES, users, system, stop) as rig:
             testbed, start_s = rig.start_testbed(), time.monotonic()
             while (elapsed_s := time.monotonic() - start_s) < _RUN_S and not stop.requested:
                 testbed.step()
@@ -207,7 +207,7 @@ def sound_twice(users: int, stop: StopRequest, progress: Progress) -> list[Sound
     }
     rows: list[SoundedUser] = []
     progress("compiling (first run only)", 0)
-    with _running(_SOUNDING, users, 'scheme = "tdma"', stop) as rig:
+    with running_daemon(_SOUNDING, users, 'scheme = "tdma"', stop) as rig:
         config = rig.config
         news = sockets.subscribe_to_decisions(rig.feed.context, config.decisions.bind)
         testbed = rig.start_testbed()
@@ -272,7 +272,7 @@ def follow_a_receiver(stop: StopRequest, progress: Progress) -> list[Stretch]:
     times_s, shown = np.arange(0, _MOVING_S, _SAMPLE_S), []
     progress("compiling (first run only)", 0)
     for done, mode in enumerate(("rounds", "track")):
-        with _running(f'{_MOVING}mode = "{mode}"', 1, "", stop) as rig:
+        with running_daemon(f'{_MOVING}mode = "{mode}"', 1, "", stop) as rig:
             testbed, received = rig.start_testbed(), list[complex]()
             judge, first = testbed.judge, _sound_at_rest(rig, testbed, stop)
             judge.change_channel(radio_of(rig.config), start_ns := time.time_ns())
@@ -313,7 +313,7 @@ def _sound_at_rest(rig: Rig, testbed: Testbed, stop: StopRequest) -> list[int]:
 
 
 @contextmanager
-def _running(tables: str, users: int, system: str, stop: StopRequest) -> Iterator[Rig]:
+def running_daemon(tables: str, users: int, system: str, stop: StopRequest) -> Iterator[Rig]:
     """Yield a rig beside `irsctl run`, once that is ready or a stop is requested."""
     positions = [[73, 3], [76, -5]] if users == 2 else positions_near_surface(users)
     values = {"users": users, "system": system, "positions": positions}

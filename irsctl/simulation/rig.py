@@ -24,18 +24,18 @@ from irsctl.surface.opening import board_spec, wirings
 from irsctl.text import quote
 from sim_backend.assembly import Assembly, Mounting
 from sim_backend.board import BoardProcess, BoardSpec
-from sim_backend.fading import FadingChannel
+from sim_backend.fading import Channel, FadingChannel
 from sim_backend.firmware import TILE_ELEMENTS
 from sim_backend.judge import Radio, Score, reflection_table
 from sim_backend.receiver import Receiver
 from sim_backend.testbed import Receivers, Testbed
 
 
-def radio_of(config: Config) -> Radio:
+def radio_of(config: Config, channel: Channel | None = None) -> Radio:
     surface = config.surface
     elements = surface.element_count
     return Radio(
-        channel=FadingChannel(config.sim, elements, surface.layout().shape[1]),
+        channel=channel or FadingChannel(config.sim, elements, surface.layout().shape[1]),
         elements=elements,
         reflection=reflection_table(surface.state_bits, surface.measured_states),
         noise_w=config.system.noise_w,
@@ -50,8 +50,8 @@ class Rig:
     decisions: "sockets.Socket"
     board: Assembly | None
 
-    def start_testbed(self) -> Testbed:
-        radio, sim, csi = radio_of(self.config), self.config.sim, self.config.csi
+    def start_testbed(self, channel: Channel | None = None) -> Testbed:
+        radio, sim, csi = radio_of(self.config, channel), self.config.sim, self.config.csi
         receivers = None
         if csi.sounds:
             drift_deg = sim.probe_drift_deg if csi.source == "sounding-channel" else None
