@@ -9,12 +9,16 @@ from irsctl.cli import fit as fit_command
 from irsctl.cli import solve as solve_command
 from irsctl.cli.main import app
 from irsctl.config import load_config
+from irsctl.config.sim import ReadingsTable
 from irsctl.errors import BadInput
+from irsctl.estimation.waves import Aperture
 from irsctl.files.patterns import read_pattern, to_hex
 from irsctl.model.phase_states import uniform_states
 from irsctl.offline.log_fit import fit_receiver
+from sim_backend.receiver import Receiver
 from tests import oracles
 from tests.harness import make_config, write_config
+from tests.scenes import FAULTS, STATES, best_dbm, few_paths, loss_db, scattered, square_config
 
 SURFACE = {"elements": 12, "bits": None, "states": [[-5.1, -170], [-2.5, -40]]}
 REFLECTION = oracles.reflections(SURFACE)
@@ -33,9 +37,9 @@ def level_db(patterns, h=H, cascaded=CASCADED):
 def fit(tmp_path, monkeypatch):
     monkeypatch.setattr(fit_command, "interrupt_on_signals", lambda: None)
 
-    def run(patterns, *options, surface=SURFACE, users=(0, 1), noise_db=0.05):
+    def run(patterns, *options, surface=SURFACE, users=(0, 1), noise_db=0.05, follows=1):
         noise = np.random.default_rng(1).normal(scale=noise_db, size=(len(patterns), len(users)))
-        power_dbm = 7 + level_db(patterns)[:, users] + noise
+        power_dbm = 7 + level_db(patterns * follows)[:, users] + noise
         np.savez(tmp_path / "log.npz", patterns=patterns, power_dbm=power_dbm)
         config = make_config(surface=surface, csi={"probe_power_dbm": 7})
         used = {name: config[name] for name in ("surface", "csi")}
@@ -83,7 +87,7 @@ def test_the_result_feeds_solve_for_as_many_users(fit, tmp_path, monkeypatch, re
 def test_probes_that_switch_few_elements_get_a_warning(fit):
     sparse = np.uint8(np.random.default_rng(2).random((150, 12)) < 0.1)
     shown, result, _ = fit(sparse, users=[0])
-    assert result["h"].shape == (1, 1)
+    assert (shown.exit_code, result["h"].shape) == (0, (1, 1))
     assert result["poorly_determined"].all()
     assert "poorly determined: the probes are too alike" in shown.stderr
     assert (sparse == result["patterns"]).all(axis=1).any()
@@ -112,7 +116,7 @@ def test_a_greedy_log_never_gives_less_than_its_best_probe():
     readings = true_db(np.array(patterns)) + rng.normal(scale=0.01, size=64)
     steps_done = []
     fit = fitted(patterns, readings, progress=steps_done.append)
-    assert (fit.linear, fit.trusted) == (True, False)
+    assert (fit.estimate.model, fit.trusted) == ("linear", False)
     assert fit.best.tolist() == patterns[readings.argmax()].tolist()
     assert fit.optimum_db == pytest.approx(true_db(fit.optimum), abs=0.1)
     assert np.all(np.diff(steps_done) > 0)
@@ -141,6 +145,44 @@ def test_readings_that_are_mostly_noise_get_a_warning(fit):
     shown, result, _ = fit(RANDOM, users=[0], noise_db=20)
     assert result["poorly_determined"].all()
     assert "explains little" in shown.stderr
+
+
+@pytest.mark.parametrize("fault", ["late", "missing", "0 dBm", "-127 dBm", "jumps", "step"])
+def test_faulty_readings_are_put_right_and_named(fault):
+    channel, patterns = scattered(1, -10, 12), RANDOM[:100]
+    receiver = Receiver(ReadingsTable(**FAULTS[fault](channel, 1)), 0, 0.1, 1)
+    received = channel[0] + STATES[patterns] @ channel[1:]
+    fit = fitted(patterns, [receiver.power_dbm(e)[0] for e in received[:, None]])
+    assert loss_db(channel, fit.best) < 0.1 < 1 < loss_db(channel, patterns[0])
+    assert fit.probe_db < best_dbm(channel) + 0.5
+    assert (fit.error_db < 0.3, fit.doubts) == (True, [])
+    assert ["1 probe late" in each for each in fit.faults] == [True] * (fault == "late")
+    named = {"late": "", "missing": "", "step": "stepped by -6."}.get(fault, "far from the model")
+    assert named in "".join(fit.repairs)
+
+
+@pytest.mark.parametrize("noise_db", [0, 0.1])
+def test_readings_that_do_not_follow_the_surface_fail_the_command(fit, noise_db):
+    shown, result, _ = fit(RANDOM, users=[0], noise_db=noise_db, follows=0)
+    assert (shown.exit_code, result["poorly_determined"].all()) == (1, True)
+    assert "the surface does not change the readings" in shown.stderr
+
+
+@pytest.mark.parametrize(("scatter_db", "probes"), [(-20, 60), (20, 60), (20, 220)])
+def test_waves_fit_a_short_log_where_they_hold(scatter_db, probes, monkeypatch):
+    monkeypatch.setattr("irsctl.offline.log_fit.MOST_LATE", 0)  # saves three more fits
+    square = square_config().surface
+    corner = np.flatnonzero((np.indices((16, 16)) < 8).all(axis=0))
+    channel = few_paths(0, -30, scatter_db=scatter_db)[np.r_[0, 1 + corner]]
+    small = square.model_copy(update={"shape": [8, 8]})
+    patterns = np.random.default_rng(0).integers(2, size=(probes, 64))
+    readings = 20 * np.log10(abs(channel[0] + STATES[patterns] @ channel[1:]))
+    fit = fitted(patterns, readings, aperture=Aperture(small.geometry(), None))
+    assert fit.estimate.model == ("waves" if probes < 64 else "groups")
+    if scatter_db > 0 and probes < 64:
+        assert "a few waves leave out" in fit.doubts[0]
+    else:
+        assert loss_db(channel, fit.best) < 0.3
 
 
 def test_elements_that_the_log_cannot_tell_apart_are_kept_together(fit):

@@ -133,13 +133,18 @@ def fit(
             patterns=np.array([model.best for model in models.values()]),
             model_patterns=np.array([model.optimum for model in models.values()]),
             error_db=np.array([model.fit.error_db for model in models.values()]),
-            poorly_determined=np.array([bool(model.fit.doubts()) for model in models.values()]),
+            poorly_determined=np.array([bool(model.fit.doubts) for model in models.values()]),
             receivers=np.array(log.receivers),
         )
     print(_summary(models, settings), flush=True)
     _warn(models, settings)
     if plot:
         _draw(models, settings, plot)
+    if any(model.fit.faults for model in models.values()):
+        print(
+            "irsctl: the readings cannot be trusted, and so neither can this fit", file=sys.stderr
+        )
+        raise typer.Exit(1)
 
 
 def _numbers(states: str | None) -> tuple[float, ...]:
@@ -177,7 +182,9 @@ def _warn(models: dict[str, "ReceiverModel"], config: "FitConfig") -> None:
         for name, model in models.items()
         if model.fit.drift_db
     ]
-    doubted = {name: doubts for name, model in models.items() if (doubts := model.fit.doubts())}
+    for name, model in models.items():
+        warnings += [f"receiver {name}: {fault}" for fault in model.fit.faults + model.fit.repairs]
+    doubted = {name: doubts for name, model in models.items() if (doubts := model.fit.doubts)}
     for name, doubts in doubted.items():
         warnings.append(f"receiver {name}'s best pattern is poorly determined: {'; '.join(doubts)}")
     if doubted:
@@ -204,12 +211,12 @@ def _summary(models: dict[str, "ReceiverModel"], config: "FitConfig") -> str:
         "  Model   Saved",
     ]
     for name, model in models.items():
-        fit = model.fit
+        fit, kind = model.fit, model.fit.estimate.model.replace("groups", "full")
         lines.append(
             f"{name:{width}}  {len(fit.measured_db):6}  {fit.error_db:15.3f}"
             f"  {fit.probe_db + sent_dbm:11.2f}  {fit.optimum_db + sent_dbm:15.2f}"
-            f"  {'linear' if fit.linear else 'full':6}  {'model' if fit.trusted else 'probe'}"
-            + ("  poorly determined" if fit.doubts() else "")
+            f"  {kind:6}  {'model' if fit.trusted else 'probe'}"
+            + ("  poorly determined" if fit.doubts else "")
         )
     lines += ["", "Best probes:", *(listed(name, m.probe) for name, m in models.items())]
     if untried := [listed(n, m.optimum) for n, m in models.items() if (m.optimum != m.best).any()]:

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from irsctl.config.explain import explain
-from irsctl.config.schema import Config
+from irsctl.config.schema import Config, SoundingTable
 from irsctl.config.sim import SimTable
 from irsctl.config.sockets import CsiTable, DecisionsTable, SecurityTable
 from irsctl.config.surface import SurfaceTable
@@ -131,6 +131,7 @@ def _find_undecodable(value: object, key: str) -> str | None:
 class FitConfig(Table):
     surface: SurfaceTable
     csi: CsiTable = CsiTable()
+    sounding: SoundingTable = SoundingTable()
 
 
 def load_fit_config(path: Path) -> FitConfig:

@@ -1,4 +1,4 @@
-"""A receiver's channel from readings: complex ones by least squares, powers by phase retrieval."""
+"""A receiver's channel from readings: complex ones by least squares; rough fits to powers."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -105,80 +105,22 @@ def fit_and_test(
     return scale * fit_coherently(reflections, readings).channel, error_db, holds
 
 
-_STARTS = 8
 _LIFTED_COLUMNS = 3
 _SQUEEZES = (0.0, 0.01, 0.1)
-# Errors count in dB down to this share of the median power. Below it, noise takes over.
-_FLOOR = 0.01
-_FIRST_NOISE, _LEAST_NOISE = 0.025, 0.002  # in the log of the power; 0.025 is about 0.1 dB
-_SAME_FIT = 1.05
+_NOISE = 0.025  # in the log of the power: about 0.1 dB
 _STEADY = 0.2  # while less of the power varies, a fit to first order is a good start
 
 # From the powers that a model gives, shape (P,), to a loss and its slope in them.
 _Loss = Callable[[Real], tuple[float, Real]]
 
 
-class Fit(NamedTuple):
-    channel: Complex  # (1 + G,)
-    loss: float
-
-
-@on_one_thread
-def retrieve(
-    reflections: Complex,
-    power: Real,
-    *,
-    every_start: bool = False,
-    progress: Callable[[float], None] = lambda done: None,
-) -> list[Fit]:
-    """Return the fits from several starts, the best first; by default until two agree.
-
-    Powers fix a channel only up to a common phase and, with two states, a mirror image. Neither
-    changes the power of any pattern.
-
-    Args:
-        reflections: u for each probe and group, shape (P, G).
-        power: |e|^2 for each probe, shape (P,).
-    """
-    if power.mean() == 0:
-        return [Fit(np.zeros(1 + reflections.shape[1], np.complex128), 0.0)]
-    problem, in_units = _posed(reflections, power)
-    rng = np.random.default_rng(0)
-    found = [problem.polish(problem.lifted_start(rng)), problem.polish(problem.steady_start())]
-    problem.learn_noise(min(found, key=lambda fit: fit.loss).channel)
-    found = [problem.polish(fit.channel) for fit in found]
-    while len(found) < _STARTS:
-        progress(len(found) / _STARTS)
-        best, second = sorted(fit.loss for fit in found)[:2]
-        if second <= _SAME_FIT * best and not every_start:
-            break
-        found.append(problem.polish(problem.lifted_start(rng)))
-
-    fits = (Fit(in_units(fit.channel), fit.loss) for fit in found)
-    return sorted(fits, key=lambda fit: fit.loss)
-
-
 def starts(reflections: Complex, power: Real) -> Iterator[Complex]:
-    """Yield rough fits, shape (1 + G,), the likeliest first, for arguments as of `retrieve`."""
-    problem, in_units = _posed(reflections, power)
-    rng = np.random.default_rng(len(power))
+    """Yield rough fits, shape (1 + G,), the likeliest first, for arguments as of `Retrieval`."""
+    problem, rng = Retrieval(reflections, power), np.random.default_rng(len(power))
     if varying_share(power / power.mean()) < _STEADY:
-        yield in_units(problem.steady_start())
+        yield problem.in_units(problem.steady_start())
     while True:
-        yield in_units(problem.lifted_start(rng))
-
-
-def _posed(reflections: Complex, power: Real) -> tuple["_Problem", Callable[[Complex], Complex]]:
-    """Centre and scale, so that the probes' mean is the first unknown and all are of order 1."""
-    centre, scale = reflections.mean(axis=0), float(power.mean())
-    spread = np.sqrt((np.abs(reflections - centre) ** 2).mean()) or 1.0
-    design = np.column_stack((np.ones(len(power)), (reflections - centre) / spread))
-
-    def in_units(unknowns: Complex) -> Complex:
-        cascaded = unknowns[1:] / spread
-        return np.asarray(np.append(unknowns[0] - cascaded @ centre, cascaded) * scale**0.5)
-
-    return _Problem(design, power / scale), in_units
+        yield problem.in_units(problem.lifted_start(rng))
 
 
 def varying_share(power: Real, noise: float = 0.0) -> float:
@@ -187,15 +129,32 @@ def varying_share(power: Real, noise: float = 0.0) -> float:
     return float(max(1 - np.sqrt(max(1 - (power.var() - noise), 0)), 1e-12))
 
 
-class _Problem:
-    """Powers of mean 1, and a design whose first column is 1 and whose others have mean 0."""
+class Retrieval:
+    """Its unknowns are centred and scaled: the first is the probes' mean, and all are of order 1.
 
-    def __init__(self, design: Complex, power: Real) -> None:
+    Powers fix a channel only up to a common phase and, with two states, a mirror image. Neither
+    changes the power of any pattern.
+
+    Args:
+        reflections: u for each probe and group, shape (P, G).
+        power: |e|^2 for each probe, shape (P,).
+    """
+
+    def __init__(self, reflections: Complex, power: Real) -> None:
+        self._centre, self._scale = reflections.mean(axis=0), float(power.mean())
+        self._spread = np.sqrt((np.abs(reflections - self._centre) ** 2).mean()) or 1.0
+        design = np.column_stack((np.ones(len(power)), (reflections - self._centre) / self._spread))
+        power = power / self._scale
         self._design, self._adjoint = design, design.conj().T.copy()
         self._power, self._amplitude = power, np.sqrt(power)
-        self._floor = _FLOOR * max(float(np.median(power)), 1e-6)
-        self._noise = _FIRST_NOISE
+        self._noise = _NOISE
         self._varying = varying_share(power)
+
+    def in_units(self, unknowns: Complex) -> Complex:
+        """Return the channel, shape (1 + G,)."""
+        cascaded = unknowns[1:] / self._spread
+        direct = unknowns[0] - cascaded @ self._centre
+        return np.asarray(np.append(direct, cascaded) * self._scale**0.5)
 
     def steady_start(self) -> Complex:
         """Return the fit to first order, which suits a strong direct path."""
@@ -215,15 +174,6 @@ class _Problem:
             lifted = lifted @ np.linalg.svd(lifted, full_matrices=False)[2].conj().T
         return self._descend(lifted[:, :1], self._amplitude_loss, self._prior() / 4, 150)[0][:, 0]
 
-    def polish(self, start: Complex) -> Fit:
-        unknowns, loss = self._descend(start[:, None], self._log_loss, self._prior(), 1000)
-        return Fit(unknowns[:, 0], loss)
-
-    def learn_noise(self, unknowns: Complex) -> None:
-        probes, size = self._design.shape
-        squares = self._log_loss(np.abs(self._design @ unknowns) ** 2)[0]
-        self._noise = max(np.sqrt(squares / max(probes - 2 * size, probes / 4)), _LEAST_NOISE)
-
     def _prior(self) -> Real:
         """Return each unknown's cost per unit of power, which keeps noise from inflating it."""
         size = self._design.shape[1]
@@ -233,10 +183,6 @@ class _Problem:
         amplitude = np.sqrt(power + 1e-12)
         error = amplitude - self._amplitude
         return float(error @ error), error / amplitude
-
-    def _log_loss(self, power: Real) -> tuple[float, Real]:
-        error = np.log((power + self._floor) / (self._power + self._floor))
-        return float(error @ error), 2 * error / (power + self._floor)
 
     def _descend(
         self, start: Complex, loss: _Loss, cost: Real, steps: int

@@ -21,6 +21,7 @@ from irsctl.model.channel import Complex, Patterns, Real
 
 KNEE = 0.1  # errors count in dB down to this share of the median amplitude
 _MOST_STARTS = 4
+_FLOOR_PRICE = 2.0  # the fall in cost that a floor must bring
 _NORMAL = 1.2  # normal errors are so much wider than the scale of Student's t that fits them
 _SOUND_DB = 0.05  # an earlier fit that is expected to lose less needs no rival from a new start
 _WORTH_OF_PHASES = 3.0  # a fit to phases can bear about so many times the noise power
@@ -29,13 +30,19 @@ _WORTH_OF_PHASES = 3.0  # a fit to phases can bear about so many times the noise
 def fit_groups(
     reflection: Complex, patterns: Patterns, readings: Readings, earlier: Estimate | None = None
 ) -> Estimate:
-    """Fit readings that vary, under patterns (P, G). `earlier` is a fit to the first of them."""
+    """Fit readings under patterns (P, G). `earlier` is a fit to some of them."""
+    if not readings.vary:
+        level = np.nanmax(readings.amplitudes, initial=0)
+        channel = np.array([level] + [0] * patterns.shape[1], np.complex128)
+        return Estimate(channel, "groups", np.zeros(len(patterns), bool))
     problem, found = GroupProblem(reflection, patterns, readings), []
     usable, confirmed = readings.ordinary(), readings.confirmed()
-    if earlier is not None and earlier.model == "groups":
+    if earlier is not None and earlier.model == "groups" and earlier.channel[1:].any():
         found.append(problem.solve(earlier.channel, earlier.floor))
-        estimate = problem.estimate(found[0])
-        if estimate.loss_db < _SOUND_DB and not (estimate.wild & confirmed).any():
+        estimate = problem.estimate(problem.plainest(found[0]))
+        # A false minimum can be as sure of itself, but misses by more than the noise.
+        fits = found[0].noise * NEPER_DB < max(3 * readings.noise_db, 0.02)
+        if fits and estimate.loss_db < _SOUND_DB and not (estimate.wild & confirmed).any():
             return estimate
         usable &= confirmed | ~estimate.wild
     power = np.minimum(readings.amplitudes[usable] / problem.scale, LARGEST) ** 2 + 1e-24
@@ -50,7 +57,27 @@ def fit_groups(
         agree = others and others[0].cost - best.cost < 0.02 * len(power)
         if agree or best.noise * NEPER_DB < max(1.2 * readings.noise_db, 0.02):
             break
-    return problem.estimate(found[0])
+    return problem.estimate(problem.plainest(found[0]))
+
+
+def fit_in_phase(reflection: Complex, patterns: Patterns, readings: Readings) -> Estimate:
+    """As `fit_groups` for two states, if each switch adds a fixed step of amplitude.
+
+    It has half the unknowns, and none that only the curvature of the readings shows.
+    """
+    if not readings.vary:
+        return fit_groups(reflection, patterns, readings)
+    usable = readings.ordinary()
+    amplitudes, centre = readings.amplitudes[usable], patterns[usable].mean(axis=0)
+    design = np.column_stack((np.ones(len(amplitudes)), patterns[usable] - centre))
+    level, *steps = np.linalg.lstsq(design, amplitudes)[0]
+    # With real states and a real start, no slope leads off the real axis.
+    problem = GroupProblem(np.array([0, 1 + 0j]), patterns, readings)
+    start = np.array([level - centre @ steps, *steps], np.complex128)
+    found = problem.estimate(problem.solve(start, None))
+    cascaded = found.channel[1:] / (reflection[1] - reflection[0])
+    channel = np.append(found.channel[0] - reflection[0] * cascaded.sum(), cascaded)
+    return found._replace(channel=channel, model="linear")
 
 
 def with_phases_if_better(
@@ -113,11 +140,17 @@ class GroupProblem:
         self._precision = np.r_[1e-6, 1e-6, np.full(2 * groups, 2 * groups), 3] / varying
         self._spare = max(1 - 2 * groups / len(heard), 0.3)
 
-    def solve(self, channel: Complex, floor: float = 0.0) -> Solution:
-        """Descend from a channel, shape (1 + G,)."""
+    def solve(self, channel: Complex, floor: float | None = 0.0) -> Solution:
+        """Descend from a channel, shape (1 + G,), and a floor; None keeps that at 0."""
         paths = np.append(combined(channel, self._centre), channel[1:] * self._spread) / self.scale
-        start = np.append(paths.view(np.float64), max(floor / self.scale, self._floor))
+        under = 0.0 if floor is None else max(floor / self.scale, self._floor)
+        start = np.append(paths.view(np.float64), under)
         return descend(self._model, start, self._precision, self._readings, self._spare, 30)
+
+    def plainest(self, solution: Solution) -> Solution:
+        """Drop a floor that the readings do not show, as it takes from a strong direct path."""
+        bare = self.solve(self.channel(solution.unknowns), None)
+        return bare if bare.cost < solution.cost + _FLOOR_PRICE else solution
 
     def channel(self, unknowns: Real) -> Complex:
         paths = self.scale * unknowns[:-1].view(np.complex128)

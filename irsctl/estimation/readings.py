@@ -19,6 +19,7 @@ MOST_LATE = 3
 _FEWEST_REFERENCES = 5
 _LEAST_STEP_DB = 1.5
 _LEAST_RUN = 3  # references that must agree on a new gain
+_LEAST_SIDE = 8  # readings that must, where there are no references
 _AGREEMENT_DB = 1.0
 
 
@@ -62,6 +63,17 @@ class Readings(NamedTuple):
         near = np.abs(above_db) < _AGREEMENT_DB + 3 * self.noise_db
         return float(middle * 10 ** (above_db[near].mean() / 20))
 
+    def beside(self, predicted: Real) -> tuple[Real, Real]:
+        """Return predictions of |e|, from shape (P,), and the readings, where there are both.
+
+        A prediction beyond a reading's bound agrees with it.
+        """
+        rows = self.heard & ~np.isnan(predicted)
+        predicted, measured = predicted[rows], self.amplitudes[rows]
+        return np.where(
+            (predicted - measured) * self.bound[rows] > 0, measured, predicted
+        ), measured
+
     def confirmed(self) -> Mask:
         """Return which readings agree with most others of their pattern, and with at least two."""
         levels, agree = level_db(self.amplitudes), np.zeros(len(self.kinds), bool)
@@ -81,7 +93,7 @@ class Readings(NamedTuple):
         return within | self.confirmed()
 
 
-def level_db(amplitudes: Real) -> Real:
+def level_db(amplitudes: Real | float) -> Real:
     return np.asarray(20 * np.log10(np.maximum(amplitudes, 1e-300)))
 
 
@@ -90,13 +102,36 @@ def kinds_of(patterns: Patterns) -> Indices:
     return np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in patterns])
 
 
-def tidy(amplitudes: Real, kinds: Indices, references: Indices) -> Readings:
+def tidy(
+    amplitudes: Real, kinds: Indices, references: Indices, late: int | None = None
+) -> Readings:
     """Put right what the references show of |e|, shape (P,), which is NaN for a missed reading."""
-    late = _lateness(level_db(amplitudes), references)
+    late = _lateness(level_db(amplitudes), references) if late is None else late
     amplitudes = np.append(amplitudes[late:], np.full(late, np.nan))
     readings = Readings(amplitudes, _bounds(amplitudes, kinds), kinds, late)
     references = references[readings.heard[references]]
     return _without_steps(readings, references) if len(references) > 2 else readings
+
+
+def without_step(readings: Readings, predicted: Real) -> Readings | None:
+    """Undo the clearest step in how far the readings lie above a prediction of |e|, shape (P,)."""
+    rows = np.flatnonzero(readings.heard & (readings.bound == 0))
+    misses = level_db(readings.amplitudes[rows]) - level_db(predicted[rows])
+    if len(rows) < 4 * _LEAST_SIDE:
+        return None
+    tamed = np.clip(misses, *np.percentile(misses, [10, 90]))
+    before = np.arange(_LEAST_SIDE, len(rows) - _LEAST_SIDE)
+    sums = np.cumsum(tamed - tamed.mean())[before - 1]
+    clarity = np.abs(sums) * np.sqrt(len(rows) / (before * (len(rows) - before)))
+    if clarity.max() <= 4 * tamed.std():
+        return None
+    at = before[clarity.argmax()]
+    step_db = float(np.median(misses[at:]) - np.median(misses[:at]))
+    amplitudes = readings.amplitudes.copy()
+    amplitudes[: rows[at]] *= 10 ** (step_db / 20)
+    total_db = readings.step_db + step_db
+    stepped = readings._replace(amplitudes=amplitudes, step_db=total_db)
+    return stepped if abs(total_db) > _LEAST_STEP_DB and abs(step_db) > 0.05 else None
 
 
 def _lateness(levels: Real, references: Indices) -> int:

@@ -138,7 +138,7 @@ class Estimate(NamedTuple):
 
     Attributes:
         channel: linear amplitude gains, shape (1 + G,).
-        model: what was fitted: "waves", "groups" to powers, or "phases" for groups to channels.
+        model: what was fitted: "waves", "groups" or "linear" to powers, or "phases" to channels.
         wild: which readings the fit disowns, shape (P,).
         error_db: the RMS error in power on probes left out of the fit, but for wild ones.
         explained: the share of the readings' variance that it predicts on such probes.

@@ -7,11 +7,20 @@ from typing import TypeVar
 import numpy as np
 
 from irsctl.estimation.fitting import fit_and_test
-from irsctl.estimation.groups import KNEE, fit_groups, with_phases_if_better
+from irsctl.estimation.groups import fit_groups, with_phases_if_better
 from irsctl.estimation.probes import orthogonal_probes, random_probes
 from irsctl.estimation.readings import Readings, kinds_of, tidy
-from irsctl.estimation.robust import NEPER_DB, Estimate, aligned_patterns
-from irsctl.estimation.waves import Aperture, WaveFit, WaveSearch, unexplained_loss_db
+from irsctl.estimation.robust import Estimate, aligned_patterns
+from irsctl.estimation.trust import held_out
+from irsctl.estimation.waves import (
+    FAILS_DB,
+    FEW_PROBES,
+    HOLDS_DB,
+    Aperture,
+    WaveFit,
+    WaveSearch,
+    unexplained_loss_db,
+)
 from irsctl.model.channel import Complex, Patterns
 
 _Result = TypeVar("_Result")
@@ -26,11 +35,9 @@ _MOST_COUNTS, _LONGEST = 6, 1200  # times the usual count; probes, unless that c
 
 _HELD_OUT_CHANNELS = 3
 
-_FEW_PROBES = 200  # the full fit is used wherever it takes no more
 _FIRST_BATCH, _BATCH, _AIMED = 52, 20, 12
 _FEWEST_BATCHES, _MOST_BATCHES = 3, 6
 _SCRAMBLED = 0.3  # the share of an aimed probe's groups that are random
-_HOLDS_DB, _FAILS_DB = 0.4, 0.7  # what the paths that the waves leave out may cost
 
 
 class Survey:
@@ -116,7 +123,7 @@ class Survey:
     def by_power(self, aperture: Aperture | None) -> Probing[None]:
         if (
             aperture is None
-            or self.count <= _FEW_PROBES
+            or self.count <= FEW_PROBES
             or not (yield from self._by_waves(aperture))
         ):
             yield from self._by_groups(range(self._users))
@@ -140,14 +147,10 @@ class Survey:
         earlier, readings = self.estimates[user], self.readings[user]
         if earlier.model == "waves":
             self._fit_waves(user, anew=False)
-        elif not readings.vary:
-            level = np.nanmax(readings.amplitudes, initial=0)
-            channel = np.array([level] + [0] * self._groups, np.complex128)
-            self.estimates[user] = Estimate(channel, "groups", np.zeros(self.probes, bool))
         else:
-            patterns, known = self.patterns, earlier if earlier.channel[1:].any() else None
-            found = fit_groups(self.reflection, patterns, readings, known)
-            if self._coherent:
+            patterns = self.patterns
+            found = fit_groups(self.reflection, patterns, readings, earlier)
+            if self._coherent and readings.vary:
                 values = self.values[:, user]
                 found = with_phases_if_better(found, self.reflection[patterns], values, readings)
             self.estimates[user] = found
@@ -245,12 +248,12 @@ class Survey:
                 users = [
                     user
                     for user in users
-                    if self._hold_out(user, forecasts[user][-1:], 0.7) > _HOLDS_DB
+                    if self._hold_out(user, forecasts[user][-1:], 0.7) > HOLDS_DB
                     or self.estimates[user].loss_db > _ENOUGH_DB
                 ]
             if not users or self.probes >= self.count:
                 break
-        if any(self._hold_out(user, forecasts[user][-2:], 1.3) > _FAILS_DB for user in users):
+        if any(self._hold_out(user, forecasts[user][-2:], 1.3) > FAILS_DB for user in users):
             return False
         yield from self.check_gain()
         for user in range(self._users):
@@ -287,21 +290,11 @@ class Survey:
         for first, estimate in fits:
             predicted[first:] = estimate.predict(reflections[first:])
         predicted[self._references] = np.nan
-        rows = readings.heard & ~np.isnan(predicted)
-        if not rows.any():
+        if not (readings.heard & ~np.isnan(predicted)).any():
             return math.inf
-        predicted, measured = predicted[rows], readings.amplitudes[rows]
-        predicted = np.where((predicted - measured) * readings.bound[rows] > 0, measured, predicted)
-        knee = KNEE * (np.median(measured) or 1.0)
-        levels = np.arcsinh(measured / knee)
-        squares = (levels - np.arcsinh(predicted / knee)) ** 2
-        kept = squares <= 50 * np.median(squares)
-        self.estimates[user] = estimate = self.estimates[user]._replace(
-            error_db=float(NEPER_DB * np.sqrt(squares[kept].mean())),
-            explained=float(1 - squares[kept].mean() / max(levels[kept].var(), 1e-30)),
-        )
-        noise_db = leeway * readings.noise_db
-        return unexplained_loss_db(estimate.channel, self.reflection, predicted, measured, noise_db)
+        self.estimates[user] = estimate = held_out(self.estimates[user], readings, predicted)
+        pairs, noise_db = readings.beside(predicted), leeway * readings.noise_db
+        return unexplained_loss_db(estimate.channel, self.reflection, *pairs, noise_db)
 
     def _fit_phases(self, user: int) -> bool:
         """Fit one user's complex readings, and return whether the model predicts the last ones."""

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from irsctl.estimation.groups import KNEE
 from irsctl.estimation.readings import Readings
 from irsctl.estimation.robust import NEPER_DB, Estimate
+from irsctl.model.channel import Real
 from irsctl.text import counted
 
 _NOTHING = 0.1  # of the readings' variance
@@ -22,30 +24,71 @@ def miss_db(readings: Readings, predicted: float, measured: float) -> float:
     return float(NEPER_DB * np.log(max(measured, least) / max(predicted, least)))
 
 
+def held_out(estimate: Estimate, readings: Readings, predicted: Real) -> Estimate:
+    """Judge a fit by |e|, shape (P,), as predicted without each reading; NaN where it was not."""
+    predicted, measured = readings.beside(predicted)
+    knee = KNEE * (np.median(measured) or 1.0)
+    levels = np.arcsinh(measured / knee)
+    squares = (levels - np.arcsinh(predicted / knee)) ** 2
+    kept = squares <= 50 * np.median(squares)
+    return estimate._replace(
+        error_db=float(NEPER_DB * np.sqrt(squares[kept].mean())),
+        explained=float(1 - squares[kept].mean() / max(levels[kept].var(), 1e-30)),
+    )
+
+
+def faults_in(readings: Readings, estimate: Estimate, best: float) -> tuple[list[str], bool]:
+    """Return what is wrong with the readings, and whether they are of any use all the same.
+
+    Args:
+        best: the measured |e| under the fit's best pattern; NaN if that was not tried.
+    """
+    heard, faults = readings.heard, []
+    if heard.mean() < 0.2:
+        return [f"{(~heard).sum()} of the {len(heard)} readings are missing"], False
+    if readings.late:
+        remedy = "wait longer before each, or discard the receiver's buffer"
+        faults.append(f"{late(readings.late)}, which the fit allowed for; {remedy}")
+    # With the noise unknown, only the full fit's failure shows that there is nothing to find.
+    only_noise = estimate.error_db < 3 * readings.noise_db or (
+        not readings.noise_db and estimate.model != "waves"
+    )
+    gain_db = miss_db(readings, float(np.nanmedian(readings.amplitudes)), best)
+    gains = abs(gain_db) > max(2 * estimate.error_db, 0.1)
+    if not readings.vary or (estimate.explained < _NOTHING and only_noise and not gains):
+        return [*faults, UNCHANGED], False
+    return faults, True
+
+
+def shortfall(readings: Readings, estimate: Estimate) -> list[str]:
+    """Say so if the fit leaves its own best pattern in doubt."""
+    explains = estimate.explained >= _NOTHING or estimate.model == "waves"
+    if estimate.loss_db <= _MOST_LOSS_DB and explains:
+        return []
+    bounds, heard = readings.bound, readings.heard
+    if len(estimate.wild) == len(heard):
+        bounds = bounds[heard & ~estimate.wild]
+    if (bounds > 0).mean() > 0.1:
+        cause = "many readings are clipped"
+    elif (bounds < 0).mean() > 0.1:
+        cause = "many readings are at the receiver's floor"
+    elif estimate.error_db < 3 * readings.noise_db:
+        cause = f"readings of one pattern differ by {readings.noise_db:.1f} dB"
+    else:
+        cause = f"the model misses the readings by {estimate.error_db:.1f} dB"
+    return [f"the pattern may be {estimate.loss_db:.1f} dB or more below the best: {cause}"]
+
+
 def doubts_about(
     readings: Readings, estimate: Estimate, rows: list[int], predicted: float
 ) -> list[str]:
     """Judge a round that ended on a pattern which was read in `rows`, and `predicted` as |e|."""
-    heard, levels = readings.heard, readings.amplitudes
-    if heard.mean() < 0.2:
-        return [f"{(~heard).sum()} of the {len(heard)} readings are missing"]
-    doubts = []
-    if readings.late:
-        remedy = "wait longer before each, or discard the receiver's buffer"
-        doubts.append(f"{late(readings.late)}, which the fit allowed for; {remedy}")
-    if not readings.vary:
-        return [*doubts, UNCHANGED]
-    rows, typical = [row for row in rows if heard[row]], float(np.nanmedian(levels))
+    rows = [row for row in rows if readings.heard[row]]
     measured = readings.under(rows) if rows else 0.0
-    only_noise = estimate.error_db < 3 * readings.noise_db or not readings.noise_db
-    gains = abs(miss_db(readings, typical, measured)) > max(2 * estimate.error_db, 0.1)
-    if estimate.explained < _NOTHING and only_noise and not gains:
-        return [*doubts, UNCHANGED]
-    bounds = (
-        readings.bound[heard & ~estimate.wild]
-        if len(estimate.wild) == len(heard)
-        else readings.bound
-    )
+    doubts, of_use = faults_in(readings, estimate, measured)
+    if not of_use:
+        return doubts
+    typical = float(np.nanmedian(readings.amplitudes))
     miss = miss_db(readings, predicted, measured)
     if not rows:
         if predicted > typical:  # and not a fade, as a user who is not served may well be in
@@ -62,18 +105,4 @@ def doubts_about(
             f"the chosen pattern reads {abs(miss):.1f} dB {side} the model; {cause}the channel "
             "may have moved, or surface.states may be wrong"
         )
-    if estimate.loss_db > _MOST_LOSS_DB or (
-        estimate.explained < _NOTHING and estimate.model != "waves"
-    ):
-        if (bounds > 0).mean() > 0.1:
-            cause = "many readings are clipped"
-        elif (bounds < 0).mean() > 0.1:
-            cause = "many readings are at the receiver's floor"
-        elif estimate.error_db < 3 * readings.noise_db:
-            cause = f"readings of one pattern differ by {readings.noise_db:.1f} dB"
-        else:
-            cause = f"the model misses the readings by {estimate.error_db:.1f} dB"
-        doubts.append(
-            f"the pattern may be {estimate.loss_db:.1f} dB or more below the best: {cause}"
-        )
-    return doubts
+    return doubts + shortfall(readings, estimate)

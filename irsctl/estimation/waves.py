@@ -29,6 +29,8 @@ from irsctl.model.geometry import Geometry
 from irsctl.model.layout import Grouping
 
 MOST_WAVES = 5
+FEW_PROBES = 200  # the full fit is used wherever it takes no more
+HOLDS_DB, FAILS_DB = 0.4, 0.7  # what the paths that the waves leave out may cost
 _SHAPE = 5  # a wave's tilt in x and y, its curvature, and its two astigmatisms
 _PER_WAVE = 2 + _SHAPE  # after its amplitude
 _NEAREST = 3.5  # the grid reaches antennas this many of the surface's radii away

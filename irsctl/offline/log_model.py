@@ -8,6 +8,7 @@ import numpy as np
 from irsctl.config.loading import FitConfig
 from irsctl.config.schema import MAX_SOUNDED_GROUPS
 from irsctl.errors import BadInput
+from irsctl.estimation.waves import Aperture
 from irsctl.model.channel import Complex, Patterns, Real
 from irsctl.model.layout import STUCK, Grouping
 from irsctl.offline.log_fit import ReceiverFit, fit_receiver
@@ -31,25 +32,27 @@ def model_receiver(
     surface, heard = config.surface, ~np.isnan(power_dbm)
     if not heard.any():
         raise BadInput("it has no readings")
-    patterns = patterns[heard]
+    patterns = patterns.copy()
     for element, state in surface.stuck_states().items():
         patterns[:, element] = state
     # The log, not the configuration, says which elements can be told apart.
-    _, firsts, group_of = np.unique(patterns, axis=1, return_index=True, return_inverse=True)
-    switches = (patterns[:, firsts] != patterns[0, firsts]).any(axis=0)
+    seen = patterns[heard]
+    _, firsts, group_of = np.unique(seen, axis=1, return_index=True, return_inverse=True)
+    switches = (seen[:, firsts] != seen[0, firsts]).any(axis=0)
     if not switches.any():
         raise BadInput("all its patterns are the same")
     group_of = np.where(switches, switches.cumsum() - 1, STUCK)[group_of]
     phase_states = surface.phase_states()
-    grouping = Grouping(group_of, patterns[0], phase_states.reflection)
-    _check_size(len(patterns), grouping.count)
-    level_db = power_dbm[heard] - config.csi.probe_power_dbm
-    fit = fit_receiver(patterns[:, firsts[switches]], level_db, phase_states, progress)
+    grouping = Grouping(group_of, seen[0], phase_states.reflection)
+    _check_size(len(seen), grouping.count)
+    gain_db, geometry = power_dbm - config.csi.probe_power_dbm, surface.geometry()
+    aperture = Aperture(geometry, grouping) if geometry and config.sounding.waves else None
+    fit = fit_receiver(patterns[:, firsts[switches]], gain_db, phase_states, aperture, progress)
     notes = _notes(config, grouping.count, int((group_of == STUCK).sum()))
-    if level_db.max() > 0:
+    if fit.measured_db.max() > 0:
         notes.append("more power was received than sent; check the unit and csi.probe_power_dbm")
     best, optimum, probe = grouping.expand(np.array([fit.best, fit.optimum, fit.probe]))
-    return ReceiverModel(grouping.spread(fit.channel), best, optimum, probe, fit, notes)
+    return ReceiverModel(grouping.spread(fit.estimate.channel), best, optimum, probe, fit, notes)
 
 
 def _check_size(probes: int, groups: int) -> None:

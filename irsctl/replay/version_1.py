@@ -6,6 +6,7 @@ probed no reference, and fitted each group by plain least squares. Nothing here 
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,13 @@ from irsctl.assembly import make_controller, make_solver, sounding_setting
 from irsctl.config import Config
 from irsctl.control.controller import Controller, Planner
 from irsctl.errors import ConvexSolveFailed
-from irsctl.estimation.fitting import combined, fit_and_test, fit_coherently, retrieve, rms_error_db
+from irsctl.estimation.fitting import (
+    Retrieval,
+    combined,
+    fit_and_test,
+    fit_coherently,
+    rms_error_db,
+)
 from irsctl.estimation.probes import orthogonal_probes, random_probes
 from irsctl.estimation.sounding import Outcome, Sounding
 from irsctl.estimation.sounding import Planner as RoundPlanner
@@ -165,7 +172,7 @@ class _Survey:
                 self._use_powers_if_better(user)
 
     def refit(self, user: int, *, thoroughly: bool = False) -> None:
-        fits = retrieve(self._reflections(), self.gains[:, user], every_start=thoroughly)
+        fits = _retrieve(self._reflections(), self.gains[:, user], every_start=thoroughly)
         self.channels[user] = fits[0].channel
 
     def _use_powers_if_better(self, user: int) -> None:
@@ -173,7 +180,7 @@ class _Survey:
         probes, paths, scale = len(readings), 1 + self._groups, np.abs(readings).max()
         coherent = fit_coherently(reflections, readings / scale)
         coherent_misfit = coherent.predict(reflections, np.arange(float(probes))) - readings / scale
-        by_powers = retrieve(reflections, self.gains[:, user])[0].channel
+        by_powers = _retrieve(reflections, self.gains[:, user])[0].channel
         power_misfit = (np.abs(combined(by_powers, reflections)) - np.abs(readings)) / scale
         # Each is the variance of one real number, allowing for the unknowns that were fitted.
         coherent_noise = np.linalg.norm(coherent_misfit) ** 2 / (2 * (probes - paths))
@@ -272,3 +279,46 @@ def _best(planner: RoundPlanner, choices: list[Measured]) -> Measured:
         return choices[planner.best_of(gains)]
     patterns = [choices[best].patterns[user] for user, best in enumerate(gains.argmax(axis=0))]
     return Measured(np.array(patterns), gains.max(axis=0))
+
+
+class _Fit(NamedTuple):
+    channel: Complex  # (1 + G,)
+    loss: float
+
+
+def _retrieve(reflections: Complex, power: Real, *, every_start: bool = False) -> list[_Fit]:
+    """Return the fits to powers from eight starts, the best first; by default until two agree."""
+    if power.mean() == 0:
+        return [_Fit(np.zeros(1 + reflections.shape[1], np.complex128), 0.0)]
+    problem, rng = _LeastSquares(reflections, power), np.random.default_rng(0)
+    found = [problem.polish(problem.lifted_start(rng)), problem.polish(problem.steady_start())]
+    problem.learn_noise(min(found, key=lambda fit: fit.loss).channel)
+    found = [problem.polish(fit.channel) for fit in found]
+    while len(found) < 8:
+        best, second = sorted(fit.loss for fit in found)[:2]
+        if second <= 1.05 * best and not every_start:
+            break
+        found.append(problem.polish(problem.lifted_start(rng)))
+    fits = (_Fit(problem.in_units(fit.channel), fit.loss) for fit in found)
+    return sorted(fits, key=lambda fit: fit.loss)
+
+
+class _LeastSquares(Retrieval):
+    """Errors count in dB, down to a hundredth of the median power."""
+
+    def __init__(self, reflections: Complex, power: Real) -> None:
+        super().__init__(reflections, power)
+        self._floor = 0.01 * max(float(np.median(self._power)), 1e-6)
+
+    def polish(self, start: Complex) -> _Fit:
+        unknowns, loss = self._descend(start[:, None], self._log_loss, self._prior(), 1000)
+        return _Fit(unknowns[:, 0], loss)
+
+    def learn_noise(self, unknowns: Complex) -> None:
+        probes, size = self._design.shape
+        squares = self._log_loss(np.abs(self._design @ unknowns) ** 2)[0]
+        self._noise = max(np.sqrt(squares / max(probes - 2 * size, probes / 4)), 0.002)
+
+    def _log_loss(self, power: Real) -> tuple[float, Real]:
+        error = np.log((power + self._floor) / (self._power + self._floor))
+        return float(error @ error), 2 * error / (power + self._floor)
