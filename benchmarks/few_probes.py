@@ -5,11 +5,12 @@ python -m benchmarks.few_probes [FIGURE.png]
 
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from benchmarks.sounding import Meter, conditional_means, greedy_flipping
+from irsctl.figures import new_figure, save
 from irsctl.model.channel import Patterns
 from tests.scenes import STATES, few_paths, loss_db, run_round, square_config
 
@@ -67,14 +68,16 @@ def others(case: str, seed: int) -> list[list[float]]:
 
 def main(file: str = "few-probes.png") -> None:
     run_round(square_config(), few_paths(0, 0), 0)  # loads the kernels
-    figure = Figure(figsize=(10, 6.2), layout="constrained")
+    figure = new_figure(4.6)
     panels = figure.subplots(2, 3, sharex=True, sharey=True).flat
-    print("| Case | Scenes | Loss, dB | Readings | CPU, s | Doubted |\n|---|---|---|---|---|---|")
+    print("| Case | Scenes | Loss, dB | Over 1 dB | Readings | CPU, s | Doubted |")
+    print("|---" * 7 + "|")
     for axes, (case, (scenes, _)) in zip(panels, CASES.items(), strict=True):
         loss, readings, cpu_s, doubted = np.transpose([trial(case, s) for s in range(scenes)])
         print(
-            f"| {case} | {scenes} | {loss.mean():.2f} / {loss.max():.2f} | {readings.mean():.0f} / "
-            f"{readings.max():.0f} | {cpu_s.mean():.1f} / {cpu_s.max():.1f} | {doubted.sum():g} |",
+            f"| {case} | {scenes} | {loss.mean():.2f} / {loss.max():.2f} | {(loss > 1).sum()} "
+            f"| {readings.mean():.0f} / {readings.max():.0f} "
+            f"| {cpu_s.mean():.1f} / {cpu_s.max():.1f} | {doubted.sum():g} |",
             flush=True,
         )
         curves = np.mean([others(case, seed) for seed in range(min(scenes, 30))], axis=0).T
@@ -90,10 +93,10 @@ def main(file: str = "few-probes.png") -> None:
         axes.set_xticks([32, 128, 512, 1300], ["32", "128", "512", "1300"])
         axes.set_yticks([0.01, 0.1, 1, 10], ["≤0.01", "0.1", "1", "10"])
         axes.grid(alpha=0.3)
-    figure.supxlabel("Readings")
-    figure.supylabel("Loss against the best pattern (dB)")
+    figure.supxlabel("Readings", fontsize=8)
+    figure.supylabel("Loss against the best pattern (dB)", fontsize=8)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=5)
-    figure.savefig(file, dpi=100)
+    save(figure, Path(file))
 
 
 if __name__ == "__main__":

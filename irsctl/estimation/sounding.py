@@ -135,10 +135,10 @@ class Sounding:
         if tried:
             choice = modelled = _best(survey, planner, tried)
             rival = _best(survey, planner, [modelled, best_probe])
-            # The best of many noisy readings flatters its probe, so it must win once more.
+            # The best of many noisy readings flatters its probe, so it must win again, and clearly.
             if not np.array_equal(rival.patterns, modelled.patterns):
                 rival = yield from _measure(survey, rival.patterns, thoroughly=True)
-                choice = _best(survey, planner, [modelled, rival])
+                choice = _best(survey, planner, [modelled, rival], clearly=True)
 
         is_probe = (choice.patterns == best_probe.patterns).all(axis=1)
         fell_back = (
@@ -240,7 +240,12 @@ def _misses_db(survey: Survey, trial: _Trial) -> Real:
 
 
 def _best(
-    survey: Survey, planner: Planner, trials: list[_Trial], *, surveyed: bool = False
+    survey: Survey,
+    planner: Planner,
+    trials: list[_Trial],
+    *,
+    surveyed: bool = False,
+    clearly: bool = False,
 ) -> _Trial:
     """Return the best as measured, the first on a tie. The model stands in for lost readings."""
     amplitudes = np.array([_amplitudes(survey, trial) for trial in trials])
@@ -249,6 +254,9 @@ def _best(
     for row in np.flatnonzero(np.isnan(amplitudes).any(axis=1)):
         lost = np.isnan(amplitudes[row])
         amplitudes[row, lost] = _predicted(survey, trials[row])[lost]
+    if clearly:
+        margins_db = [min(2 * own.noise_db, _SURPRISE_DB) for own in survey.readings]
+        amplitudes[1:] /= 10 ** (np.array(margins_db) / 20)
     if len(trials[0].patterns) == 1:
         return trials[planner.best_of(amplitudes**2)]
     own = [(user, trials[best]) for user, best in enumerate(amplitudes.argmax(axis=0))]
