@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 # As an installation does. Where Python may not write its caches, every process would start slowly.
 BYTE_COMPILE := $(BIN)/python -m compileall -q irsctl sim_backend firmware_protocol
 # Once, or each test process would do it at the same time.
-COMPILE_KERNELS := $(BIN)/python -c 'from irsctl.solvers import fast; fast.compile_kernels(tables=True)'
+COMPILE_KERNELS = $(BIN)/python -c 'from irsctl.solvers import fast; fast.compile_kernels(tables=True, wide=$(1))'
 
 .PHONY: firmware demo test lint bench install clean
 
@@ -14,7 +14,7 @@ demo: install
 
 test: .venv/.dev
 	@$(BYTE_COMPILE)
-	@$(COMPILE_KERNELS)
+	@$(call COMPILE_KERNELS,False) & $(call COMPILE_KERNELS,True); wait
 	$(BIN)/python -m pytest -rfEs --numprocesses 3 --dist worksteal
 
 lint: .venv/.dev

@@ -16,7 +16,7 @@ from irsctl.control.policy import PerStatePolicy, Policy, Targets
 from irsctl.errors import ConfigError
 from irsctl.estimation.estimator import AsSent, Estimator
 from irsctl.model.channel import Channel
-from irsctl.solvers.fast import FastSolver, compile_kernels
+from irsctl.solvers.fast import compile_kernels, fast_solver
 from irsctl.solvers.solver import Solver
 
 if TYPE_CHECKING:
@@ -39,10 +39,11 @@ def check_size(config: Config) -> None:
         limit = f"it takes at most {MAX_SROCR_ELEMENTS}"
         raise ConfigError(f"{refusal} with {elements} elements: {limit}; {remedy}")
     block = system.states_per_pattern
-    most = min(MAX_PATTERNS, MAX_PATTERNS_TIMES_BLOCK // block)
+    most = min(MAX_PATTERNS, MAX_PATTERNS_TIMES_BLOCK // (block * system.subcarriers))
     if system.solver == "exhaustive" and (count := states**elements) > most:
         written = count if count < 10**30 else f"about {Decimal(count):.1e}"
         limit = f"it tries at most {most}" + (f" on blocks of {block} states" if block > 1 else "")
+        limit += f" with {system.subcarriers} subcarriers" * (system.subcarriers > 1)
         raise ConfigError(
             f"{refusal} with {states}^{elements} = {written} patterns: {limit}; {remedy}"
         )
@@ -61,7 +62,7 @@ def make_solver(config: Config) -> Solver:
         from irsctl.solvers.exhaustive import ExhaustiveSolver
 
         return ExhaustiveSolver(phase_states.reflection, elements, system.pattern_per_user)
-    return FastSolver(phase_states, system.pattern_per_user)
+    return fast_solver(phase_states, system.pattern_per_user, wide=system.subcarriers > 1)
 
 
 def make_targets(config: Config) -> Targets:
@@ -74,6 +75,7 @@ def make_targets(config: Config) -> Targets:
         average_w=system.average_power_w,
         peak_w=system.peak_power_w,
         burst_states=system.burst_states,
+        tdma=system.scheme == "tdma",
     )
 
 
@@ -98,11 +100,11 @@ def make_controller(config: Config, start: Checkpoint | None = None) -> Controll
     )
     margin = None
     if system.outage is not None:
-        margin = RateMargin(system.outage, system.users, system.noise_w, setting.reflection)
+        noma, reflection = system.scheme == "noma", setting.reflection
+        margin = RateMargin(system.outage, system.users, system.noise_w, reflection, noma=noma)
     controller = Controller(setting, make_solver(config), make_policy(config), margin)
-    compile_kernels(
-        tables=bool(setting.switch_margin or config.per_state or system.solver != "fast")
-    )
+    tables = bool(setting.switch_margin or config.per_state or system.solver != "fast")
+    compile_kernels(tables=tables, wide=system.subcarriers > 1)
     if start is not None:
         controller.resume(start)
     return controller
@@ -158,7 +160,7 @@ def make_csi_estimator(
     from irsctl.estimation.prediction import Predictor  # scipy is slow to import
 
     ahead_ns = None if ahead_ms == "auto" else math.ceil(ahead_ms * 1e6)
-    predictor = Predictor(config.system.users, config.surface.element_count, ahead_ns)
+    predictor = Predictor(config.size, ahead_ns)
     return predictor, [predictor, *margins]
 
 

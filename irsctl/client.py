@@ -99,7 +99,7 @@ class Client:
         if self._config.csi.sounds:
             raise ConfigError('Client.send needs csi.source = "cascaded"; use Client.answer')
         users = self._config.system.users
-        csi = join_csi(h, cascaded, users, self._config.surface.element_count)
+        csi = join_csi(h, cascaded, self._config.size)
         if csi.ndim > 3:
             raise ValueError(
                 f"h has shape {csi.shape[:-1]}; expected ({users},) or (states, {users})"

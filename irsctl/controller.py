@@ -31,7 +31,7 @@ class Controller:
 
     def __init__(self, config: ConfigSource) -> None:
         config = load_config(config)
-        self._users, self._elements = config.system.users, config.surface.element_count
+        self._size, self._axes = config.size, len(config.size.state)
         self._predict_ms = config.csi.predict_ms
         self._loop = make_ideal_loop(config, _Timed() if self._predict_ms == "auto" else None)
 
@@ -44,11 +44,12 @@ class Controller:
             time_ns: when they were measured, which `csi.predict_ms` needs. Any clock will do,
                 but "auto" measures the delay against `time.time_ns()`.
 
-        For one user, a number and an array of shape (N,) will do.
+        With `system.subcarriers` = F above 1, the shapes are (K, F) and (K, F, N). For one user,
+        the first axis may be left out.
         """
-        csi = join_csi(h, cascaded, self._users, self._elements)
-        if csi.ndim != 2:
-            expected = f"expected one state, shape ({self._users},)"
+        csi = join_csi(h, cascaded, self._size)
+        if csi.ndim != self._axes:
+            expected = f"expected one state, shape {self._size.links}"
             raise ValueError(f"h has shape {csi.shape[:-1]}; {expected}")
         loop = self._loop
         if time_ns is None and not self._predict_ms:

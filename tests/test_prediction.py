@@ -10,7 +10,7 @@ import pytest
 from irsctl import ConfigError, Controller
 from irsctl.config import load_config
 from irsctl.estimation.prediction import Predictor
-from irsctl.model.channel import Channel
+from irsctl.model.channel import Channel, Size
 from sim_backend.judge import Score
 from tests import moving
 from tests.harness import binary_csi, make_config, served_config, write_config
@@ -61,7 +61,7 @@ def test_waves_are_foreseen_again_after_a_pause_a_jump_and_a_clock_set_back(ahea
     times_s = np.concatenate([start + np.arange(200) / 1e3 for start in (5, 9, 9.2, 1)])
     scale = np.repeat([1, 1, -1, 1], 200)[:, None, None]
     states, wanted = scale * turning(times_s), scale * turning(times_s + 0.005)
-    found = np.array([*predictions(Predictor(1, 8, ahead_ns), times_s, states, 5_000_000)])
+    found = np.array([*predictions(Predictor(Size(1, 8), ahead_ns), times_s, states, 5_000_000)])
     error, as_sent = (np.abs(x - wanted).mean(axis=(1, 2)).reshape(4, -1) for x in (found, states))
     assert error[:, 100:].max() < 0.1 * as_sent.min()
     assert error.max() < 1.5 * as_sent.max()
@@ -70,7 +70,7 @@ def test_waves_are_foreseen_again_after_a_pause_a_jump_and_a_clock_set_back(ahea
 @pytest.mark.parametrize("scale", [0, 1e-200, 1e200])
 def test_no_scale_makes_a_prediction_infinite(scale):
     times_s = np.arange(60) / 1e3
-    found = [*predictions(Predictor(1, 8, 5_000_000), times_s, scale * turning(times_s))]
+    found = [*predictions(Predictor(Size(1, 8), 5_000_000), times_s, scale * turning(times_s))]
     assert np.isfinite(found).all()
 
 
@@ -78,7 +78,7 @@ def test_no_scale_makes_a_prediction_infinite(scale):
     ("gap_s", "delay_ns", "doubt"), [(0, 1, "share one time"), (1e-3, -5, "host's clock")]
 )
 def test_times_that_allow_no_prediction_are_doubted(gap_s, delay_ns, doubt):
-    predictor, times_s = Predictor(1, 8, None), 1 + gap_s * np.arange(40)
+    predictor, times_s = Predictor(Size(1, 8), None), 1 + gap_s * np.arange(40)
     states = turning(times_s)
     assert np.array_equal([*predictions(predictor, times_s, states, delay_ns)], states)
     assert doubt in predictor.doubts()[0]

@@ -12,14 +12,14 @@ from irsctl import Client
 from irsctl.assembly import make_ideal_loop, make_targets
 from irsctl.config import load_config
 from irsctl.control.checkpoint import Checkpoint
-from irsctl.model.channel import Channel, join_csi
+from irsctl.model.channel import Channel, Size, join_csi
 from irsctl.storage.state_file import StateFile, decode_state, encode_state
 from tests import oracles
 from tests.harness import make_config, served_config, write_config
 from tests.recorded import VERSION_1, Daemon, irsctl
 
 H, CASCADED = oracles.load_case("paper")
-CSI = join_csi(H, CASCADED, 2, 30)
+CSI = join_csi(H, CASCADED, Size(2, 30))
 STATE = (VERSION_1 / "irsctl.state").read_bytes()
 FITTING = {"system": {"scheme": "tdma"}, "surface": {"elements": 4, "bits": 2}}
 

@@ -12,8 +12,9 @@ from irsctl.config.sim import SimTable
 from irsctl.config.sockets import CsiTable, DecisionsTable, MetricsTable, SecurityTable, check_reach
 from irsctl.config.surface import SurfaceTable
 from irsctl.config.table import Conflict, Table
-from irsctl.model.channel import MAX_USERS
+from irsctl.model.channel import MAX_SUBCARRIERS, MAX_USERS, Size
 from irsctl.model.plan import PerUser, Scheme
+from irsctl.text import counted
 
 
 def dbm_to_watts(dbm: float) -> float:
@@ -45,6 +46,7 @@ class StateTable(Table):
 
 
 MAX_BLOCK_COEFFICIENTS = 1 << 23  # a block then takes 128 MiB
+MAX_STATE_COEFFICIENTS = (1 << 23) - 4  # with its header, a state then fills a message of 64 MiB
 
 _Dbm = Annotated[float, Field(ge=-100, le=100, description="a number from -100 to 100, in dBm")]
 _Rate = Annotated[float, Field(ge=0, le=1e6)]
@@ -54,6 +56,9 @@ _STEADY_MARGIN = 0.005
 
 class SystemTable(Table):
     users: int = Field(default=2, ge=1, le=MAX_USERS, description="a whole number from 1 to 16")
+    subcarriers: int = Field(
+        default=1, ge=1, le=MAX_SUBCARRIERS, description="a whole number from 1 to 4096"
+    )
     scheme: Scheme = "noma"
     adjustment: Literal["dynamic", "one-time"] = "dynamic"
     block_states: int = Field(default=100, ge=1, description="a whole number, 1 or more")
@@ -92,6 +97,8 @@ class SystemTable(Table):
         if self.solver == "srocr" and self.users != 2:
             allowed = f'"fast" or "exhaustive", as srocr serves two users and not {self.users}'
             raise Conflict("solver", self.solver, allowed)
+        if self.solver == "srocr" and self.subcarriers > 1:
+            raise Conflict("solver", self.solver, '"fast" or "exhaustive", as srocr is narrowband')
         return self
 
     @model_validator(mode="after")
@@ -157,6 +164,10 @@ class Config(Table):
     state: StateTable = StateTable()
 
     @property
+    def size(self) -> Size:
+        return Size(self.system.users, self.surface.element_count, self.system.subcarriers)
+
+    @property
     def per_state(self) -> bool:
         """Whether each decision meets the targets by itself, as a sounded one always does."""
         return self.system.constraints == "per-state" or self.csi.sounds
@@ -185,11 +196,16 @@ class Config(Table):
         return _STEADY_MARGIN * self.per_state if given is None else given
 
     @model_validator(mode="after")
-    def _block_fits_in_memory(self) -> Self:
-        elements = self.surface.element_count
-        longest = MAX_BLOCK_COEFFICIENTS // (self.system.users * (elements + 1))
+    def _states_fit_in_memory(self) -> Self:
+        users, elements, subcarriers = size = self.size
+        if subcarriers > (most := MAX_STATE_COEFFICIENTS // (users * (1 + elements))):
+            given = f"{counted(users, 'user')} and {elements} elements"
+            allowed = f"at most {most} with {given}, so that a state fits a message of 64 MiB"
+            raise Conflict("system.subcarriers", subcarriers, allowed)
+        longest = MAX_BLOCK_COEFFICIENTS // size.coefficients
         if self.system.adjustment == "one-time" and self.system.block_states > longest:
-            allowed = f"at most {longest} with {elements} elements"
+            band = f" and {subcarriers} subcarriers" * (subcarriers > 1)
+            allowed = f"at most {longest} with {elements} elements{band}"
             raise Conflict("system.block_states", self.system.block_states, allowed)
         return self
 

@@ -67,6 +67,7 @@ def require_same_size(config: Config, recorded: Config) -> None:
     """Raise ConfigError unless the recorded states have the shape that `config` takes."""
     for key, given, wanted in (
         ("system.users", config.system.users, recorded.system.users),
+        ("system.subcarriers", config.system.subcarriers, recorded.system.subcarriers),
         ("surface.elements", config.surface.element_count, recorded.surface.element_count),
     ):
         if given != wanted:
@@ -91,6 +92,7 @@ def _system_facts(config: Config) -> dict[str, object]:
     system = config.system
     return {
         "system.users": system.users,
+        "system.subcarriers": system.subcarriers,
         "system.objective": system.objective,
         "system.priority": system.priorities,
         "system.constraints": system.constraints,

@@ -16,7 +16,7 @@ class Stored(BaseModel):
 
 
 class LearntPrice(Stored):
-    """`gains` is a ring of the last states' gains per watt, of which there have been `states`."""
+    """`gains` is a ring of the last of `states` states' gains per watt; empty for a wide band."""
 
     value: float = Field(ge=1e-280, le=1e280)
     states: Count
@@ -24,7 +24,7 @@ class LearntPrice(Stored):
 
     @model_validator(mode="after")
     def _has_all_gains(self) -> Self:
-        if len(self.gains) != min(self.states, REVIEW_STATES):
+        if len(self.gains) not in (0, min(self.states, REVIEW_STATES)):
             raise ValueError("the gains do not match their count")
         return self
 

@@ -14,7 +14,7 @@ from irsctl.model.channel import Channel, Complex, Csi, Patterns, Real
 from irsctl.model.layout import Grouping
 from irsctl.model.plan import Allocation, Objective, Plan, share_of_minimums, source_of
 from irsctl.solvers.allocation import RATES, VALUE, allocation_of, allocation_table
-from irsctl.solvers.scaling import linear_scales, normalise, shapes_under
+from irsctl.solvers.scaling import normalise, per_watt, shapes_under
 from irsctl.solvers.solver import NO_LIMITS, Limits, Shortcut, Solver
 
 _NO_ELEMENTS = np.zeros((1, 0), np.uint8)
@@ -49,25 +49,28 @@ class Planner:
         self._setting = controller.setting
 
     def patterns_for(self, model: Complex) -> Patterns:
-        """Return patterns (1 or K, G) for groups' gains (K, 1 + G). Raises ConvexSolveFailed."""
+        """Return patterns (1 or K, G) for gains (K, [F,] 1 + G). Raises ConvexSolveFailed."""
         grouping = self._setting.grouping
         if grouping is None:
             return self._controller.search(model, self._objective)
         return grouping.contract(self._controller.search(grouping.spread(model), self._objective))
 
     def best_of(self, gains: Real) -> int:
-        """Return which row of measured |e|^2, shape (P, K), is worth most; the first on a tie."""
-        per_watt = np.ascontiguousarray(gains / self._setting.noise_w)
-        return int(allocation_table(per_watt, self._objective)[:, VALUE].argmax())
+        """Return which row of measured |e|^2, (P, K, [F]), is worth most; the first on a tie."""
+        scaled = np.ascontiguousarray(gains / self._setting.noise_w)
+        return int(allocation_table(scaled, self._objective)[:, VALUE].argmax())
 
     def allocate(self, gains: Real) -> Allocation:
-        """Return the best powers for measured |e|^2, shape (K,)."""
-        csi, log_noise = np.sqrt(gains)[None, :, None] + 0j, math.log(self._setting.noise_w)
+        """Return the best powers for measured |e|^2, shape (K, [F])."""
+        csi, log_noise = (
+            np.array(np.sqrt(gains)[None, ..., None], np.complex128, order="C"),
+            math.log(self._setting.noise_w),
+        )
         scaled = csi, normalise(csi, log_noise), log_noise
         return allocation_of(*scaled, self._setting.reflection, _NO_ELEMENTS, self._objective)
 
     def allocate_for(self, model: Csi, patterns: Patterns) -> Allocation:
-        """Return the best powers for gains (K, 1 + N) under patterns (1 or K, N)."""
+        """Return the best powers for gains (K, [F,] 1 + N) under patterns (1 or K, N)."""
         return self._controller.allocate(model, patterns, self._objective)
 
 
@@ -174,16 +177,16 @@ class Controller:
         self.policy.retarget(targets)
 
     def search(self, gains: Csi, objective: Objective) -> Patterns:
-        """Return patterns for gains (K, 1 + N), with no time budget. Raises ConvexSolveFailed."""
+        """Return patterns for gains (K, [F,] 1 + N), in any time. Raises ConvexSolveFailed."""
         return self._search(*self._scaled(gains), objective, NO_LIMITS)[0]
 
     def allocate(self, gains: Csi, patterns: Patterns, objective: Objective) -> Allocation:
-        """Return the best powers for gains (K, 1 + N) under patterns (1 or K, N)."""
+        """Return the best powers for gains (K, [F,] 1 + N) under patterns (1 or K, N)."""
         scaled, reflection = self._scaled(gains), self.setting.reflection
         return allocation_of(*scaled, self._log_noise, reflection, patterns, objective)
 
     def _scaled(self, gains: Csi) -> tuple[Complex, Real]:
-        csi = np.array(gains, np.complex128, order="C", ndmin=3)
+        csi = np.array(gains, np.complex128, order="C")[None]
         return csi, normalise(csi, self._log_noise)
 
     def _plan_in_steps(self, gains: Csi, objective: Objective, limits: Limits) -> Plan:
@@ -243,10 +246,10 @@ class Controller:
         self, csi: Complex, log_scale: Real, objective: Objective, rivals: Sequence[Patterns]
     ) -> bool:
         """Weigh the old patterns against the new. No margin excuses missing a minimum rate."""
-        scale, values, met = linear_scales(log_scale), [], []
+        values, met = [], []
         for patterns in rivals:
             shapes = shapes_under(csi, self.setting.reflection, patterns[None])
-            table = allocation_table(scale * shapes, objective)
+            table = allocation_table(per_watt(shapes, log_scale), objective)
             sums = table[0] if len(table) == 1 else table.mean(axis=0)
             values.append(sums[VALUE])
             least = objective.min_rates

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irsctl.model.channel import LONGEST_DELAY_NS, Channel, Complex, Csi
-from irsctl.model.plan import Allocation, PerUser, Plan
+from irsctl.model.channel import LONGEST_DELAY_NS, Channel, Complex, Csi, Real
+from irsctl.model.plan import Allocation, PerUser, Plan, Subcarriers
+from irsctl.model.rates import band_rates, sic_order
 
 _LEAST_KEPT, _OUTAGES_KEPT = 500, 50
 _MOST_WAITING = 4096
@@ -45,11 +46,16 @@ class _Shortfalls:
 class RateMargin:
     """Until it has seen 1 / `outage` of a user's decisions through, that user's safe rate is 0.
 
+    Over a wide band, one code spans the subcarriers, so the margin is a share of the rate itself.
+
     Args:
         reflection: u per phase state, shape (M,).
     """
 
-    def __init__(self, outage: float, users: int, noise_w: float, reflection: Complex) -> None:
+    def __init__(
+        self, outage: float, users: int, noise_w: float, reflection: Complex, *, noma: bool
+    ) -> None:
+        self._noma = noma
         self._users = [_Shortfalls(outage) for _ in range(users)]
         self._reflection, self._per_watt = reflection, noise_w**-0.5
         self._waiting: deque[_Waiting] = deque(maxlen=_MOST_WAITING)
@@ -58,7 +64,10 @@ class RateMargin:
 
     def safe_rate(self, allocation: Allocation) -> PerUser:
         """Return bit/s/Hz for the same powers, if each amplitude is less by its margin."""
-        _, power_w, share, rate, gain, _, order = allocation
+        _, power_w, share, rate, gain, _, order, band = allocation
+        if band is not None:
+            margins = (min(user.margin, 1.0) for user in self._users)
+            return tuple(r * (1 - margin) for r, margin in zip(rate, margins, strict=True))
         safe, uncancelled_w = [0.0] * len(rate), 0.0
         for user in reversed(order or range(len(rate))):
             if rate[user] > 0 and (left := math.sqrt(gain[user]) - self._users[user].margin) > 0:
@@ -92,12 +101,16 @@ class RateMargin:
 
     def _score(self, plan: Plan, *around: tuple[Csi, float]) -> None:
         """`around` is the CSI on each side of the plan's time, and how much it counts."""
-        reflections, found = self._reflection[plan.patterns], np.zeros(len(self._users))
+        _, power_w, _, _, gain, _, order, band = plan.allocation
+        reflections = self._reflection[plan.patterns]
+        found: Real = np.zeros(around[0][0].shape[:-1])
+        reflections = reflections if band is None else reflections[:, None]
         with np.errstate(all="ignore"):
             for csi, part in around:
                 if part:
-                    found += part * np.abs(csi[:, 0] + (csi[:, 1:] * reflections).sum(axis=1))
-        _, power_w, _, _, gain, _, order = plan.allocation
+                    found += part * np.abs(csi[..., 0] + (csi[..., 1:] * reflections).sum(axis=-1))
+            if band is not None:
+                return self._score_band(plan.allocation.rate, band, (found * self._per_watt) ** 2)
         amplitudes, weakest = found.tolist(), math.inf
         for user in reversed(order or range(len(gain))):
             if power_w[user] > 0:
@@ -105,3 +118,15 @@ class RateMargin:
                 weakest = min(weakest, amplitudes[user]) if order else amplitudes[user]
                 if math.isfinite(shortfall := math.sqrt(gain[user]) - weakest * self._per_watt):
                     self._users[user].add(shortfall)
+
+    def _score_band(self, stated: PerUser, band: Subcarriers, gains: Real) -> None:
+        order = None
+        if self._noma:  # each signal must be decoded by those after it too
+            order = sic_order(band.gain.T)
+            backwards = np.take_along_axis(gains.T, order[:, ::-1], axis=1)
+            weakest = np.minimum.accumulate(backwards, axis=1)
+            np.put_along_axis(gains.T, order[:, ::-1], weakest, axis=1)
+        carried = band_rates(gains, band.power_w, band.share, order).tolist()
+        for user, rate, found in zip(self._users, stated, carried, strict=True):
+            if rate > 0 and math.isfinite(found):
+                user.add(1 - found / rate)

@@ -6,11 +6,13 @@ as a call of `min` or `max` costs as much as several lines of arithmetic.
 
 import copy
 import math
+from collections import deque
 
 import numpy as np
 
 from irsctl.control.checkpoint import REVIEW_STATES, Learnt, LearntPrice, LearntWeight
 from irsctl.control.policy import ROUNDING_MARGIN, Targets
+from irsctl.model.channel import Real
 from irsctl.model.plan import Allocation, Objective, PerUser
 from irsctl.solvers.allocation import mean_power
 
@@ -76,12 +78,12 @@ class PowerBudget:
 class PowerPrice:
     """lambda ln 2, in nats per watt: steered so that the states want the average power."""
 
-    def __init__(self, average_w: float, peak_w: float, *, noma: bool) -> None:
-        self.value = _LOWEST_PRICE
-        self._average_w, self._peak_w, self._noma = average_w, peak_w, noma
+    def __init__(self, targets: Targets, peak_w: float) -> None:
+        self.value, self._average_w = _LOWEST_PRICE, targets.average_w
+        self._objective = Objective(targets.noma, (), 0.0, peak_w, tdma=targets.tdma)
         # The higher the peak, the more single states vary, and the less each should count.
-        self._step = _PRICE_STEP / math.sqrt(max(peak_w / average_w / 2, 1.0))
-        self._gains: list[PerUser] = [()] * REVIEW_STATES
+        self._step = _PRICE_STEP / math.sqrt(max(peak_w / targets.average_w / 2, 1.0))
+        self._gains: deque[PerUser | Real] = deque(maxlen=REVIEW_STATES)
         self.states = 0
 
     def scale(self, log_factor: float) -> None:
@@ -89,11 +91,11 @@ class PowerPrice:
         if not _LOWEST_PRICE <= value <= _HIGHEST_PRICE:
             self.value = min(max(value, _LOWEST_PRICE), _HIGHEST_PRICE)
 
-    def update(self, wanted_w: float, fill: float, gain: PerUser, weights: PerUser) -> None:
+    def update(self, wanted_w: float, fill: float, gain: PerUser | Real, weights: PerUser) -> None:
         """Learn from one state: the power it wanted, the bucket's fill, and its gains per watt."""
         excess = wanted_w / self._average_w - 1.0
         self.scale(self._step * (excess + _FILL_GAIN * (0.5 - fill)))
-        self._gains[self.states % REVIEW_STATES] = gain
+        self._gains.append(gain)
         self.states += 1
         if self.states % REVIEW_STATES == 0 or self.states.bit_count() == 1:
             self._review(weights)
@@ -104,12 +106,20 @@ class PowerPrice:
         return other
 
     def learnt(self) -> LearntPrice:
-        gains = [list(gain) for gain in self._gains[: self.states]]
-        return LearntPrice(value=self.value, states=self.states, gains=gains)
+        """A wide band's gains are too many to store, and so are left out."""
+        ring = [list(gain) for gain in self._ring() if isinstance(gain, tuple)]
+        return LearntPrice(value=self.value, states=self.states, gains=ring)
 
     def resume(self, learnt: LearntPrice) -> None:
         self.value, self.states = learnt.value, learnt.states
-        self._gains[: len(learnt.gains)] = map(tuple, learnt.gains)
+        self._gains.extend(map(tuple, learnt.gains))
+        self._gains.rotate(-self.states)
+
+    def _ring(self) -> deque[PerUser | Real]:
+        """Return the recent gains, each at its number modulo their count."""
+        ring = self._gains.copy()
+        ring.rotate(self.states)
+        return ring
 
     def adapt(self, old_average_w: float, weights: PerUser) -> None:
         """Move a price that was learnt under other targets to about where it now belongs."""
@@ -119,10 +129,12 @@ class PowerPrice:
 
     def _review(self, weights: PerUser) -> None:
         """Jump to the price that suits the recent states, if small steps have left it far off."""
-        gains = np.array(self._gains[: self.states])
+        if len(self._gains) < min(self.states, REVIEW_STATES):
+            return
+        gains = np.array(self._ring())
 
         def overspends(price: float) -> bool:
-            wanted = mean_power(gains, Objective(self._noma, weights, price, self._peak_w))
+            wanted = mean_power(gains, self._objective._replace(weights=weights, price=price))
             return wanted > self._average_w
 
         if overspends(self.value * _REVIEW_FACTOR):
@@ -248,7 +260,8 @@ class AveragePolicy:
 
     def learn(self, applied: Allocation) -> None:
         budget, users, targets = self._budget, self._users, self._targets
-        _, power_w, _, rate, gain, _, _ = applied
+        _, power_w, _, rate, mean_gain, _, _, band = applied
+        gain = mean_gain if band is None else band.gain
         owed = self._fair_shares(rate) if targets.max_min else targets.min_rates
         spent_w, all_raised, back_in_reach = 0.0, True, False
         for k, user in enumerate(users):
@@ -320,7 +333,7 @@ class AveragePolicy:
             RateWeight(priority, rate, self._block_states, users)
             for priority, rate in zip(targets.priorities, targets.min_rates, strict=True)
         ]
-        self._price = PowerPrice(targets.average_w, peak_w, noma=targets.noma)
+        self._price = PowerPrice(targets, peak_w)
         self._sum_rate = 0.0
         self._set_weights()
 
@@ -345,5 +358,7 @@ class AveragePolicy:
         self._weights = tuple([user.priority * math.exp(user.log) for user in self._users])
 
     def _set_objective(self) -> None:
-        noma, price = self._targets.noma, self._price.value
-        self.objective = Objective(noma, self._weights, price, self._budget.limit_w)
+        targets, price, limit_w = self._targets, self._price.value, self._budget.limit_w
+        # The usual constructor would take twice as long.
+        fields = targets.noma, self._weights, price, limit_w, (), False, targets.tdma
+        self.objective = tuple.__new__(Objective, fields)

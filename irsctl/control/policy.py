@@ -19,6 +19,7 @@ class Targets(NamedTuple):
     average_w: float
     peak_w: float
     burst_states: int
+    tdma: bool = False
 
 
 class Policy(Protocol):
@@ -64,7 +65,7 @@ class PerStatePolicy:
     def retarget(self, targets: Targets) -> None:
         noma, max_min, priorities, min_rates, average_w, *_ = targets
         power_w = average_w * ROUNDING_MARGIN
-        self.objective = Objective(noma, priorities, 0.0, power_w, min_rates, max_min)
+        self.objective = Objective(noma, priorities, 0.0, power_w, min_rates, max_min, targets.tdma)
         self.lasting_objective = self.objective
 
     def learn(self, applied: Allocation) -> None:

@@ -5,6 +5,7 @@ likelihood. Each state is then predicted by the Wiener filter for the very times
 ones were measured, so messages may come unevenly or not at all.
 """
 
+import math
 import statistics
 from collections import deque
 from collections.abc import Callable
@@ -16,7 +17,7 @@ from numpy.typing import NDArray
 
 from irsctl.estimation.estimator import AsSent
 from irsctl.estimation.fitting import on_one_thread
-from irsctl.model.channel import LONGEST_DELAY_NS, Channel, Complex, Real
+from irsctl.model.channel import LONGEST_DELAY_NS, Channel, Complex, Real, Size
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -44,14 +45,15 @@ class Predictor(AsSent):
         ahead_ns: how far to look beyond a state's time; None for the measured delay.
     """
 
-    def __init__(self, users: int, elements: int, ahead_ns: int | None) -> None:
+    def __init__(self, size: Size, ahead_ns: int | None) -> None:
+        users, width = size.users, size.coefficients // size.users
         self._ahead_ns, self._measures = ahead_ns or 0, ahead_ns is None
         self._delays_ns: deque[int] = deque(maxlen=_DELAYS_KEPT)
-        self._states = np.zeros((_WINDOW, users, 1 + elements), np.complex128)  # a ring
+        self._states = np.zeros((_WINDOW, users, width), np.complex128)  # a ring
         self._times_ns = np.zeros(_WINDOW, np.int64)
         self._kept = self._unbroken = self._last_ns = 0
         self._next_lesson = _FIRST_LESSON
-        self._spectrum = _Spectrum(users, 1 + elements)
+        self._spectrum = _Spectrum(users, width, size.subcarriers)
         self._used = np.zeros(users, np.bool_)
         self._untimed, self._strange_delays = False, 0
         self.update(Channel(self._states[0]))  # compiles
@@ -62,7 +64,7 @@ class Predictor(AsSent):
         time_ns %= 1 << 63
         taps = min(self._unbroken, _TAPS) if time_ns > self._last_ns and self._ahead_ns else 0
         _predict(
-            gains,
+            gains if gains.ndim == 2 else gains.reshape(len(gains), -1),
             time_ns,
             self._ahead_ns,
             self._states,
@@ -90,7 +92,10 @@ class Predictor(AsSent):
         if self._unbroken and (time_ns - newest_ns) * (_STATES_PER_DELAY + 0.5) < self._ahead_ns:
             return
         place = self._kept % _WINDOW
-        self._states[place], self._times_ns[place] = channel.sent, time_ns
+        self._states[place] = np.reshape(
+            channel.gains if channel.sent is None else channel.sent, self._states.shape[1:]
+        )
+        self._times_ns[place] = time_ns
         self._spectrum.count(self._states[place])
         self._kept, self._unbroken = self._kept + 1, self._unbroken + 1
         if self._kept >= self._next_lesson and self._unbroken >= _FIRST_LESSON:
@@ -124,12 +129,13 @@ class _Spectrum:
     """Each user's coefficients, less their mean and times their weight, as one Gaussian process.
 
     Attributes:
-        mean, weight: shape (K, 1 + N).
+        mean, weight: shape (K, F (1 + N)).
         correlation: by lag, in steps of 1 / _POINTS_PER_LAG, shape (K, lags).
         noise: the power of the errors in the CSI, shape (K,); 0 for a user who is not foreseen.
     """
 
-    def __init__(self, users: int, width: int) -> None:
+    def __init__(self, users: int, width: int, subcarriers: int) -> None:
+        self._subcarriers = subcarriers
         self.mean, self.weight = np.zeros((users, width), np.complex128), np.zeros((users, width))
         self.correlation = np.zeros((users, _LONGEST_LAG * _POINTS_PER_LAG + 2), np.complex128)
         self.noise, self.unit_ns = np.zeros(users), 1.0
@@ -145,7 +151,7 @@ class _Spectrum:
 
     @on_one_thread
     def learn(self, states: Complex, times_ns: NDArray[np.int64]) -> None:
-        """Take in states, shape (S, K, 1 + N), at times that rise."""
+        """Take in states, shape (S, K, F (1 + N)), at times that rise."""
         gaps_ns = np.diff(times_ns)
         unit_ns = float(np.median(gaps_ns))
         if not 0.7 < unit_ns / self.unit_ns < 1.4 or not self._lessons:
@@ -164,9 +170,14 @@ class _Spectrum:
         varying = (states - self.mean).transpose(1, 0, 2)
         power = (varying.real**2 + varying.imag**2).mean(axis=1)
         # The direct path has a scale of its own. What stands still counts for nothing.
-        power[:, 1:] = power[:, 1:].mean(axis=1, keepdims=True)
+        rows = power.reshape(len(power), self._subcarriers, -1)
+        rows[..., 1:] = rows[..., 1:].mean(axis=2, keepdims=True)
         self.weight = np.divide(1, power, out=np.zeros_like(power), where=power > 1e-290)
         step = -(-power.shape[1] // _MOST_COEFFICIENTS)
+        while (
+            self._subcarriers > 1 and math.gcd(step, rows.shape[2]) > 1
+        ):  # or it sees few elements
+            step += 1
         scaled = varying[..., ::step] * np.sqrt(self.weight[:, None, ::step])
         self._fit(scaled @ scaled.conj().mT / scaled.shape[2], lags)
 

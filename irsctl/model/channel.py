@@ -8,25 +8,26 @@ from numpy.typing import ArrayLike, NDArray
 from irsctl.errors import BadInput
 from irsctl.text import counted
 
-MAX_USERS = 16
+MAX_USERS, MAX_SUBCARRIERS = 16, 4096
 LONGEST_DELAY_NS = 10**10  # from CSI to its decision; a longer one comes of clocks that differ
 
 Complex = NDArray[np.complex128]
 Real = NDArray[np.float64]
 Patterns = NDArray[np.uint8]
-# Shape (..., K, 1 + N), linear amplitude gains: index 0 is h_k, the rest are c_kn.
+# Shape (..., K, [F,] 1 + N), linear amplitude gains: index 0 is h_k, the rest are c_kn. Here and
+# wherever it is in brackets, the axis of subcarriers is absent when there is only one.
 Csi = NDArray[np.complex64] | Complex
 
 
 class Reading(NamedTuple):
-    """The answer to a probe: each user's e, shape (K,), or |e| if a power was measured."""
+    """The answer to a probe: each user's e, shape (K, [F]), or |e| if a power was measured."""
 
     values: Complex
     time_ns: int = 0
 
 
 class Measured(NamedTuple):
-    """Patterns, shape (1 or K, N), that were chosen by trying them, and each user's |e|^2, (K,)."""
+    """Patterns, shape (1 or K, N), that were chosen by trying them, and their |e|^2, (K, [F])."""
 
     patterns: Patterns
     gains: Real
@@ -37,7 +38,7 @@ class Channel(NamedTuple):
     """One channel realisation, as an estimator hands it to the controller.
 
     Attributes:
-        gains: linear amplitude gains, shape (K, 1 + N).
+        gains: linear amplitude gains, shape (K, [F,] 1 + N).
         seq: its number.
         time_ns: Unix time of the measurement; 0 if unknown.
         measured: for a sounded channel, whose decision stands until the next round.
@@ -52,37 +53,81 @@ class Channel(NamedTuple):
     ahead_ns: int = 0
 
 
+class Size(NamedTuple):
+    users: int
+    elements: int
+    subcarriers: int = 1
+
+    @property
+    def links(self) -> tuple[int, ...]:
+        """The shape of one state's h: (K, [F])."""
+        return (self.users,) if self.subcarriers == 1 else (self.users, self.subcarriers)
+
+    @property
+    def state(self) -> tuple[int, ...]:
+        """The shape of one state's `Csi`."""
+        return *self.links, 1 + self.elements
+
+    @property
+    def coefficients(self) -> int:
+        return self.users * self.subcarriers * (1 + self.elements)
+
+
 def wrong_users(found: int, users: int) -> str:
     return f"CSI for {counted(found, 'user')}, but system.users = {users}"
 
 
-def join_csi(h: ArrayLike, cascaded: ArrayLike, users: int, elements: int) -> Complex:
-    """Check h, shape (..., K), and cascaded, shape (..., K, N), and join them as `Csi`.
+def wrong_subcarriers(found: int, subcarriers: int) -> str:
+    return f"CSI for {counted(found, 'subcarrier')}, but system.subcarriers = {subcarriers}"
 
-    One user's single state may be a number and a row. A matrix is always a state's users, so that
-    CSI for several of them is never taken for several states.
+
+def _wrong_links(found: tuple[int, ...], size: Size) -> str:
+    """Say why a shape does not end in `size.links`."""
+    if size.subcarriers > 1:
+        if len(found) < 2 or found[-1] != size.subcarriers:
+            return wrong_subcarriers(found[-1] if len(found) > 1 else 1, size.subcarriers)
+        return wrong_users(found[-2], size.users)
+    why = wrong_users(found[-1] if found else 1, size.users)
+    may_be_band = len(found) > 1 and found[-2] == size.users
+    return (
+        why + f"; if those are subcarriers, set system.subcarriers = {found[-1]}"
+        if may_be_band
+        else why
+    )
+
+
+def join_csi(h: ArrayLike, cascaded: ArrayLike, size: Size) -> Complex:
+    """Check h, shape (..., K, [F]), and cascaded, (..., K, [F,] N), and join them as `Csi`.
+
+    One user's single state may lack the axis of users. With that axis, it is always a state's
+    users, so that CSI for several of them is never taken for several states.
     """
     direct, reflected = np.asarray(h, np.complex128), np.asarray(cascaded, np.complex128)
-    if direct.shape != (users,) or reflected.shape != (users, elements):
+    users, elements, subcarriers = size
+    if subcarriers > 1 or direct.shape != (users,) or reflected.shape != (users, elements):
+        axes = len(size.links)
         if users == 1:
-            direct, reflected = np.atleast_1d(direct), np.atleast_2d(reflected)
-        if direct.shape[-1:] != (users,):
-            found = wrong_users(direct.shape[-1] if direct.ndim else 1, users)
-            raise ValueError(f"h has shape {direct.shape}, whose last axis is users: {found}")
+            direct = direct[None] if direct.ndim == axes - 1 else direct
+            reflected = reflected[None] if reflected.ndim == axes else reflected
+        if direct.shape[-axes:] != size.links:
+            last = "axis is users" if axes == 1 else "axes are users and subcarriers"
+            found = _wrong_links(direct.shape, size)
+            raise ValueError(f"h has shape {direct.shape}, whose last {last}: {found}")
         if reflected.shape != (expected := (*direct.shape, elements)):
             raise ValueError(f"cascaded has shape {reflected.shape}; expected {expected}")
     csi = np.concatenate((direct[..., None], reflected), -1)
     if np.count_nonzero(np.isfinite(csi)) < csi.size:  # far quicker than `all`
-        require_finite(csi)
+        require_finite(csi, wide=subcarriers > 1)
     return csi
 
 
-def require_finite(csi: Csi) -> None:
+def require_finite(csi: Csi, *, wide: bool = False) -> None:
     """Raise ValueError, naming the first place, if a value is NaN or infinite."""
     finite = np.isfinite(csi)
     if not finite.all():
-        *state, user, column = np.unravel_index(np.argmin(finite), csi.shape)
-        name = f"h[{user}]" if column == 0 else f"cascaded[{user}][{column - 1}]"
+        *place, column = np.unravel_index(np.argmin(finite), csi.shape)
+        state, link = place[: -1 - wide], "".join(f"[{i}]" for i in place[-1 - wide :])
+        name = f"h{link}" if column == 0 else f"cascaded{link}[{column - 1}]"
         where = f" in state {state[0]}" if state else ""
         raise ValueError(f"{name}{where} is not finite")
 
@@ -91,17 +136,18 @@ MAX_COEFFICIENTS = 1 << 27  # 2 GiB once read
 LARGEST_AMPLITUDE = float(np.finfo(np.float32).max)
 
 
-def join_states(h: ArrayLike, cascaded: ArrayLike, users: int, elements: int) -> Complex:
-    """Check h (S, K) and cascaded (S, K, N), and return a new array (S, K, 1 + N) of both."""
+def join_states(h: ArrayLike, cascaded: ArrayLike, size: Size) -> Complex:
+    """Check h (S, K, [F]) and cascaded (S, K, [F,] N), and return a new `Csi` of both."""
     direct, reflected = as_numbers("h", h), as_numbers("cascaded", cascaded)
-    if users == 1 and direct.ndim < 2:  # the axis of users may be left out
-        direct = direct.reshape(-1, 1)
-    if users == 1 and reflected.ndim in (1, 2):
-        reflected = np.atleast_2d(reflected)[:, None]
-    check_shapes(direct.shape, reflected.shape, users, elements)
+    axes = len(size.links)
+    if size.users == 1 and axes - 1 <= direct.ndim <= axes:  # the axis of users may be left out
+        direct = direct.reshape(-1, 1, *direct.shape[direct.ndim - axes + 1 :])
+    if size.users == 1 and axes <= reflected.ndim <= axes + 1:
+        reflected = reflected.reshape(-1, 1, *reflected.shape[-axes:])
+    check_shapes(direct.shape, reflected.shape, size)
     check_values("h", direct)
     check_values("cascaded", reflected)
-    csi = np.empty((len(direct), users, 1 + elements), np.complex128)
+    csi = np.empty((len(direct), *size.state), np.complex128)
     csi[..., 0], csi[..., 1:] = direct, reflected
     return csi
 
@@ -118,22 +164,26 @@ def as_numbers(name: str, values: ArrayLike) -> NDArray[np.inexact]:
     return array if array.dtype.kind in "fc" else array.astype(np.float64)
 
 
-def check_shapes(
-    direct: tuple[int, ...], reflected: tuple[int, ...], users: int, elements: int
-) -> None:
-    if len(direct) != 2 or direct[1] != users or direct[0] == 0:
-        other = len(direct) == 2 and direct[1] != users
-        why = f": {wrong_users(direct[1], users)}" if other else ", with 1 or more states"
-        raise BadInput(f"h has shape {direct}; expected (states, {users}){why}")
-    if reflected != (*direct, elements):
-        why = f"for the {direct[0]} states of h and surface.elements = {elements}"
-        raise BadInput(f"cascaded has shape {reflected}; expected {(*direct, elements)}, {why}")
-    check_state_count("h", direct[0], users, elements)
+def check_shapes(direct: tuple[int, ...], reflected: tuple[int, ...], size: Size) -> None:
+    if direct[1:] != size.links or direct[0] == 0:
+        why = ", with 1 or more states"
+        if len(direct) in (2, 3) and direct[1] != size.users:
+            why = f": {wrong_users(direct[1], size.users)}"
+        elif len(direct) in (2, 3) and direct[1:] != size.links and direct[2:] != (1,):
+            why = f": {wrong_subcarriers((*direct, 1)[2], size.subcarriers)}"
+        expected = ", ".join(map(str, size.links))
+        raise BadInput(f"h has shape {direct}; expected (states, {expected}){why}")
+    if reflected != (wanted := (*direct, size.elements)):
+        why = f"for the {direct[0]} states of h and surface.elements = {size.elements}"
+        raise BadInput(f"cascaded has shape {reflected}; expected {wanted}, {why}")
+    check_state_count("h", direct[0], size)
 
 
-def check_state_count(name: str, states: int, users: int, elements: int) -> None:
-    if states > (most := MAX_COEFFICIENTS // (users * (1 + elements))):
-        raise BadInput(f"{name} has {states} states; the limit is {most} with {elements} elements")
+def check_state_count(name: str, states: int, size: Size) -> None:
+    if states > (most := MAX_COEFFICIENTS // size.coefficients):
+        band = f" and {size.subcarriers} subcarriers" * (size.subcarriers > 1)
+        limit = f"the limit is {most} with {size.elements} elements{band}"
+        raise BadInput(f"{name} has {states} states; {limit}")
 
 
 def check_values(

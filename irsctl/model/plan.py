@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from irsctl.model.channel import Patterns
+import numpy as np
+
+from irsctl.model.channel import Patterns, Real
+from irsctl.model.rates import Order, sic_order
 
 Scheme = Literal["noma", "tdma", "fdma"]
 SurfaceState = Literal["confirmed", "unknown"]
@@ -17,7 +20,7 @@ class Objective(NamedTuple):
     With a `price` above 0, in nats per watt, that is sum_k weights_k R_k - price * power. With none
     the state stands alone: it spends `peak_w`, and gives `min_rates`, in bit/s/Hz, or else as large
     a share of them all as it can. What is left raises the weighted sum or, with `max_min`, the
-    lowest R_k / weights_k.
+    lowest R_k / weights_k. With `tdma`, users take turns at a wide band as a whole.
     """
 
     noma: bool
@@ -26,6 +29,20 @@ class Objective(NamedTuple):
     peak_w: float
     min_rates: PerUser = ()
     max_min: bool = False
+    tdma: bool = False
+
+    def each_alone(self) -> list["Objective"]:
+        """Return what each user's pattern is for, in a TDMA slot of its own."""
+        alone = self._replace(min_rates=(), max_min=False, tdma=True)
+        return [alone._replace(weights=(weight,)) for weight in self.weights]
+
+
+class Subcarriers(NamedTuple):
+    """Shapes (K, F): |e|^2 over the whole band's noise, per watt; watts; and shares of the time."""
+
+    gain: Real
+    power_w: Real
+    share: Real
 
 
 class Allocation(NamedTuple):
@@ -33,7 +50,7 @@ class Allocation(NamedTuple):
 
     Attributes:
         value: the objective, in nats.
-        gain: |e|^2 over the noise, per watt.
+        gain: |e|^2 over the noise, per watt; over a wide band, its mean.
     """
 
     value: float
@@ -43,6 +60,7 @@ class Allocation(NamedTuple):
     gain: PerUser
     gain_db: PerUser
     sic_order: Users | None
+    subcarriers: Subcarriers | None = None
 
 
 class Slot(NamedTuple):
@@ -75,21 +93,26 @@ class Plan(NamedTuple):
         return [Slot(patterns[user], share, user) for user, share in shares if share > 0]
 
     def decision(self, seq: int, scheme: Scheme, surface: SurfaceState | None) -> "Decision":
-        _, power_w, share, rate, _, gain_db, sic_order = self.allocation
-        return Decision(
+        _, power_w, share, rate, _, gain_db, order, band = self.allocation
+        decision = Decision(
             seq=seq,
             scheme=scheme,
             patterns=self.patterns,
             power_w=power_w,
             share=share,
-            sic_user=sic_order[-1] if sic_order else None,
+            sic_user=order[-1] if order else None,
             rate=rate,
             surface=surface,
             solver_failed=self.solver_failed,
-            sic_order=sic_order,
+            sic_order=order,
             gain_db=gain_db,
             safe_rate=self.safe_rate,
         )
+        if band is not None:
+            decision.subcarrier_power_w, decision.subcarrier_share = band.power_w, band.share
+            if scheme == "noma":
+                decision.subcarrier_sic_order = np.ascontiguousarray(sic_order(band.gain.T))
+        return decision
 
     def without(self, users: Users) -> "Plan":
         """Return what was applied if these users' slots were not shown.
@@ -117,6 +140,9 @@ class Decision:
         sic_order: under NOMA, the users in the order in which their signals are decoded.
         gain_db: per user, |e|^2 under its pattern. None only from a daemon that does not send it.
         safe_rate: with `system.outage`, what the real channel falls short of no more often.
+        subcarrier_power_w, subcarrier_share: with F > 1 subcarriers, shape (K, F). `power_w` is
+            the sum of the one, and `share` and `rate` are means over the band.
+        subcarrier_sic_order: with F > 1 under NOMA, shape (F, K), in place of `sic_order`.
     """
 
     seq: int
@@ -131,6 +157,9 @@ class Decision:
     sic_order: Users | None = None
     gain_db: PerUser | None = None
     safe_rate: PerUser | None = None
+    subcarrier_power_w: Real | None = None
+    subcarrier_share: Real | None = None
+    subcarrier_sic_order: Order | None = None
 
 
 def source_of(block: int, block_states: int) -> slice:

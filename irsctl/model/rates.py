@@ -48,6 +48,14 @@ def oma_rates(gains: Real, power_w: Real, share: Real) -> Real:
     return np.asarray(share * np.log1p(gains * power_w / np.maximum(share, 1e-30)) / np.log(2))
 
 
+def band_rates(gains: Real, power_w: Real, share: Real, order: Order | None) -> Real:
+    """Return bit/s/Hz, (..., K), from arrays (..., K, F) and, under NOMA, orders (..., F, K)."""
+    gains, density = gains.mT, power_w.mT * gains.shape[-1]
+    if order is None:
+        return np.asarray(oma_rates(gains, density, share.mT).mean(axis=-2))
+    return np.asarray(noma_rates(gains, density, order).mean(axis=-2))
+
+
 def pareto_front(gains: Real) -> NDArray[np.int64]:
     """Return the rows of `gains`, shape (M, 2), that no other row beats for both users."""
     g0, g1 = gains.T

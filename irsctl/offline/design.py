@@ -21,7 +21,7 @@ NEAR_THE_BOUND = 5e-3
 
 @dataclass
 class Design:
-    """Patterns (S, 1 or K, N), their gains per watt (S, K), and the best powers for those.
+    """Patterns (S, 1 or K, N), their gains per watt (S, K, [F]), and the best powers for those.
 
     Attributes:
         trace: the solution after each iteration.

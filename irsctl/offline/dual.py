@@ -3,6 +3,7 @@
 For two users these are problems (P1.2) and (P2.3) of the paper.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from scipy.optimize import linprog
 
 from irsctl.model.channel import Real
 from irsctl.model.plan import Objective
-from irsctl.model.rates import noma_powers, noma_rates, oma_rates, sic_order
+from irsctl.model.rates import band_rates, noma_powers, noma_rates, oma_rates, sic_order
 from irsctl.offline.cutting_planes import Cut, by_centres, by_ellipsoids
 from irsctl.offline.problem import ROUNDING_MARGIN, Goal, Workers
 from irsctl.solvers import allocation as tables
@@ -138,18 +139,18 @@ def _best_mix(rates: Real, power: Real, goal: Goal) -> tuple[Real, float]:
 
 
 def response_of(gains: Real, owner: Indices, rule: PowerRule, workers: Workers) -> Response:
-    """Each state takes the best of its candidates, which have gains per watt of shape (M, K).
+    """Each state takes the best of its candidates, which have gains per watt, (M, K, [F]).
 
     `owner`, shape (M,), holds each candidate's state, and every state has one.
     """
     firsts = np.append(0, np.cumsum(np.bincount(owner)))
-    states = len(firsts) - 1
+    states, weight = len(firsts) - 1, math.prod(gains.shape[2:])
 
     def by_table(objective: Objective) -> Real:
-        table = rule(gains, objective)
+        table = workers.rows(lambda part: rule(gains[part], objective), len(gains), weight)
         return np.asarray(table[tables.best_rows(table, owner, states)].mean(axis=0))
 
-    if rule is not tables.allocation_table:
+    if rule is not tables.allocation_table or gains.ndim == 3:
         return by_table
     in_order = gains[np.argsort(owner, kind="stable")]
 
@@ -166,7 +167,7 @@ def response_of(gains: Real, owner: Indices, rule: PowerRule, workers: Workers) 
 
 
 def allocate(gains: Real, rule: PowerRule, goal: Goal, workers: Workers) -> Dual:
-    """Solve for gains per watt, shape (S, K)."""
+    """Solve for gains per watt, shape (S, K, [F])."""
     return solve_dual(response_of(gains, np.arange(len(gains)), rule, workers), goal)
 
 
@@ -176,6 +177,8 @@ def blend(gains: Real, rule: PowerRule, goal: Goal, dual: Dual) -> Real:
     OMA rates are concave in powers and shares, so those are averaged. Under NOMA the power needed
     is convex in the rates, so the rates are averaged and the powers follow.
     """
+    if gains.ndim == 3:
+        return band_table(gains, *blend_band(gains, goal, dual), noma=goal.noma)
     table = np.zeros((len(gains), 1 + 3 * gains.shape[1]))
     for fraction, objective in dual.mix:
         table += fraction * rule(gains, objective)
@@ -195,4 +198,32 @@ def blend(gains: Real, rule: PowerRule, goal: Goal, dual: Dual) -> Real:
         others = table[:, SHARES].clip(0, 1) * (served & ~is_last)
         table[:, SHARES] = others + is_last * np.maximum(1 - others.sum(axis=1, keepdims=True), 0)
         table[:, RATES] = oma_rates(gains, power, table[:, SHARES])
+    return table
+
+
+def blend_band(gains: Real, goal: Goal, dual: Dual) -> tuple[Real, Real]:
+    """As `blend`, for gains (S, K, F); return watts and shares of that shape."""
+    power, share, rates = np.zeros((3, *gains.shape))
+    order, count = sic_order(gains.mT), gains.shape[2]
+    for fraction, objective in dual.mix:
+        _, part_power, part_share = tables.band_tables(gains, objective)
+        power, share = power + fraction * part_power, share + fraction * part_share
+        if goal.noma:
+            rates += fraction * noma_rates(gains.mT, count * part_power.mT, order).mT
+    if goal.noma:
+        power, share = noma_powers(gains.mT, rates.mT, order).mT / count, np.ones_like(share)
+    else:  # a user who sends nothing on a subcarrier, or under TDMA at all, leaves it to the rest
+        served = (power > 0).any(axis=2, keepdims=True) if goal.tdma else power > 0
+        share = np.where(served.any(axis=1, keepdims=True), share * served, share + 1e-300)
+        share /= share.sum(axis=1, keepdims=True)
+    power *= (goal.peak_w / np.maximum(power.sum(axis=(1, 2)), goal.peak_w))[:, None, None]
+    power *= ROUNDING_MARGIN * goal.average_w / max(power.sum() / len(power), goal.average_w)
+    return np.ascontiguousarray(power), share
+
+
+def band_table(gains: Real, power_w: Real, share: Real, *, noma: bool) -> Real:
+    """Return the allocation table, but for its values, of arrays (S, K, F)."""
+    table = np.zeros((len(gains), 1 + 3 * gains.shape[1]))
+    table[:, POWERS], table[:, SHARES] = power_w.sum(axis=2), share.mean(axis=2)
+    table[:, RATES] = band_rates(gains, power_w, share, sic_order(gains.mT) if noma else None)
     return table

@@ -12,7 +12,7 @@ from irsctl.offline.dual import Dual, allocate, blend
 from irsctl.offline.problem import FadingStates, Goal
 from irsctl.offline.selection import CLOSE_ENOUGH, Choice, Pool, refine, round_off
 from irsctl.solvers.allocation import POWERS, RATES, VALUE, Indices, allocation_table
-from irsctl.solvers.fast import FastSolver, one_user_optima
+from irsctl.solvers.fast import fast_solver, one_user_optima
 from irsctl.solvers.solver import Solver
 
 _MIXES, _PHASES, _ASCENTS, _NEIGHBOUR_ROUNDS = 33, 8, 3, 4
@@ -53,7 +53,9 @@ _COMPROMISE_ROUNDS = 4
 
 
 def design_per_user(states: FadingStates, search: PatternSearch, goal: Goal) -> Design:
-    """Under TDMA each user's best pattern is optimal whatever the multipliers."""
+    """Under narrowband TDMA each user's best pattern is optimal whatever the multipliers."""
+    if states.wide:
+        return design_shared(states, search, goal, per_user=True)
     patterns = search.per_block(states, 1, goal.objective(1.0, goal.priorities), 1)
     gains = states.gains(patterns)
     dual = allocate(gains, allocation_table, goal, states.workers)
@@ -61,13 +63,19 @@ def design_per_user(states: FadingStates, search: PatternSearch, goal: Goal) -> 
 
 
 def design_shared(
-    states: FadingStates, search: PatternSearch, goal: Goal, *, as_version_1: bool = False
+    states: FadingStates,
+    search: PatternSearch,
+    goal: Goal,
+    *,
+    per_user: bool = False,
+    as_version_1: bool = False,
 ) -> Design:
     """Find multipliers for the patterns known, search at them, and repeat while that finds more.
 
+    With `per_user`, the search gives each user a pattern.
     `as_version_1` leaves out what the recordings of that version were made without.
     """
-    pool = _own_optima(states, goal)
+    pool, is_pair = _own_optima(states, goal, per_user), states.users == 2 and not states.wide
     trace = [pool.relax(goal)]
     stop_reason: StopReason = "iteration limit"
     for iteration in range(1, _MAX_ITERATIONS + 1):
@@ -89,7 +97,7 @@ def design_shared(
     choice = round_off(pool, goal, relaxed)
     if choice.dual.gap_to(relaxed.value) > CLOSE_ENOUGH:
         disputed = _most_disputed(pool, relaxed, choice.dual)
-        if states.users == 2:
+        if is_pair:
             _add_trade_offs(pool, states, search.solver, disputed)
         if as_version_1:
             choice = refine(pool, goal, relaxed, choice)
@@ -98,7 +106,7 @@ def design_shared(
     rows, dual, settled = choice
     is_near = dual.gap_to(relaxed.value) <= NEAR_THE_BOUND
     # Only for two users does the pool span a state's whole trade-off.
-    if stop_reason == "converged" and not (is_near or (settled and states.users == 2)):
+    if stop_reason == "converged" and not (is_near or (settled and is_pair)):
         stop_reason = "no improvement"
     if is_near and not as_version_1:  # with the patterns held, the multipliers are far less sharp
         dual = dual._replace(objective=relaxed.objective)
@@ -106,10 +114,12 @@ def design_shared(
     return Design(pool.settings[rows], pool.gains[rows], dual, [*trace, dual], stop_reason, policy)
 
 
-def _own_optima(states: FadingStates, goal: Goal) -> Pool[np.uint8]:
-    search = PatternSearch(FastSolver(states.phase_states, pattern_per_user=True))
-    own = search.per_block(states, 1, goal.objective(1.0, goal.priorities), 0)
-    first, *others = np.split(own, states.users, axis=1)
+def _own_optima(states: FadingStates, goal: Goal, together: bool) -> Pool[np.uint8]:
+    search = PatternSearch(fast_solver(states.phase_states, True, wide=states.wide))
+    # On a narrow band, they are the same at any price.
+    guess = states.first_guess(goal) if states.wide else goal.objective(1.0, goal.priorities)
+    own = search.per_block(states, 1, guess, 0)
+    first, *others = [own] if together else np.split(own, states.users, axis=1)
     pool = Pool(states.gains(first), first, allocation_table, states.workers)
     for patterns in others:
         pool.add(np.arange(len(states)), states.gains(patterns), patterns)

@@ -41,11 +41,6 @@ class Runs:
     def __len__(self) -> int:
         return len(self._runs)
 
-    def first_guess(self) -> Objective:
-        """Return even weights, and a price at which a typical state takes the average power."""
-        goal, gain = self._goal, (self._states.scale * self._states.norms(2)).max(axis=1).mean()
-        return goal.objective(gain / (1 + gain * goal.average_w), goal.priorities)
-
     def add(self, objective: Objective) -> None:
         states = self._states
         patterns = self._search.one_time(states, self._size, objective, len(self) + 1)
@@ -90,7 +85,7 @@ def design_one_time(states: FadingStates, search: PatternSearch, size: int, goal
     if len(states) == 1:  # it is its own source
         return design_shared(states, search, goal)
     runs, blocks = Runs(states, search, goal, size), -(-len(states) // size)
-    runs.add(runs.first_guess())
+    runs.add(states.first_guess(goal))
     trace = [runs.relax()]
     stop_reason: StopReason = "iteration limit"
     while len(runs) < _ITERATIONS_PER_USER * states.users:

@@ -13,7 +13,7 @@ from irsctl.config import Config
 from irsctl.model.channel import Complex, Patterns, Real
 from irsctl.model.phase_states import PhaseStates
 from irsctl.model.plan import Objective
-from irsctl.solvers.scaling import linear_scales, normalise, shapes_under
+from irsctl.solvers.scaling import linear_scales, normalise, per_watt, shapes_under
 
 Result = TypeVar("Result")
 
@@ -44,7 +44,7 @@ class Workers:
 
 
 _PENALTY_FACTOR = 1e4
-_STATES_AT_ONCE = 4096
+_COEFFICIENTS_AT_ONCE = 1 << 18
 # Keeps both power limits true however a reader rounds when adding up.
 ROUNDING_MARGIN = 1 - 1e-12
 # Under max-min the sum rate counts this much, so that power which cannot help the worst is used.
@@ -69,6 +69,7 @@ class Goal:
     rate_bounds: Real
     priorities: Real
     max_min: bool = False
+    tdma: bool = False
 
     @property
     def base_weights(self) -> Real:
@@ -104,13 +105,13 @@ class Goal:
     def objective(self, price: float, weights: Real) -> Objective:
         """Return what each state maximises, for lambda in bit/s/Hz per watt and weights (K,)."""
         nats = max(price * math.log(2), 1e-280)
-        return Objective(self.noma, tuple(weights.tolist()), nats, self.peak_w)
+        return Objective(self.noma, tuple(weights.tolist()), nats, self.peak_w, tdma=self.tdma)
 
     def per_state(self, scale: float = 1.0) -> Objective:
         """Return the objective of a state that meets the goal alone, with the minimums scaled."""
         weights, least = tuple(self.priorities.tolist()), tuple((scale * self.min_rates).tolist())
         power_w = self.average_w * ROUNDING_MARGIN
-        return Objective(self.noma, weights, 0.0, power_w, least, self.max_min)
+        return Objective(self.noma, weights, 0.0, power_w, least, self.max_min, self.tdma)
 
     def offset(self, objective: Objective) -> float:
         """Return what the dual function adds to the states' mean value."""
@@ -126,9 +127,14 @@ class Goal:
         return replace(self, min_rates=factor * proportions, priorities=even, max_min=False)
 
 
+def _parts(csi: Complex) -> list[slice]:
+    step = max(_COEFFICIENTS_AT_ONCE // csi[0].size, 1)
+    return [slice(i, i + step) for i in range(0, len(csi), step)]
+
+
 @dataclass(frozen=True)
 class FadingStates:
-    """Normalised channels (S, K, 1 + N), their scales (S, K), and the surface that acts on them.
+    """Normalised channels (S, K, [F,] 1 + N), their scales (S, K), and the surface's states.
 
     `workers` are the threads for all work on them.
     """
@@ -140,10 +146,9 @@ class FadingStates:
 
     @classmethod
     def normalised_in_place(cls, csi: Complex, config: Config, threads: int = 1) -> Self:
-        """Overwrite `csi`, shape (S, K, 1 + N). From here on, each group counts as one element."""
+        """Overwrite `csi`, (S, K, [F,] 1 + N). From here on, each group counts as one element."""
         if grouping := config.surface.grouping():
-            parts = np.array_split(csi, -(-len(csi) // _STATES_AT_ONCE))
-            csi = np.concatenate([grouping.reduce(part) for part in parts])
+            csi = np.concatenate([grouping.reduce(csi[part]) for part in _parts(csi)])
         workers, log_noise = Workers(threads), math.log(config.system.noise_w)
         log_scale = workers.rows(lambda part: normalise(csi[part], log_noise), len(csi))
         return cls(csi, log_scale, config.surface.phase_states(), workers)
@@ -160,30 +165,41 @@ class FadingStates:
 
     @property
     def elements(self) -> int:
-        return int(self.csi.shape[2]) - 1
+        return int(self.csi.shape[-1]) - 1
+
+    @property
+    def wide(self) -> bool:
+        return self.csi.ndim == 4
 
     @property
     def scale(self) -> Real:
         return linear_scales(self.log_scale)
 
     def gains(self, patterns: Patterns) -> Real:
-        """Return gains per watt, shape (S, K), under patterns of shape (S, 1 or K, N)."""
+        """Return gains per watt, shape (S, K, [F]), under patterns of shape (S, 1 or K, N)."""
         if patterns.shape[::2] != (len(self), self.elements):  # the kernel checks no index
             raise ValueError(f"patterns of shape {patterns.shape} for states {self.csi.shape}")
 
         def gains_of(part: slice) -> Real:
             held = np.ascontiguousarray(patterns[part])
-            return self[part].scale * shapes_under(
-                self.csi[part], self.phase_states.reflection, held
-            )
+            shapes = shapes_under(self.csi[part], self.phase_states.reflection, held)
+            return per_watt(shapes, self.log_scale[part])
 
         return self.workers.rows(gains_of, len(self))
 
     def norms(self, exponent: int) -> Real:
-        """Return the sum of |coefficient| ** exponent for each user, shape (S, K)."""
-        parts = [slice(i, i + _STATES_AT_ONCE) for i in range(0, len(self), _STATES_AT_ONCE)]
-        sums = self.workers.each(lambda p: (np.abs(self.csi[p]) ** exponent).sum(axis=-1), parts)
-        return np.concatenate(list(sums))
+        """Return the sum of |coefficient| ** exponent on each user's best subcarrier, (S, K)."""
+
+        def norms_of(part: slice) -> Real:
+            sums = (np.abs(self.csi[part]) ** exponent).sum(axis=-1)
+            return np.asarray(sums.max(axis=-1) if self.wide else sums)
+
+        return np.concatenate(list(self.workers.each(norms_of, _parts(self.csi))))
+
+    def first_guess(self, goal: Goal) -> Objective:
+        """Return even weights, and a price at which a typical state takes the average power."""
+        gain = (self.scale * self.norms(2)).max(axis=1).mean()
+        return goal.objective(gain / (1 + gain * goal.average_w), goal.priorities)
 
     def goal(self, config: Config) -> Goal:
         system = config.system
@@ -199,4 +215,5 @@ class FadingStates:
             rate_bounds=1.01 * bounds / math.log(2),
             priorities=np.array(system.priorities, np.float64),
             max_min=system.objective == "max-min",
+            tdma=system.scheme == "tdma",
         )

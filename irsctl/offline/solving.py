@@ -4,9 +4,10 @@ import math
 import os
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import ROUND_FLOOR, Context
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -18,11 +19,18 @@ from irsctl.model.channel import Complex, Patterns, Real, join_states
 from irsctl.model.plan import PerUser
 from irsctl.model.rates import sic_order
 from irsctl.offline.design import Design, PatternSearch, Progress, StopReason
-from irsctl.offline.dual import Dual, allocate, blend
+from irsctl.offline.dual import Dual, allocate, band_table, blend, blend_band
 from irsctl.offline.dynamic import design_per_user, design_shared
 from irsctl.offline.one_time import design_one_time
 from irsctl.offline.problem import FadingStates, Goal, Workers
-from irsctl.solvers.allocation import POWERS, RATES, SHARES, PowerRule, allocation_table
+from irsctl.solvers.allocation import (
+    POWERS,
+    RATES,
+    SHARES,
+    PowerRule,
+    allocation_table,
+    band_tables,
+)
 from irsctl.solvers.paper_powers import paper_rule
 from irsctl.text import counted
 
@@ -36,9 +44,11 @@ class Solution:
         power_w: watts, shape (S, K).
         share: fraction of the time or band, shape (S, K); ones under NOMA.
         rate: bit/s/Hz, shape (S, K).
-        sic_user: the user that cancels all others, shape (S,); -1 under TDMA and FDMA.
-        sic_order: the users in decoding order, shape (S, K); -1 under TDMA and FDMA.
+        sic_user: the user that cancels all others, shape (S,); -1 unless narrowband NOMA.
+        sic_order: the users in decoding order, shape (S, K); likewise.
         gain_db: |e|^2 under each user's pattern, shape (S, K).
+        subcarrier_power_w, subcarrier_share: with F > 1 subcarriers, shape (S, K, F).
+        subcarrier_sic_order: with F > 1 under NOMA, shape (S, F, K).
         power_price: the multiplier lambda of the average power, in bit/s/Hz per watt.
         rate_weights: per user, its priority plus the multiplier of its minimum rate; under max-min,
             the multiplier of its rate. Both are NaN under per-state constraints.
@@ -57,8 +67,11 @@ class Solution:
     trace: Real
     stop_reason: StopReason
     discarded_solves: int
-    sic_order: NDArray[np.int8]
-    gain_db: Real
+    sic_order: NDArray[np.int8] = field(default_factory=lambda: np.empty((0, 0), np.int8))
+    gain_db: Real = field(default_factory=lambda: np.empty((0, 0)))
+    subcarrier_power_w: Real | None = None
+    subcarrier_share: Real | None = None
+    subcarrier_sic_order: NDArray[np.int8] | None = None
 
 
 def solve(h: ArrayLike, cascaded: ArrayLike, config: ConfigSource) -> Solution:
@@ -69,13 +82,13 @@ def solve(h: ArrayLike, cascaded: ArrayLike, config: ConfigSource) -> Solution:
         cascaded: channels via each element, shape (S, K, N), linear amplitude gains.
         config: a TOML file, or a mapping of the same tables; [system] and [surface] are used.
 
+    With `system.subcarriers` = F above 1, the shapes are (S, K, F) and (S, K, F, N).
+
     Raises RateOutOfReach if the minimum rates cannot be met. Under per-state constraints it warns
     instead, and a state that cannot carry them gives the same share of each.
     """
     config = load_config(config)
-    solution = solve_states(
-        join_states(h, cascaded, config.system.users, config.surface.element_count), config
-    )
+    solution = solve_states(join_states(h, cascaded, config.size), config)
     for caveat in caveats(solution, config):
         warnings.warn(caveat, RuntimeWarning, stacklevel=2)
     return solution
@@ -97,16 +110,29 @@ def _short(rates: Real, min_rates: Real) -> int:
 
 
 def solve_states(csi: Complex, config: Config, progress: Progress = lambda *_: None) -> Solution:
-    """Solve checked states, shape (S, K, 1 + N), which are overwritten."""
+    """Solve checked states, shape (S, K, [F,] 1 + N), which are overwritten."""
     check_size(config)
     states = FadingStates.normalised_in_place(csi, config, len(os.sched_getaffinity(0)))
     goal, per_state = states.goal(config), config.system.constraints == "per-state"
-    design, table = (_each_state if per_state else _on_average)(states, goal, config, progress)
+    design = (_each_state if per_state else _on_average)(states, goal, config, progress)
+    gains, band = design.gains, dict[str, Any]()
+    if states.wide:
+        found = band_tables(gains, goal.per_state())[1:] if per_state else None
+        power_w, share = found or blend_band(gains, goal, design.dual)
+        table = band_table(gains, power_w, share, noma=goal.noma)
+        band = {"subcarrier_power_w": power_w, "subcarrier_share": share}
+        band |= {"subcarrier_sic_order": sic_order(gains.mT).copy()} if goal.noma else {}
+        gains = gains.mean(axis=2)
+    elif per_state:
+        table = allocation_table(gains, goal.per_state())
+    else:
+        table = blend(gains, _rule(config), goal, design.dual)
     grouping = config.surface.grouping()
     patterns = design.patterns if grouping is None else grouping.expand(design.patterns)
-    order = sic_order(design.gains) if goal.noma else np.full(csi.shape[:2], -1, np.int8)
+    ordered = goal.noma and not states.wide
+    order = sic_order(gains) if ordered else np.full(gains.shape, -1, np.int8)
     with np.errstate(divide="ignore"):
-        gain_db = 10 * (np.log10(design.gains) + math.log10(config.system.noise_w))
+        gain_db = 10 * (np.log10(gains) + math.log10(config.system.noise_w))
     return Solution(
         patterns=np.ascontiguousarray(patterns),
         power_w=table[:, POWERS].copy(),
@@ -120,13 +146,15 @@ def solve_states(csi: Complex, config: Config, progress: Progress = lambda *_: N
         discarded_solves=design.discarded_solves,
         sic_order=order,
         gain_db=gain_db,
+        **band,
     )
 
 
-def _each_state(
-    states: FadingStates, goal: Goal, config: Config, progress: Progress
-) -> tuple[Design, Real]:
-    """Return the design and its allocation table under per-state constraints."""
+def _rule(config: Config) -> PowerRule:
+    return paper_rule if config.system.solver == "srocr" else allocation_table
+
+
+def _each_state(states: FadingStates, goal: Goal, config: Config, progress: Progress) -> Design:
     search, objective = PatternSearch(make_solver(config), progress), goal.per_state()
     find = search.per_block if config.system.adjustment == "dynamic" else search.one_time
     patterns = find(states, config.system.states_per_pattern, objective, 1)
@@ -137,14 +165,11 @@ def _each_state(
     no_multipliers = objective._replace(price=math.nan, weights=(math.nan,) * states.users)
     dual = Dual(no_multipliers, [], sum_rate, reach, math.nan, math.nan)
     discarded = search.solver.discarded_solves
-    return Design(patterns, gains, dual, [dual], "converged", [], discarded), table
+    return Design(patterns, gains, dual, [dual], "converged", [], discarded)
 
 
-def _on_average(
-    states: FadingStates, goal: Goal, config: Config, progress: Progress
-) -> tuple[Design, Real]:
-    rule: PowerRule = paper_rule if config.system.solver == "srocr" else allocation_table
-    design_for = designer(states, config, progress)
+def _on_average(states: FadingStates, goal: Goal, config: Config, progress: Progress) -> Design:
+    rule, design_for = _rule(config), designer(states, config, progress)
     design = design_for(goal)
     if design.dual.reach < 1:
         # This design depends only on the minimums' proportions, so what it reaches can be promised.
@@ -157,7 +182,7 @@ def _on_average(
             caveat = 'that is by srocr, and solver = "fast" may reach more'
             raise RateOutOfReach(f"{refusal}; {caveat}", refusal.common_rate)
         raise refusal
-    return design, blend(design.gains, rule, goal, design.dual)
+    return design
 
 
 def designer(

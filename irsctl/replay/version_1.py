@@ -67,7 +67,7 @@ def _design(state: FadingStates, config: Config) -> Design:
     while len(trace) < 2 or (
         len(trace) < _MAX_RUNS and trace[-2].gap_to(trace[-1].value) > _SETTLED
     ):
-        runs.add(trace[-1].objective if trace else runs.first_guess())
+        runs.add(trace[-1].objective if trace else state.first_guess(goal))
         trace.append(runs.relax())
     shares = runs.shares(trace[-1])
     designs = [runs.share_out(shares)]

@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from irsctl.model.channel import MAX_USERS, Complex, Patterns, Real
-from irsctl.model.plan import Allocation, Objective
+from irsctl.model.plan import Allocation, Objective, Subcarriers
+from irsctl.solvers.band import RATE, new_band, settle
+from irsctl.solvers.band_alone import allocate_band
 from irsctl.solvers.compiler import helper, inlined, kernel
 from irsctl.solvers.powers import (
     GAIN,
@@ -21,7 +23,7 @@ from irsctl.solvers.powers import (
     rank,
     uncancelled,
 )
-from irsctl.solvers.scaling import combine, power_of, search_scale
+from irsctl.solvers.scaling import combine, per_watt, power_of, search_scale, shapes_under
 
 # The columns of an allocation table: the value, and then three for each user. Rates and the value
 # are in bit/s/Hz, powers in watts.
@@ -29,7 +31,7 @@ VALUE, POWERS, RATES, SHARES = 0, slice(1, None, 3), slice(2, None, 3), slice(3,
 PAGE_STATES = 128
 
 Indices = NDArray[np.int64]
-# From gains per watt, shape (M, K), to the best allocation for each, shape (M, 1 + 3K).
+# From gains per watt, shape (M, K, [F]), to the best allocation for each, shape (M, 1 + 3K).
 PowerRule = Callable[[Real, Objective], Real]
 
 _LN2 = math.log(2.0)
@@ -44,10 +46,39 @@ def allocation_of(
     patterns: Patterns,
     objective: Objective,
 ) -> Allocation:
-    """Allocate for one normalised state (1, K, 1 + N), with scales (1, K), under (1 or K, N)."""
+    """Allocate for one normalised state (1, K, [F,] 1 + N) with scales (1, K) under (1 or K, N)."""
+    if csi.ndim == 4:
+        shapes = shapes_under(csi, reflection, patterns[None])
+        return _band_allocation(shapes, log_scale, log_noise, objective)
     figures = np.empty(figure_count(csi.shape[1]))
     _allocate(csi, log_scale, log_noise, reflection, patterns, packed(objective), figures)
     return unpacked(figures, objective.noma)
+
+
+def _band_allocation(
+    shapes: Real, log_scale: Real, log_noise: float, objective: Objective
+) -> Allocation:
+    gains = per_watt(shapes, log_scale)
+    (row,), (power_w,), (share,) = band_tables(gains, objective)
+    figures, shape = tuple(row.tolist()), (shapes[0].sum(axis=1) / shapes.shape[2]).tolist()
+    scales = zip(shape, log_scale[0].tolist(), strict=True)
+    logs = [math.log(mean) + scale if mean else -math.inf for mean, scale in scales]
+    return Allocation(
+        figures[VALUE] * _LN2,
+        figures[POWERS],
+        figures[SHARES],
+        figures[RATES],
+        tuple(math.exp(min(log, 500.0)) for log in logs),
+        tuple((log + log_noise) * _DB_PER_NEPER for log in logs),
+        None,
+        Subcarriers(gains[0], power_w, share),
+    )
+
+
+def band_tables(gains: Real, objective: Objective) -> tuple[Real, Real, Real]:
+    """Return `allocation_table` for gains (M, K, F), and watts and shares of that shape too."""
+    gains, (power_w, share) = np.ascontiguousarray(gains), np.empty((2, *gains.shape))
+    return _band_table(gains, packed(objective), objective.tdma, power_w, share), power_w, share
 
 
 def figure_count(users: int) -> int:
@@ -70,6 +101,9 @@ def unpacked(figures: Real, noma: bool) -> Allocation:
 
 def allocation_table(gains: Real, objective: Objective) -> Real:
     """The fast solver's `PowerRule`."""
+    if gains.ndim == 3:
+        gains, unwanted = np.ascontiguousarray(gains), np.empty((0, 0, 0))
+        return _band_table(gains, packed(objective), objective.tdma, unwanted, unwanted)
     return _sums(gains, np.arange(len(gains) + 1), 1, packed(objective))
 
 
@@ -82,7 +116,9 @@ def best_sums(gains: Real, bounds: Indices, objective: Objective) -> Real:
 
 
 def mean_power(gains: Real, objective: Objective) -> float:
-    """Return the mean total power in watts that states with these gains, shape (S, K), take."""
+    """Return the mean total power in watts that states with these gains, (S, K, [F]), take."""
+    if gains.ndim == 3:
+        return float(allocation_table(gains, objective)[:, POWERS].sum() / len(gains))
     return _mean_power(gains, packed(objective))
 
 
@@ -112,7 +148,7 @@ def write_figures(
         users[GAIN, k] = search_scale(log_scale, k) * shape
         figures[4 * count + k] = log_scale[k] + math.log(shape)
     figures[-1] = allocate(problem, np.bool_(False))
-    rank(users, problem.order)
+    rank(users[GAIN], problem.order)
     for k in range(count):
         power, share, log_gain, rate = users[POWER, k], users[SHARE, k], figures[4 * count + k], 0.0
         if power > 0.0:
@@ -169,6 +205,30 @@ def _sums(gains: Real, bounds: Indices, page_states: int, objective: Real) -> Re
                 sums[page, 1 + 3 * k] += power
                 sums[page, 2 + 3 * k] += share * math.log1p(gain * power / noise) * _BITS_PER_NAT
     return sums
+
+
+@kernel
+def _band_table(gains: Real, objective: Real, tdma: bool, power_w: Real, share: Real) -> Real:
+    """Unless they are empty, fill `power_w` and `share` too."""
+    states, count, subcarriers = gains.shape
+    band = new_band(new_problem(objective, count), tdma, subcarriers)
+    table, cells = np.zeros((states, 1 + 3 * count)), band.cells
+    for i in range(states):
+        for k in range(count):
+            for f in range(subcarriers):
+                cells[f, GAIN, k] = gains[i, k, f]
+        allocate_band(band, np.bool_(False))
+        table[i, VALUE] = settle(band) * _BITS_PER_NAT
+        for k in range(count):
+            for f in range(subcarriers):
+                watts = cells[f, POWER, k] / subcarriers
+                table[i, 1 + 3 * k] += watts
+                table[i, 3 + 3 * k] += cells[f, SHARE, k]
+                if len(power_w):
+                    power_w[i, k, f], share[i, k, f] = watts, cells[f, SHARE, k]
+            table[i, 2 + 3 * k] = band.totals[RATE, k] * _BITS_PER_NAT
+            table[i, 3 + 3 * k] /= subcarriers
+    return table
 
 
 @kernel

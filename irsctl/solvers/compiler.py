@@ -83,6 +83,11 @@ def vectorised(function: Function) -> Function:
     return _internal(function, pipeline_class=Compiler, fastmath={"contract"})
 
 
+def summing(function: Function) -> Function:
+    """Compile a `vectorised` helper that may add its terms in any order."""
+    return _internal(function, pipeline_class=Compiler, fastmath={"contract", "reassoc"})
+
+
 def allocating(function: Function) -> Function:
     """Compile a function that only other kernels call, and that makes arrays."""
     return _internal(function, _nrt=True)

@@ -8,7 +8,7 @@ from irsctl.model.channel import Complex, Patterns, Real
 from irsctl.model.plan import Objective
 from irsctl.model.rates import pareto_front
 from irsctl.solvers.allocation import VALUE, Indices, allocation_table
-from irsctl.solvers.scaling import linear_scales
+from irsctl.solvers.scaling import per_watt
 from irsctl.solvers.solver import NO_LIMITS, Limits, Solver
 
 _GAINS_AT_ONCE = 1 << 16
@@ -24,33 +24,35 @@ class ExhaustiveSolver(Solver):
     def search(
         self, csi: Complex, log_scale: Real, objective: Objective, limits: Limits = NO_LIMITS
     ) -> tuple[Patterns, int]:
-        return self._patterns(np.array(self._best(csi, log_scale, objective))), 0
+        if csi.ndim == 3 or not self._pattern_per_user:
+            return self._patterns(np.array(self._best(csi, log_scale, objective))), 0
+        # Over a band, a user's best pattern depends on its power.
+        own = enumerate(objective.each_alone())
+        best = [self._best(csi[:, [k]], log_scale[:, [k]], aim)[0] for k, aim in own]
+        return self._patterns(np.array(best)), 0
 
     def trade_offs(self, state: Complex) -> Patterns:
         return self._patterns(self._front(state)[0])
 
     def _best(self, block: Complex, log_scale: Real, objective: Objective) -> list[int]:
-        scale, users = linear_scales(log_scale), block.shape[1]
-        runs = self._all_gains(block)
-        if block.shape[:2] == (
-            1,
-            2,
-        ):  # the value rises with either gain, so the best is on the front
+        runs, by_gain = self._all_gains(block), self._pattern_per_user and block.ndim == 3
+        if block.shape[:-1] == (1, 2):  # the value rises with either gain: the best is on the front
             numbers, gains = self._front(block[0])
             runs = iter([(numbers, gains[:, None])])
         leaders, scores = [], []
         for numbers, gains in runs:
-            if self._pattern_per_user:
+            if by_gain:
                 score = gains[:, 0]
             else:
-                table = allocation_table((gains * scale).reshape(-1, users), objective)
-                value = table[:, VALUE].reshape(len(gains), -1).sum(axis=1)
-                nearness = (gains * scale * objective.weights).max(axis=(1, 2))
-                score = np.column_stack((value, nearness))
+                scales = np.tile(log_scale, (len(gains), 1))
+                rows = per_watt(gains.reshape(-1, *gains.shape[2:]), scales)
+                value = allocation_table(rows, objective)[:, VALUE].reshape(len(gains), -1)
+                nearness = (rows.swapaxes(1, -1) * objective.weights).reshape(len(gains), -1)
+                score = np.column_stack((value.sum(axis=1), nearness.max(axis=1)))
             leaders.append(numbers[score.argmax(axis=0)])
             scores.append(score.max(axis=0))
         best = [leaders[run][column] for column, run in enumerate(np.argmax(scores, axis=0))]
-        if self._pattern_per_user:
+        if by_gain:
             return best
         # If nobody is served under any pattern, favour the user who is nearest to it.
         return best[:1] if np.max(scores, axis=0)[0] > 0 else best[1:]
@@ -66,9 +68,10 @@ class ExhaustiveSolver(Solver):
         return np.concatenate(numbers)[rows], gains[rows]
 
     def _all_gains(self, block: Complex) -> Iterator[tuple[Indices, Real]]:
-        """Yield runs of patterns: their numbers, and |e|^2 of shape (patterns, B, K)."""
+        """Yield runs of patterns: their numbers, and |e|^2 of shape (patterns, B, K, [F])."""
         states, split = len(self._reflection), self._elements
-        while split and states ** (self._elements - split + 1) * len(block) <= _GAINS_AT_ONCE:
+        rows = block[:, 0, ..., 0].size
+        while split and states ** (self._elements - split + 1) * rows <= _GAINS_AT_ONCE:
             split -= 1
         tails = self._sums(block[..., 1 + split :]) + block[..., 0]
         for run, head in enumerate(np.ndindex((states,) * split)):
@@ -76,10 +79,10 @@ class ExhaustiveSolver(Solver):
             yield run * len(tails) + np.arange(len(tails)), combined.real**2 + combined.imag**2
 
     def _sums(self, cascaded: Complex) -> Complex:
-        """Return sum_n u_n c_n for every pattern of these elements, shape (patterns, B, K)."""
-        sums = np.zeros((1, *cascaded.shape[:2]), np.complex128)
-        for n in reversed(range(cascaded.shape[2])):
-            terms = self._reflection[:, None, None, None] * cascaded[..., n]
+        """Return sum_n u_n c_n for every pattern of these elements, shape (patterns, B, K, [F])."""
+        sums = np.zeros((1, *cascaded.shape[:-1]), np.complex128)
+        for n in reversed(range(cascaded.shape[-1])):
+            terms = np.multiply.outer(self._reflection, cascaded[None, ..., n])
             sums = (terms + sums).reshape(-1, *sums.shape[1:])
         return sums
 

@@ -20,9 +20,10 @@ from irsctl.solvers.allocation import (
 from irsctl.solvers.compiler import kernel, unchecked
 from irsctl.solvers.one_user import align, new_sweep
 from irsctl.solvers.powers import new_problem, pack_into, packed, packed_size
-from irsctl.solvers.scaling import linear_scales, normalise, normalise_state, shapes_under
+from irsctl.solvers.scaling import normalise, normalise_state, per_watt, shapes_under
 from irsctl.solvers.search import allow, find_shared_pattern, stopped_at
 from irsctl.solvers.solver import NO_LIMITS, Limits, Shortcut, Solver
+from irsctl.solvers.wideband import WidebandSolver
 
 _COEFFICIENTS_AT_ONCE = 1 << 16
 _ONE_USER = Objective(False, (1.0,), 1.0, 1.0)
@@ -118,8 +119,12 @@ def one_user_optima(rows: Complex, phase_states: PhaseStates) -> Patterns:
     return solver.choose_patterns(states, np.zeros(states.shape[:3]), _ONE_USER)[:, 0]
 
 
+def fast_solver(phase_states: PhaseStates, pattern_per_user: bool, *, wide: bool) -> Solver:
+    return (WidebandSolver if wide else FastSolver)(phase_states, pattern_per_user)
+
+
 @functools.cache
-def compile_kernels(*, tables: bool) -> None:
+def compile_kernels(*, tables: bool, wide: bool = False) -> None:
     """Compile what a controller calls, or load it from the cache. One signature serves all sizes.
 
     `tables` adds the kernels that compare given patterns, which take a moment more.
@@ -127,14 +132,15 @@ def compile_kernels(*, tables: bool) -> None:
     collecting = gc.isenabled()
     gc.disable()  # numba makes many objects and little garbage
     try:
-        csi, phase_states = np.ones((1, 1, 2), np.complex128), uniform_states(1)
-        log_scale, reflection = normalise(csi, 0.0), phase_states.reflection
-        patterns, _ = FastSolver(phase_states, False).search(csi, log_scale, _ONE_USER)
-        allocation_of(csi, log_scale, 0.0, reflection, patterns, _ONE_USER)
-        mean_power(log_scale, _ONE_USER)
+        csi = np.ones((1, 1, 2, 2) if wide else (1, 1, 2), np.complex128)
+        phase_states, log_scale = uniform_states(1), normalise(csi, 0.0)
+        patterns, _ = fast_solver(phase_states, False, wide=wide).search(csi, log_scale, _ONE_USER)
+        allocation_of(csi, log_scale, 0.0, phase_states.reflection, patterns, _ONE_USER)
+        if not wide:
+            mean_power(log_scale, _ONE_USER)
         if tables:
-            gains = linear_scales(log_scale) * shapes_under(csi, reflection, patterns[None])
-            allocation_table(gains, _ONE_USER)
+            shapes = shapes_under(csi, phase_states.reflection, patterns[None])
+            allocation_table(per_watt(shapes, log_scale), _ONE_USER)
     finally:
         if collecting:
             gc.enable()

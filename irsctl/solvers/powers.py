@@ -53,7 +53,7 @@ def packed_size(users: int) -> int:
 
 def pack_into(array: Real, objective: Objective) -> None:
     """As `packed`, into an array that is there. The minimums count only where there is no price."""
-    noma, weights, price, peak_w, min_rates, max_min = objective
+    noma, weights, price, peak_w, min_rates, max_min, _ = objective
     layout = _DOUBLES[4 + len(weights) + len(min_rates)]
     layout.pack_into(array.data, 0, noma, max_min, price, peak_w, *weights, *min_rates)
 
@@ -84,11 +84,11 @@ def pair_of(problem: Problem, first: int, second: int) -> Pair:
 
 
 @helper
-def rank(users: Real, order: NDArray[np.int64]) -> None:
+def rank(gains: Real, order: NDArray[np.int64]) -> None:
     """Fill `order` with the strongest user first, and on a tie the lower number."""
     for k in range(len(order)):
         place = k
-        while place and users[GAIN, order[place - 1]] < users[GAIN, k]:
+        while place and gains[order[place - 1]] < gains[k]:
             order[place] = order[place - 1]
             place -= 1
         order[place] = k
@@ -104,27 +104,44 @@ def uncancelled(users: Real, user: int) -> float:
     return total
 
 
+@inlined
+def first_leader(weight: Real, noise: Real) -> int:
+    """Return who values the first layer of power most. At depth z that is w / (noise + z)."""
+    leader = 0
+    for k in range(len(weight)):
+        if weight[k] * noise[leader] > weight[leader] * noise[k]:
+            leader = k
+    return leader
+
+
+@inlined
+def next_leader(
+    weight: Real, noise: Real, leader: int, start: float, depth: float
+) -> tuple[int, float]:
+    """Return who overtakes the leader between `start` and `depth`, and where; or -1 and `depth`."""
+    heir, end = -1, depth
+    for k in range(len(weight)):
+        lead = weight[k] - weight[leader]
+        gap = weight[leader] * noise[k] - weight[k] * noise[leader]
+        if lead > 0.0 and gap < end * lead:
+            heir, end = k, max(gap / lead, start)
+    return heir, end
+
+
 @helper
 def _stack_layers(users: Real, depth: float) -> float:
     """Give each layer of power, up to `depth`, to the user who values it most.
 
-    At depth z that is w / (noise + z), with the noises in _LAYER. Two users' values cross at most
-    once, so this walks along their upper envelope. Fills POWER with each user's layers and _EXTRA
-    with their rate, and returns the value of one more watt.
+    The noises are in _LAYER. Two users' values cross at most once, so this walks along their upper
+    envelope. Fills POWER with each user's layers and _EXTRA with their rate, and returns the value
+    of one more watt.
     """
-    weight, noise, leader = users[WEIGHT], users[_LAYER], 0
+    weight, noise = users[WEIGHT], users[_LAYER]
     for k in range(len(weight)):
         users[POWER, k] = users[_EXTRA, k] = 0.0
-        if weight[k] * noise[leader] > weight[leader] * noise[k]:
-            leader = k
-    start = 0.0
+    start, leader = 0.0, first_leader(weight, noise)
     while True:
-        end, heir = depth, -1
-        for k in range(len(weight)):
-            lead = weight[k] - weight[leader]
-            gap = weight[leader] * noise[k] - weight[k] * noise[leader]
-            if lead > 0.0 and gap < end * lead:
-                end, heir = max(gap / lead, start), k
+        heir, end = next_leader(weight, noise, leader, start, depth)
         users[POWER, leader] = end - start
         users[_EXTRA, leader] = math.log1p((end - start) / (noise[leader] + start))
         if heir < 0:
@@ -257,7 +274,7 @@ def _noma_stretch(
 def _noma_alone(problem: Problem) -> float:
     """Fill _RATE, POWER and SLOPE, the last as watts saved; return the value of one more watt."""
     users, order, peak = problem.users, problem.order, problem.peak
-    rank(users, order)
+    rank(users[GAIN], order)
     t = _noma_ceiling(users, order, peak, MINIMUM)
     needed = _noma_power(users, order, 1.0, MINIMUM, 0.0)[0] if t >= 1.0 else math.inf
     if needed >= peak:

@@ -161,6 +161,15 @@ def linearise(block: Block, pull: Real) -> None:
 
 
 @helper
+def aim_along(block: Block, aim: Complex, pull: Real) -> None:
+    """As `linearise`, given the gradient itself. `pull` may be empty unless `screen` follows."""
+    for r in range(len(aim)):
+        block.factors[r, _REAL], block.factors[r, _IMAG] = aim[r].real, aim[r].imag
+    for r in range(len(pull)):
+        block.factors[r, _PULL] = pull[r]
+
+
+@helper
 def project(block: Block, aim: Complex) -> None:
     """Hold the pattern that `aim`, shape (R,), gives."""
     for r in range(len(aim)):
@@ -201,6 +210,12 @@ def write_target(block: Block, pull: Real, target: Complex) -> None:
     target[0] = 0.0
     for r in range(len(pull)):
         target[0] += pull[r] * block.combined[r].conjugate() * block.direct[r]
+    write_mix(block, target)
+
+
+@inlined
+def write_mix(block: Block, target: Complex) -> None:
+    """Fill all but the first of `target` with sum_r aim_r c_rn. The block then holds no pattern."""
     parts = block.held
     for chunk in range(len(block.held)):
         real, imag = _target(block, chunk)

@@ -171,7 +171,7 @@ def polish(
 
 # Multiples of these spread evenly over [0, 1), each independently of the others.
 _GOLDEN_RATIO, _SILVER_RATIO = (5**0.5 - 1) / 2, 2**0.5 - 1
-_STRIDES = np.sqrt([n for n in range(2, 132) if all(n % factor for factor in range(2, n))]) % 1
+STRIDES = np.sqrt([n for n in range(2, 132) if all(n % factor for factor in range(2, n))]) % 1
 # Starts whose values are this close are taken to climb the same hill.
 _SAME = 1.0 - 1e-5
 
@@ -204,7 +204,7 @@ def unit_against(z: complex) -> complex:
 
 
 @helper
-def _turn(turns: float) -> complex:
+def turn(turns: float) -> complex:
     angle = 2.0 * math.pi * (turns - np.floor(turns + 0.5))
     return complex(math.cos(angle), math.sin(angle))
 
@@ -212,9 +212,9 @@ def _turn(turns: float) -> complex:
 @helper
 def _mix_two(aim: Complex, direct: Complex, r: int, mix: int) -> None:
     # An even mix serves one state best. A block has more optima, so its mixes vary.
-    balance = _turn(0.25 * (mix * _SILVER_RATIO % 1.0)) if len(aim) > 2 else 0.5**0.5 * (1 + 1j)
+    balance = turn(0.25 * (mix * _SILVER_RATIO % 1.0)) if len(aim) > 2 else 0.5**0.5 * (1 + 1j)
     aim[r] = balance.real * unit_against(direct[r])
-    aim[r + 1] = balance.imag * unit_against(direct[r + 1]) * _turn(mix * _GOLDEN_RATIO)
+    aim[r + 1] = balance.imag * unit_against(direct[r + 1]) * turn(mix * _GOLDEN_RATIO)
 
 
 @helper
@@ -226,10 +226,10 @@ def _mix_many(
     size, place = count if everyone else min(2 + mix % 2, count), -1
     for member in range(size):
         spare = count - (size - member) - place  # how many this member can be chosen from
-        place += 1 + int(spare * (mix * _STRIDES[2 * member] % 1.0) ** 2)
+        place += 1 + int(spare * (mix * STRIDES[2 * member] % 1.0) ** 2)
         row = r + favourites[place]
-        turns = mix * _STRIDES[2 * member + 1] if member else 0.0
-        aim[row] = unit_against(direct[row]) * _turn(turns) / math.sqrt(size)
+        turns = mix * STRIDES[2 * member + 1] if member else 0.0
+        aim[row] = unit_against(direct[row]) * turn(turns) / math.sqrt(size)
 
 
 @helper
@@ -251,7 +251,7 @@ def line_up(
         along = aim[r] * direct[r]
         for row in range(r + 1, r + count):
             along += aim[row] * direct[row]
-        common = unit_against(along) * _turn(((mix + 0.5) / mixes - 0.5) * window)
+        common = unit_against(along) * turn(((mix + 0.5) / mixes - 0.5) * window)
         for row in range(r, r + count):
             aim[row] = common * aim[row]
 
@@ -267,7 +267,7 @@ def _sort(order: NDArray[np.int64], values: Real, running: int) -> None:
 
 
 @helper
-def _rank(order: NDArray[np.int64], values: Real, running: int) -> int:
+def rank_starts(order: NDArray[np.int64], values: Real, running: int) -> int:
     """Sort the starts that are running, and drop repeats; return how many are left."""
     _sort(order, values, running)
     kept = 0
@@ -304,7 +304,7 @@ def race(
                         field.best_aims[start, r] = aim[r]
                 steer(aim, block.combined, pull, effort.damping)
         running = min(
-            _rank(field.order, field.values, running), max(running // 2, effort.finalists)
+            rank_starts(field.order, field.values, running), max(running // 2, effort.finalists)
         )
         if running <= effort.finalists:
             return running
@@ -355,7 +355,7 @@ def _copy_best_own(
 
 
 @helper
-def _keep_better(block: Block, value: float, best_value: float, best: Patterns) -> float:
+def keep_better(block: Block, value: float, best_value: float, best: Patterns) -> float:
     if value > best_value:
         write_pattern(block, best)
     return max(best_value, value)
@@ -401,7 +401,7 @@ def find_shared_pattern(
     for user in range(users):
         hold(block, own[user], reflection)
         value = evaluate(block.combined, block.scale, problem, pull)
-        best_value = _keep_better(block, value, best_value, best)
+        best_value = keep_better(block, value, best_value, best)
         row = rows - users + user
         field.aims[user, row] = unit_against(block.combined[row])
         field.order[user], field.values[user] = user, value
@@ -415,7 +415,7 @@ def find_shared_pattern(
     for place in range(race(field, block, problem, effort, allowance, pull)):
         project(block, field.best_aims[field.order[place]])
         value = evaluate(block.combined, block.scale, problem, pull)
-        best_value = _keep_better(block, value, best_value, best)
+        best_value = keep_better(block, value, best_value, best)
         for _ in range(effort.sweeps):
             if run_out(allowance):
                 return
@@ -424,6 +424,6 @@ def find_shared_pattern(
             align(target, phase_states, sweep, trial)
             hold(block, trial, reflection)
             before, value = value, polish(block, reflection, problem, allowance, pull, spare)
-            best_value = _keep_better(block, value, best_value, best)
+            best_value = keep_better(block, value, best_value, best)
             if value <= before * PROGRESS:
                 break

@@ -18,7 +18,8 @@ Shortcut = Callable[[Csi, Objective, Limits], Plan]
 class Solver(Protocol):
     """Finds one pattern for all K users, or one for each. Its N elements switch separately.
 
-    Channels come as `scaling.normalise` leaves them. Either method may raise ConvexSolveFailed.
+    Channels come as `scaling.normalise` leaves them; over a wide band, an axis of F subcarriers
+    follows that of the users. Either method may raise ConvexSolveFailed.
     """
 
     @property

@@ -44,8 +44,8 @@ def _draw(config: Config, surface: SurfaceUse, part: slice) -> FadingStates:
 
 
 def _from_json(listed: list[Any]) -> Objective:
-    noma, weights, price, peak_w, min_rates, max_min = listed
-    return Objective(noma, tuple(weights), price, peak_w, tuple(min_rates), max_min)
+    noma, weights, price, peak_w, min_rates, *flags = listed
+    return Objective(noma, tuple(weights), price, peak_w, tuple(min_rates), *flags)
 
 
 def learn(tables: str, surface: SurfaceUse, states: int) -> dict[str, Any] | None:

@@ -1,0 +1,309 @@
+"""The best powers and shares across a band of F subcarriers, at a price for power.
+
+Here a subcarrier's power is F times its watts, and its gain is over the noise of the whole band.
+The band's power and rates are then plain means of narrowband ones. Rates are in nats.
+docs/method.md explains the rules.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from irsctl.model.channel import Real
+from irsctl.solvers.compiler import allocating, helper, inlined
+from irsctl.solvers.powers import (
+    GAIN,
+    POWER,
+    SHARE,
+    SLOPE,
+    WEIGHT,
+    Problem,
+    first_leader,
+    next_leader,
+    uncancelled,
+)
+from irsctl.solvers.two_users import NO_GAIN
+
+# Further rows of a subcarrier. The caller fills GAIN; a rule fills POWER, SHARE and SLOPE.
+NOISE, SINR, _OTHER_POWER, _OTHER_SHARE, _CELL_ROWS = 0, 1, 6, 7, 8
+# The rows of `totals`. A user's weight is BASE plus a multiplier; it is owed FLOOR + t RISE.
+RATE, TRIED_WEIGHT, BASE, FLOOR, RISE, _EXCESS, _PART_RATE, _PART_POWER, _PART_ON, _PART = range(10)
+
+MOST_STEPS = 60
+FAINT = 1e-30
+
+
+class Band(NamedTuple):
+    """A `Problem` over F subcarriers, with room to work in."""
+
+    problem: Problem
+    tdma: bool
+    cells: Real  # (F, _CELL_ROWS, K)
+    orders: NDArray[np.int64]  # (F, K), the strongest first
+    totals: Real  # (10, K)
+    newton: Real  # (4, K + 1); this and the next are for `band_alone`
+    hessian: Real  # (K + 1, K + 1), its lower half
+
+
+@allocating
+def new_band(problem: Problem, tdma: bool, subcarriers: int) -> Band:
+    users = len(problem.order)
+    return Band(
+        problem,
+        tdma,
+        np.empty((subcarriers, _CELL_ROWS, users), np.float64),
+        np.empty((subcarriers, users), np.int64),
+        np.empty((_PART + 1, users), np.float64),
+        np.empty((4, users + 1), np.float64),
+        np.empty((users + 1, users + 1), np.float64),
+    )
+
+
+@inlined
+def _compound(rate: float, excess: float, sinr: float) -> tuple[float, float]:
+    """Add log(1 + sinr) to rate + log(1 + excess). Multiplying spares nearly all logarithms."""
+    excess += sinr + excess * sinr
+    return (rate + math.log(excess), 0.0) if excess > 1e50 else (rate, excess)
+
+
+@inlined
+def _bend(hessian: Real, i: int, j: int, slope_i: float, slope_j: float, ease: float) -> None:
+    """Add the curvature of a boundary that moves between variables i and j."""
+    hessian[i, i] += ease * slope_i * slope_i
+    hessian[j, j] += ease * slope_j * slope_j
+    hessian[max(i, j), min(i, j)] -= ease * slope_i * slope_j
+
+
+@helper
+def _superpose(band: Band, level: float, softness: float) -> tuple[float, float, float]:
+    """`respond` under NOMA, with sums in place of means."""
+    weight, rate, excess = band.totals[TRIED_WEIGHT], band.totals[RATE], band.totals[_EXCESS]
+    count, power, steepness = len(weight), 0.0, 0.0
+    for f in range(len(band.cells)):
+        cell = band.cells[f]
+        noise, start, depth = cell[NOISE], 0.0, 0.0
+        for k in range(count):
+            cell[POWER, k], cell[SLOPE, k], cell[SINR, k], cell[SHARE, k] = 0.0, 0.0, 0.0, 1.0
+            depth = max(depth, weight[k] * level - noise[k])
+        k = first_leader(weight, noise) if depth > 0.0 else -1
+        while k >= 0:
+            heir, end = next_leader(weight, noise, k, start, depth)
+            sinr, top = (end - start) / (noise[k] + start), 1.0 / (noise[k] + end)
+            cell[POWER, k], cell[SINR, k] = end - start, sinr
+            cell[SLOPE, k] = weight[k] * sinr * noise[k] * (noise[k] * top)
+            rate[k], excess[k] = _compound(rate[k], excess[k], sinr)
+            if heir < 0:
+                steepness += weight[k]
+                if softness > 0.0:
+                    _bend(band.hessian, k, count, top, 1.0, 1.0 / (weight[k] * top * top))
+            elif softness > 0.0:
+                other = 1.0 / (noise[heir] + end)
+                ease = 1.0 / ((weight[heir] - weight[k]) * top * other)
+                _bend(band.hessian, k, heir, top, other, ease)
+            start, k = end, heir
+        power += depth
+    surplus = -power / level
+    for k in range(count):
+        rate[k] += math.log1p(excess[k])
+        surplus += weight[k] * rate[k]
+    return surplus, power, steepness
+
+
+@helper
+def _soften(band: Band, level: float, best: float, softness: float) -> float:
+    """Share a part of the band out by a soft maximum of the surpluses in _PART; return that."""
+    totals, hessian, count = band.totals, band.hessian, band.totals.shape[1]
+    share, rate, power = totals[_PART], totals[_PART_RATE], totals[_PART_POWER]
+    total = mean_power = 0.0
+    for k in range(count):
+        lead = (share[k] - best) / softness
+        share[k] = math.exp(lead) if lead > -25.0 else 0.0
+        total += share[k]
+    for k in range(count):
+        share[k] /= total
+        mean_power += share[k] * power[k]
+    for k in range(count):
+        if share[k] > 0.0 and power[k] > 0.0:
+            weight, ease = totals[TRIED_WEIGHT, k], share[k] / softness
+            _bend(hessian, k, count, 1.0 / weight, level, share[k] * totals[_PART_ON, k] * weight)
+            hessian[k, k] += ease * (1.0 - share[k]) * rate[k] ** 2
+            hessian[count, k] -= ease * rate[k] * (power[k] - mean_power)
+            hessian[count, count] += ease * power[k] * (power[k] - mean_power)
+            for j in range(k):
+                hessian[k, j] -= ease * share[j] * rate[k] * rate[j]
+    return best + softness * math.log(total)
+
+
+@helper
+def _take_turns(band: Band, level: float, softness: float) -> tuple[float, float, float]:
+    """`respond` under OMA, with sums in place of means."""
+    cells, totals, count = band.cells, band.totals, band.totals.shape[1]
+    width, price = len(cells) if band.tdma else 1, 1.0 / level
+    surplus = total = steepness = 0.0
+    for first in range(0, len(cells), width):
+        winner, best = -1, 0.0
+        for k in range(count):
+            rate = excess = power = on = 0.0
+            water = totals[TRIED_WEIGHT, k] * level
+            for f in range(first, first + width):
+                poured = max(water - cells[f, NOISE, k], 0.0)
+                sinr = poured / cells[f, NOISE, k]
+                cells[f, POWER, k], cells[f, SINR, k] = poured, sinr
+                rate, excess = _compound(rate, excess, sinr)
+                power, on = power + poured, on + (poured > 0.0)
+            if power > 0.0:
+                rate += math.log1p(excess) if excess < 1.0 else math.log(1.0 + excess)
+            totals[_PART_RATE, k], totals[_PART_POWER, k], totals[_PART_ON, k] = rate, power, on
+            own = totals[_PART, k] = totals[TRIED_WEIGHT, k] * rate - price * power
+            if power > 0.0 and (winner < 0 or own > best):
+                winner, best = k, own
+        surplus += _soften(band, level, best, softness * width) if softness > 0.0 else best
+        for k in range(count):
+            share = totals[_PART, k] if softness > 0.0 else 1.0 * (k == winner)
+            totals[RATE, k] += share * totals[_PART_RATE, k]
+            total += share * totals[_PART_POWER, k]
+            steepness += share * totals[_PART_ON, k] * totals[TRIED_WEIGHT, k]
+            for f in range(first, first + width):
+                cells[f, SHARE, k] = share
+                cells[f, POWER, k] *= share
+                cells[f, SLOPE, k] = cells[f, POWER, k] * cells[f, NOISE, k] * price
+    return surplus, total, steepness
+
+
+@helper
+def respond(band: Band, level: float, softness: float) -> tuple[float, float, float]:
+    """Allocate with no peak, at a price of 1 / `level`.
+
+    Returns the surplus over the price, the power, and its slope in the level. With a `softness`,
+    ties are split smoothly and the surplus's Hessian in the weights and the price is found too.
+    """
+    count, mean = band.totals.shape[1], 1.0 / len(band.cells)
+    for k in range(count):
+        band.totals[RATE, k] = band.totals[_EXCESS, k] = 0.0
+    for i in range(count + 1 if softness > 0.0 else 0):
+        for j in range(i + 1):
+            band.hessian[i, j] = 0.0
+    if band.problem.noma:
+        surplus, power, steepness = _superpose(band, level, softness)
+    else:
+        surplus, power, steepness = _take_turns(band, level, softness)
+    for k in range(count):
+        band.totals[RATE, k] *= mean
+    return surplus * mean, power * mean, steepness * mean
+
+
+@helper
+def at_price(band: Band, rough: np.bool_) -> float:
+    """Raise the price until the power fits the peak, and mix where two choices tie."""
+    cells, weight, price, peak = (
+        band.cells,
+        band.totals[TRIED_WEIGHT],
+        band.problem.price,
+        band.problem.peak,
+    )
+    keenest, where, who = 0.0, 0, 0
+    for k in range(len(weight)):
+        weight[k] = band.problem.users[WEIGHT, k]
+        for f in range(len(cells)):
+            cells[f, NOISE, k] = 1.0 / max(cells[f, GAIN, k], NO_GAIN)
+            if weight[k] * cells[f, GAIN, k] > keenest:
+                keenest, where, who = weight[k] * cells[f, GAIN, k], f, k
+    if keenest <= max(price, 1e3 * NO_GAIN) or peak <= 0.0:
+        # Nobody is served. A faint value still leads a search to the patterns that come nearest.
+        respond(band, 1e-300, 0.0)
+        cells[where, SLOPE, who] = FAINT * weight[who] / max(price, keenest, NO_GAIN)
+        return float(cells[where, SLOPE, who] * cells[where, GAIN, who] * rough)
+    top = 1.0 / price if price > 0.0 else math.inf
+    low, low_power, low_worth = 1.0 / keenest, 0.0, 0.0
+    high, high_power, high_worth = math.inf, 0.0, 0.0
+    level, bound = min(low + 4.0 * peak / weight[who], top), keenest * peak
+    for _ in range(MOST_STEPS):
+        surplus, power, steepness = respond(band, level, 0.0)
+        if level >= top and power <= peak:
+            return surplus
+        bound = min(bound, surplus + peak / level)
+        if abs(power - peak) <= peak * (1e-2 if rough else 1e-12):
+            return bound - price * peak
+        if power > peak:
+            high, high_power, high_worth = level, power, surplus + power / level
+        else:
+            low, low_power, low_worth = level, power, surplus + power / level
+        level = level + (peak - power) / steepness if steepness > 0.0 else 2.0 * level
+        if high < math.inf:
+            tie = (high_worth - low_worth) / (high_power - low_power)
+            if low_worth + tie * (peak - low_power) >= bound * (1 - (1e-5 if rough else 1e-12)):
+                break
+            level = level if low < level < high else 1.0 / tie
+            level = level if low < level < high else 0.5 * (low + high)
+        elif level <= low:  # the power is below the rounding of the noise
+            level = 2.0 * low
+        level = min(level, top)
+    if high < math.inf and not (rough and power > 0.0):
+        part = (peak - low_power) / (high_power - low_power)
+        respond(band, low, 0.0)
+        for f in range(len(cells)):
+            for k in range(len(weight)):
+                cells[f, _OTHER_POWER, k] = cells[f, POWER, k] * (low_power > 0.0)
+                cells[f, _OTHER_SHARE, k] = cells[f, SHARE, k]
+        respond(band, high, 0.0)
+        for f in range(len(cells)):
+            for k in range(len(weight)):
+                for row, other in (POWER, _OTHER_POWER), (SHARE, _OTHER_SHARE):
+                    cells[f, row, k] = part * cells[f, row, k] + (1 - part) * cells[f, other, k]
+    return bound - price * peak
+
+
+@inlined
+def worth_of(band: Band) -> float:
+    worth, problem = 0.0, band.problem
+    for k in range(len(problem.order)):
+        is_plain = problem.max_min and problem.price <= 0.0
+        worth += band.totals[RATE, k] * (1.0 if is_plain else problem.users[WEIGHT, k])
+    return worth
+
+
+@helper
+def _fill_time(band: Band) -> None:
+    """Give all of a subcarrier's time to those with power, or else to the one nearest to it."""
+    cells, share, count = band.cells, band.totals[_PART], band.totals.shape[1]
+    width = len(cells) if band.tdma else 1
+    for first in range(0, len(cells), width):
+        total, keenest, nearest = 0.0, -1.0, 0
+        for k in range(count):
+            share[k] = 0.0
+            for f in range(first, first + width):
+                share[k] = cells[f, SHARE, k] if cells[f, POWER, k] > 0.0 else share[k]
+                if band.problem.users[WEIGHT, k] * cells[f, GAIN, k] > keenest:
+                    keenest, nearest = band.problem.users[WEIGHT, k] * cells[f, GAIN, k], k
+            total += share[k]
+        for k in range(count):
+            for f in range(first, first + width):
+                cells[f, SHARE, k] = share[k] / total if total > 0.0 else 1.0 * (k == nearest)
+
+
+@helper
+def settle(band: Band) -> float:
+    """Make an allocation fit to send, work its RATE out from the true gains; return its value."""
+    cells, problem, total = band.cells, band.problem, 0.0
+    for f in range(len(cells)):
+        for k in range(cells.shape[2]):
+            is_sent = cells[f, GAIN, k] > NO_GAIN and cells[f, POWER, k] > 0.0
+            cells[f, POWER, k] = cells[f, POWER, k] if is_sent else 0.0
+            total += cells[f, POWER, k] / len(cells)
+    factor = problem.peak / total if total > problem.peak else 1.0
+    for f in range(len(cells) if factor < 1.0 else 0):
+        for k in range(cells.shape[2]):
+            cells[f, POWER, k] *= factor
+    if not problem.noma:
+        _fill_time(band)
+    for k in range(cells.shape[2]):
+        rate = 0.0
+        for f in range(len(cells)):
+            gain, power, share = cells[f, GAIN, k], cells[f, POWER, k], cells[f, SHARE, k]
+            if power > 0.0:
+                noise = share + (gain * uncancelled(cells[f], k) if problem.noma else 0.0)
+                rate += share * math.log1p(gain * power / noise)
+        band.totals[RATE, k] = rate / len(cells)
+    return worth_of(band) - problem.price * total * factor
