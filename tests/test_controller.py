@@ -167,7 +167,7 @@ def test_a_copy_of_a_controller_goes_on_by_itself():
 
 def test_nothing_compiles_after_construction():
     controller()
-    kernels = fast._search, allocation._allocate, scaling.normalise, allocation._mean_power
+    kernels = fast._search, allocation._allocate, scaling._normalise, allocation._mean_power
     surfaces = [{"elements": 1}, {"elements": 4096, "bits": 8}, {"bits": 1}]
     surfaces.append({"bits": None, "states": [[0, 0], [-3, 100], [-1, 200]]})
     for surface in surfaces:
