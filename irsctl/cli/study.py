@@ -20,10 +20,15 @@ def study(
     name: Annotated[str, typer.Argument(metavar="NAME", help=_NAMES)],
     config: Annotated[
         Path | None,
-        typer.Option("--config", "-c", metavar="FILE", help="The setting; by default the paper's."),
+        typer.Option(
+            "--config",
+            "-c",
+            metavar="FILE",
+            help="The setting; by default the paper's, beside one with blocked direct paths.",
+        ),
     ] = None,
     out: Annotated[
-        Path, typer.Option("--out", "-o", metavar="FOLDER", help="Where PNG and CSV files go.")
+        Path, typer.Option("--out", "-o", metavar="FOLDER", help="For CSV, PNG, PDF and SVG files.")
     ] = Path("studies"),
     states: Annotated[
         int, typer.Option(min=1, max=10**9, metavar="N", help="Fading states per point.")

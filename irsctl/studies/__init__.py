@@ -1,1 +1,1 @@
-"""The paper's experiments and three more. docs/studies.md gives the method and the findings."""
+"""The paper's experiments and some more. docs/studies.md gives the method and the findings."""

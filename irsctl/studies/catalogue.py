@@ -1,18 +1,21 @@
 """The studies: what each varies, and what it compares."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from irsctl.config.sim import positions_near_surface
 from irsctl.errors import BadInput
-from irsctl.studies.figure import Figure, Point, Series, Subplot
+from irsctl.studies.figure import Figure, Point, Quantity, Series, Subplot
 from irsctl.studies.measurements import (
-    DELAYS_MS,
+    CONTROLS,
+    Control,
     Optimum,
     Realised,
     Solved,
+    SurfaceUse,
     config_of,
     pilot_states,
 )
@@ -25,91 +28,110 @@ Changes = dict[str, dict[str, Any]]
 
 SCHEMES = ("noma", "tdma", "fdma")
 _BRUTE_FORCE_PATTERNS = 4096
-_SPEEDS_M_S = (0.1, 0.3, 1.0, 2.0, 3.0, 5.0, 10.0, 20.0, 30.0)
+_MORE_POWER_DB = range(-10, 21, 5)
+_SPEEDS_M_S, _AT_DELAY_MS = (0.3, 1.0, 3.0, 5.0, 10.0, 20.0, 30.0), 1.0
+_DELAYS_MS, _AT_SPEED_M_S = (0.3, 1.0, 3.0, 5.0, 10.0), 3.0
+_OUTAGE = 0.1
 _USERS, _BLOCKAGE_DB = (1, 2, 4, 8, 16), 40
 _LIGHT_M_S = 299_792_458
 _POWER = "average_power_dbm", "Average power (dBm)"
+_RATES: tuple[Quantity, ...] = "sum_rate", "difference"
+_SCHEMES_APART: tuple[Quantity, ...] = "sum_rate", "noma_difference"
+_EVERYTHING: tuple[Quantity, ...] = "sum_rate", "difference", "noma_difference"
+# How the surface is used: its name, and its place in `figures.COLOURS`.
+_USES = {
+    "dynamic": ("dynamic", 0),
+    "one-time": ("one-time", 1),
+    "random": ("random pattern", 2),
+    "zero": ("all-zero pattern", 3),
+    "absent": ("no surface", 6),
+}
 
 
 class _Curve(NamedTuple):
     scheme: str
-    adjustment: str | None  # None without a surface
+    use: str  # of `_USES`
 
     @property
     def series(self) -> Series:
-        name = self.scheme.upper() if self.adjustment or self.scheme == "noma" else "OMA"
-        style = ("dynamic", "one-time", None).index(self.adjustment)
-        return Series(
-            f"{name}, {self.adjustment or 'no surface'}", SCHEMES.index(self.scheme), style
-        )
+        name = "OMA" if self.use == "absent" and self.scheme != "noma" else self.scheme.upper()
+        use, colour = _USES[self.use]
+        return Series(f"{name}, {use}", colour, SCHEMES.index(self.scheme))
 
     def optimum(self, setting: Setting, changes: Changes) -> Optimum:
-        system = {"scheme": self.scheme, "adjustment": self.adjustment or "dynamic"}
+        adjustment = "one-time" if self.use == "one-time" else "dynamic"
+        system = {"scheme": self.scheme, "adjustment": adjustment}
         changes = changes | {"system": changes.get("system", {}) | system}
-        if self.adjustment is None:
+        if self.use == "absent":
             place = {"surface_position": setting.config.sim.surface_position}
-            changes |= {"surface": setting.resized(1), "sim": place}
+            changes |= {"surface": setting.resized(1), "sim": changes.get("sim", {}) | place}
             return Optimum(setting.variant(**changes), setting.states, "absent")
-        return Optimum(setting.variant(**changes), setting.states)
+        surface: SurfaceUse = "random" if self.use == "random" else "optimised"
+        return Optimum(setting.variant(**changes), setting.states, surface)
 
 
 _DYNAMIC = [_Curve(scheme, "dynamic") for scheme in SCHEMES]
 _ONE_TIME = [_Curve(scheme, "one-time") for scheme in SCHEMES]
-_NO_SURFACE = [_Curve("noma", None), _Curve("tdma", None)]
+_RANDOM = _Curve("noma", "random")
+_FLOORS = [_Curve("noma", "absent"), _Curve("tdma", "absent"), _RANDOM]
 
 
 def _sweep(
     setting: Setting,
     axis: tuple[str, str],
     steps: dict[float, Changes],
-    curves: list[_Curve],
+    curves: Sequence[_Curve],
     baseline: _Curve,
+    shown: tuple[Quantity, ...] = _RATES,
 ) -> Subplot:
-    points = [
-        Point(curve.series, x, curve.optimum(setting, step), baseline.optimum(setting, step))
-        for curve in curves
-        for x, step in steps.items()
-    ]
-    return Subplot(f"{setting.states:,} states", *axis, baseline.series.label, points)
+    def point(curve: _Curve, x: float) -> Point:
+        own, other = (each.optimum(setting, steps[x]) for each in (curve, baseline))
+        noma = curve._replace(scheme="noma")
+        peer = noma.optimum(setting, steps[x]) if noma in curves else None
+        return Point(curve.series, x, own, other, peer)
+
+    points = [point(curve, x) for curve in curves for x in steps]
+    return Subplot(*axis, baseline.series.label, points, shown)
 
 
-def _powers(setting: Setting) -> dict[float, Changes]:
+def _powers(setting: Setting, raised_db: int = 0) -> dict[float, Changes]:
     system = setting.config.system
     average, peak = system.average_power_dbm, system.peak_power_dbm
     return {
         average + more: {
             "system": {"average_power_dbm": average + more, "peak_power_dbm": peak + more}
         }
-        for more in range(-10, 21, 5)
+        for more in (raised_db + step for step in _MORE_POWER_DB)
         if average + more >= -100 and peak + more <= 100
     }
 
 
 def convergence(setting: Setting, runner: Runner) -> Figure:
     runs = {}
-    for colour, scheme in enumerate(SCHEMES):
-        system = {"scheme": scheme, "adjustment": "dynamic", "solver": "srocr"}
-        for style, phases in enumerate(("quantised", "continuous")):
-            solved = Solved(setting.variant(system=system), setting.srocr_states, style == 0)
-            runs[Series(f"{scheme.upper()}, {phases}", colour, style)] = solved
+    for colour, phases in (0, "quantised"), (4, "continuous"):
+        for shape, scheme in enumerate(SCHEMES):
+            system = {"scheme": scheme, "adjustment": "dynamic", "solver": "srocr"}
+            solved = Solved(setting.variant(system=system), setting.srocr_states, colour == 0)
+            runs[Series(f"{scheme.upper()}, {phases}", colour, shape)] = solved
     plans = runner.run([solved.plan() for solved in runs.values()], "running SROCR")
     points = [
         Point(series, i, replace(solved, iteration=i), replace(solved, iteration=0))
         for (series, solved), plan in zip(runs.items(), plans, strict=True)
         for i in range(len(plan["steps"]))
     ]
-    title = f"{setting.srocr_states} states"
-    subplot = Subplot(title, "iteration", "Iteration", "the random start", points)
+    subplot = Subplot("iteration", "Iteration", "the random start", points, ("difference",))
     return Figure("Convergence of Algorithms 3 and 4", [subplot])
 
 
 def adjustment(setting: Setting, _: Runner) -> Figure:
-    subplot = _sweep(setting, _POWER, _powers(setting), _DYNAMIC + _ONE_TIME, _DYNAMIC[0])
+    curves = [*_DYNAMIC, *_ONE_TIME, _RANDOM]
+    subplot = _sweep(setting, _POWER, _powers(setting), curves, _DYNAMIC[0], _EVERYTHING)
     return Figure("Dynamic and one-time adjustment", [subplot])
 
 
 def dynamic(setting: Setting, _: Runner) -> Figure:
-    subplot = _sweep(setting, _POWER, _powers(setting), _DYNAMIC + _NO_SURFACE, _DYNAMIC[0])
+    curves = _DYNAMIC + _FLOORS
+    subplot = _sweep(setting, _POWER, _powers(setting), curves, _DYNAMIC[0], _EVERYTHING)
     return Figure("Dynamic adjustment, with and without the surface", [subplot])
 
 
@@ -122,36 +144,48 @@ def min_rate(setting: Setting, runner: Runner) -> Figure:
     rates = [float(f"{i * step:.3g}") for i in range(int(highest / step) + 2)]
     steps: dict[float, Changes] = {rate: {"system": {"min_rate": rate}} for rate in rates}
     axis = "min_rate", "Minimum rate (bit/s/Hz)"
-    return Figure("Minimum rate", [_sweep(setting, axis, steps, _DYNAMIC, _DYNAMIC[0])])
+    subplot = _sweep(setting, axis, steps, [*_DYNAMIC, _RANDOM], _DYNAMIC[0], _SCHEMES_APART)
+    return Figure("Minimum rate", [subplot])
 
 
 def one_time(setting: Setting, _: Runner) -> Figure:
-    powers, config = _powers(setting), setting.config
-    whole = _sweep(setting, _POWER, powers, _ONE_TIME + _NO_SURFACE, _ONE_TIME[0])
+    whole = _sweep(setting, _POWER, _powers(setting), _ONE_TIME + _FLOORS, _ONE_TIME[0])
+    subplots = [whole, _brute_force(setting)]
+    return Figure("One-time adjustment, and brute force on a small surface", subplots)
+
+
+def _brute_force(setting: Setting) -> Subplot:
+    config = setting.config
     choices = len(config.surface.phase_states().reflection)
     elements = min(int(math.log(_BRUTE_FORCE_PATTERNS + 0.5, choices)), config.surface.group_count)
     states = setting.srocr_states * config.system.block_states
 
-    def solved(solver: str, step: Changes) -> Solved:
+    def solved(step: Changes, solver: str = "fast", surface: SurfaceUse = "optimised") -> Solved:
         system = step["system"] | {"scheme": "noma", "adjustment": "one-time", "solver": solver}
-        return Solved(setting.variant(system=system, surface=setting.resized(elements)), states)
+        tables = setting.variant(system=system, surface=setting.resized(elements))
+        return Solved(tables, states, surface=surface)
 
+    rivals = {
+        Series(solver, _USES["one-time"][1], shape): partial(solved, solver=solver)
+        for shape, solver in enumerate(("exhaustive", "fast", "srocr"))
+    }
+    rivals[Series(*_USES["random"])] = partial(solved, surface="random")
+    rivals[Series(*_USES["zero"])] = partial(solved, surface="zero")
+    # With the direct paths blocked, so few elements need more power to meet the minimum rates.
+    powers = _powers(setting, 20 * (setting.name == "blocked"))
     points = [
-        Point(Series(solver, 3 + i, i), x, solved(solver, step), solved("exhaustive", step))
-        for i, solver in enumerate(("exhaustive", "fast", "srocr"))
+        Point(series, x, rival(step), solved(step, "exhaustive"))
+        for series, rival in rivals.items()
         for x, step in powers.items()
     ]
-    title = f"NOMA on {elements} elements, {states:,} states"
-    small = Subplot(title, *_POWER, "exhaustive search", points)
-    return Figure("One-time adjustment, and brute force on a small surface", [whole, small])
+    title = f"NOMA on {elements} elements"
+    return Subplot(*_POWER, "exhaustive search", points, title=title)
 
 
 def elements(setting: Setting, _: Runner) -> Figure:
     counts = 10, 20, 30, 50, 75, 100, 150
     steps: dict[float, Changes] = {count: {"surface": setting.resized(count)} for count in counts}
-    subplot = _sweep(
-        setting, ("elements", "Elements"), steps, _ONE_TIME + _NO_SURFACE, _NO_SURFACE[0]
-    )
+    subplot = _sweep(setting, ("elements", "Elements"), steps, _ONE_TIME + _FLOORS, _FLOORS[0])
     return Figure("Number of elements", [subplot])
 
 
@@ -164,8 +198,8 @@ def position(setting: Setting, _: Runner) -> Figure:
     for distance in (round(i * step, 6) for i in range(1, int(max(farthest, 1) / step) + 1)):
         place = distance * heading / abs(heading)
         steps[distance] = {"sim": {"surface_position": [place.real, place.imag]}}
-    axis = "distance_m", "Distance from the base station to the surface (m)"
-    subplot = _sweep(setting, axis, steps, _ONE_TIME + _NO_SURFACE, _NO_SURFACE[0])
+    axis = "distance_m", "From the base station to the surface (m)"
+    subplot = _sweep(setting, axis, steps, _ONE_TIME + _FLOORS, _FLOORS[0])
     return Figure("Position of the surface", [subplot])
 
 
@@ -175,82 +209,109 @@ def bits(setting: Setting, _: Runner) -> Figure:
 
     points = [
         Point(curve.series, count, at(curve, count), at(curve, 8))
-        for curve in (*_DYNAMIC[:2], *_ONE_TIME[:2])
+        for curve in (*_DYNAMIC[:2], *_ONE_TIME[:2], _RANDOM)
         for count in range(1, 7)
     ]
-    subplot = Subplot(f"{setting.states:,} states", "bits", "Phase bits", "8 bits", points)
-    return Figure("Loss against phase bits", [subplot])
+    return Figure("Loss against phase bits", [Subplot("bits", "Phase bits", "8 bits", points)])
 
 
 def mobility(setting: Setting, _: Runner) -> Figure:
-    def pair(series: Series, x: float, speed: float, delay_ms: float) -> Iterable[Point]:
-        doppler_hz = speed * setting.carrier_ghz * 1e9 / _LIGHT_M_S
-        both = {
-            kind: Realised(
-                setting.variant(system={"adjustment": kind}), setting.states, doppler_hz, delay_ms
-            )
-            for kind in ("dynamic", "one-time")
-        }
-        for style, (kind, realised) in enumerate(both.items()):
-            labelled = Series(f"{kind}, {series.label}", series.colour, style)
-            yield Point(labelled, x, realised, both["one-time"])
+    system, sim = setting.config.system, setting.config.sim
+    outage = system.outage or _OUTAGE
+    tables = setting.variant(system={"outage": outage})
 
-    title = f"{setting.states:,} states at {setting.config.sim.rate_hz:g} a second"
-    by_speed = Subplot(title, "speed_m_s", "Speed (m/s)", "one-time adjustment", [], True, True)
-    by_delay = replace(by_speed, x_name="delay_ms", x_label="Link delay (ms)", points=[])
-    for colour, delay_ms in enumerate(DELAYS_MS[::2]):
-        for speed in _SPEEDS_M_S:
-            by_speed.points += pair(Series(f"{delay_ms:g} ms", colour), speed, speed, delay_ms)
-    for colour, speed in enumerate((1.0, 10.0, 30.0), 3):
-        for delay_ms in DELAYS_MS:
-            by_delay.points += pair(Series(f"{speed:g} m/s", colour), delay_ms, speed, delay_ms)
-    scheme = setting.config.system.scheme.upper()
-    title = f"Realised rate of {scheme} with moving users, at {setting.carrier_ghz:g} GHz"
-    return Figure(title, [by_speed, by_delay])
+    def subplot(
+        axis: tuple[str, str], held: str, steps: dict[float, tuple[float, float]]
+    ) -> Subplot:
+        points, dynamic = [], []
+        for control in CONTROLS:
+            use, colour = _USES[control.use]
+            predicted = ", predicted" * control.predicts
+            series = Series(f"{use}{predicted}, {held}", colour, control.predicts, use + predicted)
+            dynamic += [series] * (control.use == "dynamic")
+            for x, (speed, delay_ms) in steps.items():
+                doppler_hz = speed * setting.carrier_ghz * 1e9 / _LIGHT_M_S
+                own = Realised(tables, setting.states, doppler_hz, delay_ms, control)
+                rival = replace(own, control=Control("one-time", control.predicts))
+                points.append(Point(series, x, own, rival, None, f"one-time adjustment{predicted}"))
+        shown: tuple[Quantity, ...] = *_RATES, "safe_goodput", "safe_outage"
+        return Subplot(*axis, "one-time adjustment", points, shown, f"at {held}", True, (*dynamic,))
+
+    speeds = {speed: (speed, _AT_DELAY_MS) for speed in _SPEEDS_M_S}
+    delays = {delay_ms: (_AT_SPEED_M_S, delay_ms) for delay_ms in _DELAYS_MS}
+    subplots = [
+        subplot(("speed_m_s", "Speed (m/s)"), f"{_AT_DELAY_MS:g} ms", speeds),
+        subplot(("delay_ms", "Age of the CSI (ms)"), f"{_AT_SPEED_M_S:g} m/s", delays),
+    ]
+    errors = "no errors"
+    if sim.estimation_error_db is not None:
+        errors = f"errors at {sim.estimation_error_db:g} dB"
+    remark = (
+        f"CSI comes {sim.rate_hz:g} times a second, with {errors}, and is equally old for all "
+        f"curves. Goodput and outage are at the safe rates for an outage of {outage:g}."
+    )
+    title = f"{system.scheme.upper()} with moving users, at {setting.carrier_ghz:g} GHz"
+    return Figure(title, subplots, remark)
 
 
 def users(setting: Setting, _: Runner) -> Figure:
-    def optimum(curve: _Curve, count: int, objective: str) -> Optimum:
-        system = dict.fromkeys(("min_rate", "priority", "constraints"))
+    def step(count: int, objective: str, constraints: str) -> Changes:
+        system = {"users": count, "objective": objective, "constraints": constraints}
         sim = {"user_positions": positions_near_surface(count), "blockage_db": _BLOCKAGE_DB}
-        changes: Changes = {
-            "system": system | {"users": count, "objective": objective},
+        return {
+            "system": dict.fromkeys(("min_rate", "priority")) | system,
             "sim": dict.fromkeys(("surface_position", "blocked_fraction", "scene")) | sim,
         }
-        return curve.optimum(setting, changes)
 
     # With even priorities and no minimums, what max-min maximises is the sum of the equal rates.
-    subplots = []
-    for objective, title in ("sum-rate", "Highest sum"), ("max-min", "Equal rates"):
-        noma = {count: optimum(_DYNAMIC[0], count, objective) for count in _USERS}
-        points = [
-            Point(curve.series, count, optimum(curve, count, objective), noma[count])
-            for curve in _DYNAMIC
-            for count in _USERS
-        ]
-        floor = Series("NOMA, random pattern", 3, 2)
-        points += [Point(floor, k, replace(noma[k], surface="random"), noma[k]) for k in _USERS]
-        title = f"{title}, {setting.states:,} states"
-        subplots.append(Subplot(title, "users", "Users", _DYNAMIC[0].series.label, points))
+    subplots, curves = [], [*_DYNAMIC, _RANDOM]
+    for title, aim in {
+        "Highest sum": ("sum-rate", "average"),
+        "Equal mean rates": ("max-min", "average"),
+        "Equal rates in each state": ("max-min", "per-state"),
+    }.items():
+        steps: dict[float, Changes] = {count: step(count, *aim) for count in _USERS}
+        subplot = _sweep(setting, ("users", "Users"), steps, curves, _DYNAMIC[0], _SCHEMES_APART)
+        subplots.append(replace(subplot, title=title, logarithmic=True, setting="users"))
     where = f"users 3 to 5 m from the surface, direct paths blocked by {_BLOCKAGE_DB} dB"
-    return Figure("Number of users", subplots, f"no minimum rate, {where}")
+    remark = "In (c) every state meets the power limit, so the sum is of the rates themselves."
+    return Figure("Number of users", subplots, remark, f"no minimum rate, {where}")
 
 
 def point(setting: Setting, _: Runner) -> Figure:
     system = setting.config.system
     curve, steps = _Curve(system.scheme, system.adjustment), {system.average_power_dbm: Changes()}
-    subplot = _sweep(setting, _POWER, steps, [curve], curve._replace(adjustment=None))
+    subplot = _sweep(setting, _POWER, steps, [curve], curve._replace(use="absent"))
     return Figure("The configured setting", [subplot])
 
 
 _ALL = convergence, adjustment, dynamic, min_rate, one_time, elements, position, bits, mobility
+_OTHERS = users, point
+_IN_ONE_SETTING = convergence, *_OTHERS
+# These hold the power, at which the floors cannot meet the paper's minimum rate once blocked.
+_BLOCKED_WITH_NO_MINIMUM = elements, position, bits, mobility
+
+
+def _in_each_setting(build: Build, setting: Setting, runner: Runner) -> Figure:
+    settings, remarks = [setting], []
+    if setting.name == "paper" and build not in _IN_ONE_SETTING:
+        eased = build in _BLOCKED_WITH_NO_MINIMUM
+        settings.append(setting.blocked(system={"min_rate": 0} if eased else {}))
+        remarks.append(f"Blocked: {settings[1].places()}{', no minimum rate' * eased}.")
+    figures = [build(each, runner) for each in settings]
+    subplots = [
+        replace(subplot, setting=subplot.setting or each.name)
+        for each, figure in zip(settings, figures, strict=True)
+        for subplot in figure.subplots
+    ]
+    counts = dict.fromkeys(f"{subplot.points[0].measurement.states:,}" for subplot in subplots)
+    remarks += [f"Fading states for each point: {', then '.join(counts)}.", figures[0].remark]
+    return replace(figures[0], subplots=subplots, remark=" ".join(remarks).strip())
 
 
 def select(name: str) -> dict[str, Build]:
-    studies: dict[str, Build] = {build.__name__.replace("_", "-"): build for build in _ALL}
-    if name == "all":
-        return studies
-    studies |= {"users": users, "point": point}
-    if name not in studies:
+    studies = {build.__name__.replace("_", "-"): build for build in (*_ALL, *_OTHERS)}
+    if name != "all" and name not in studies:
         raise BadInput(f"there is no study {quote(name)}; expected {', '.join(studies)} or all")
-    return {name: studies[name]}
+    chosen = _ALL if name == "all" else [studies[name]]
+    return {n: partial(_in_each_setting, b) for n, b in studies.items() if b in chosen}

@@ -2,85 +2,96 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from irsctl.model.channel import Real
-from irsctl.studies.measurements import Estimate, Measurement
+from irsctl.studies.measurements import Estimate, Interval, Measurement
+
+Estimates = Mapping[Measurement, Estimate]
+# What is known of a point, by its name in the CSV file.
+Quantity = Literal[
+    "sum_rate", "difference", "noma_difference", "goodput", "outage", "safe_goodput", "safe_outage"
+]
 
 
 class Series(NamedTuple):
-    """A curve. Those of one `colour` belong together, and `style` tells them apart."""
+    """A curve. Those of one `colour` use the surface alike, and `shape` tells them apart."""
 
     label: str
     colour: int
-    style: int = 0
+    shape: int = 0
+    legend: str = ""  # if it is not the label
 
 
 class Point(NamedTuple):
+    """Its measurements are all on the same states. `noma` differs in the scheme alone."""
+
     series: Series
     x: float
     measurement: Measurement
-    baseline: Measurement  # on the same states
+    baseline: Measurement
+    noma: Measurement | None = None
+    baseline_label: str = ""  # if it is not the subplot's
+
+    def value(self, quantity: Quantity, estimates: Estimates) -> Interval:
+        """Return the mean and its 95% half-width, or NaN where there is none."""
+        own, found = estimates[self.measurement], None
+        if quantity == "sum_rate":
+            found = own.sum_rate()
+        elif quantity == "difference":
+            found = own.sum_rate(estimates[self.baseline])
+        elif quantity == "noma_difference":
+            found = own.sum_rate(estimates[self.noma]) if self.noma else None
+        else:
+            found = own.delivery(quantity)
+        return found or (math.nan, math.nan)
 
 
 @dataclass
 class Subplot:
-    """Sum rates against x, beside their differences from `baseline`."""
+    """A column of a figure: each of the `shown` quantities against x."""
 
-    title: str
     x_name: str  # for the CSV
     x_label: str
     baseline: str
-    points: list[Point] = field(default_factory=list)
+    points: list[Point]
+    shown: tuple[Quantity, ...] = "sum_rate", "difference"
+    title: str = ""
     logarithmic: bool = False
-    marks_crossing: bool = False
+    overtaken: tuple[Series, ...] = ()  # the summary says where these drop below their baselines
+    setting: str = ""
+
+    @property
+    def series(self) -> list[Series]:
+        return list(dict.fromkeys(point.series for point in self.points))
+
+    def curve(self, series: Series, quantity: Quantity, estimates: Estimates) -> Real:
+        """Return rows of x, the mean and its half-width."""
+        points = (point for point in self.points if point.series == series)
+        return np.array([(point.x, *point.value(quantity, estimates)) for point in points])
+
+    def crossing(self, series: Series, estimates: Estimates) -> float | None:
+        """Return where a curve drops below its baseline for good, interpolated in log x."""
+        x, lead, _ = self.curve(series, "difference", estimates).T
+        ahead = np.flatnonzero(lead > 0)
+        if len(ahead) == 0 or not (lead[ahead[-1] + 1 :] < 0).any():
+            return None
+        i = ahead[-1]
+        return float(x[i] * (x[i + 1] / x[i]) ** (lead[i] / (lead[i] - lead[i + 1])))
 
 
 @dataclass
 class Figure:
     title: str
     subplots: list[Subplot]
-    users: str | None = None  # for the caption, if they are not the configured ones
+    remark: str = ""  # for the caption
+    users: str | None = None  # likewise, if they are not the configured ones
+
+    def points(self) -> list[Point]:
+        return [point for subplot in self.subplots for point in subplot.points]
 
     def measurements(self) -> list[Measurement]:
-        points = [point for subplot in self.subplots for point in subplot.points]
-        return [m for point in points for m in (point.measurement, point.baseline)]
-
-
-class Curve(NamedTuple):
-    """`rate` and `difference` have shape (points, 2): the mean and its half-width, or NaN."""
-
-    series: Series
-    x: Real
-    rate: Real
-    difference: Real
-    is_baseline: bool
-
-    def crossing(self) -> float | None:
-        """Return where the curve drops below its baseline for good, interpolated in log x."""
-        lead = self.difference[:, 0]
-        ahead = np.flatnonzero(lead > 0)
-        if len(ahead) == 0 or not (lead[ahead[-1] + 1 :] < 0).any():
-            return None
-        i = ahead[-1]
-        return float(self.x[i] * (self.x[i + 1] / self.x[i]) ** (lead[i] / (lead[i] - lead[i + 1])))
-
-
-def curves_of(subplot: Subplot, estimates: Mapping[Measurement, Estimate]) -> list[Curve]:
-    curves, missing = [], (math.nan, math.nan)
-    for series in dict.fromkeys(point.series for point in subplot.points):
-        points = [point for point in subplot.points if point.series == series]
-        pairs = [(estimates[point.measurement], estimates[point.baseline]) for point in points]
-        curves.append(
-            Curve(
-                series,
-                np.array([point.x for point in points], np.float64),
-                np.array([own.sum_rate() or missing for own, _ in pairs]),
-                np.array([own.sum_rate(baseline) or missing for own, baseline in pairs]),
-                all(point.measurement == point.baseline for point in points),
-            )
-        )
-    return curves
+        return [m for p in self.points() for m in (p.measurement, p.baseline, p.noma) if m]

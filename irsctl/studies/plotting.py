@@ -1,103 +1,165 @@
-"""Drawing a study."""
+"""Drawing a study: a column for each subplot, and a row for each quantity."""
 
 import textwrap
-from collections.abc import Mapping
+from string import ascii_lowercase
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure as Picture
+from matplotlib.figure import SubFigure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator, StrMethodFormatter
+from matplotlib.ticker import MaxNLocator, NullLocator
 
-from irsctl.figures import new_figure
+from irsctl.figures import COLOURS, PAGE_WIDTH_IN, new_figure
 from irsctl.model.channel import Real
-from irsctl.studies.figure import Curve, Figure, Series, Subplot, curves_of
-from irsctl.studies.measurements import Estimate, Measurement
+from irsctl.studies.figure import Estimates, Figure, Quantity, Series, Subplot
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-_COLOURS = "#0072B2", "#D55E00", "#009E73", "#000000", "#E69F00", "#CC79A7"
-# Curves often coincide, so the markers are hollow and differ in size.
-_MARKERS = ("o", 4.5), ("s", 7.5), ("^", 4.5), ("o", 9), ("s", 5.5), ("^", 4)
-_LINES = "-", "--", ":"
-_KEY = "Bars are 95% confidence intervals; differences are taken on the same states."
+_SHAPES = ("o", "-"), ("s", "--"), ("^", ":")
+_LABELS = {
+    "lagrangian": "Sum rate, as the Lagrangian\n(bit/s/Hz)",
+    "achieved": "Sum rate\n(bit/s/Hz)",
+    "realised": "Realised sum rate\n(bit/s/Hz)",
+    "noma_difference": "Difference from\nNOMA (bit/s/Hz)",
+    "safe_goodput": "Goodput\n(bit/s/Hz)",
+    "safe_outage": "Outage\nprobability",
+}
+_GEOMETRIES = {"paper": "Paper's geometry", "blocked": "Blocked"}
+_FIRST_ROW_IN, _OTHER_ROW_IN, _AROUND_ROWS_IN, _ONE_COLUMN_IN = 1.8, 1.1, 1.1, 5.0
+_CAPTION_LINE_IN, _LETTERS_PER_IN = 0.125, 17.8
+_COINCIDE = 0.03  # of a panel's height, which is about a marker's
+_LEAST_SPAN = 0.01  # so that rounding errors do not fill a panel
 
 
-def draw(figure: Figure, estimates: Mapping[Measurement, Estimate], caption: str) -> Picture:
-    rows = len(figure.subplots)
-    picture = new_figure(0.9 + 3.7 * rows, 11)
-    picture.suptitle(figure.title, fontweight="bold")
-    picture.supxlabel(textwrap.fill(f"{caption} {_KEY}", 170), fontsize=8)
-    for subplot, (left, right) in zip(
-        figure.subplots, picture.subplots(rows, 2, squeeze=False), strict=True
-    ):
-        _draw_subplot(subplot, curves_of(subplot, estimates), left, right)
+def draw(figure: Figure, estimates: Estimates, conditions: str) -> Picture:
+    """Subplots with the same curves stand side by side in a band, under one legend."""
+    by_legend: dict[tuple[str, ...], list[Subplot]] = {}
+    for subplot in figure.subplots:
+        by_legend.setdefault(tuple(map(_name, subplot.series)), []).append(subplot)
+    bands = list(by_legend.values())
+    ordered = [subplot for band in bands for subplot in band]
+    tags = [f"({letter})" for letter in ascii_lowercase[: len(ordered)]]
+
+    width = PAGE_WIDTH_IN if len(ordered) > len(bands) else _ONE_COLUMN_IN
+    key = "Bars are 95% confidence intervals, and differences are taken on the same states. "
+    key += "Where curves coincide, their markers take turns."
+    caption = " ".join(filter(None, (conditions, figure.remark, key)))
+    caption += _out_of_reach(dict(zip(tags, ordered, strict=True)), estimates)
+    lines = textwrap.wrap(caption, round(width * _LETTERS_PER_IN))
+    heights = [sum(_row_heights(band)) + _AROUND_ROWS_IN for band in bands]
+    picture = new_figure(0.3 + sum(heights) + _CAPTION_LINE_IN * len(lines), width)
+    picture.suptitle(figure.title)
+    picture.supxlabel("\n".join(lines), x=0.01, ha="left", color="0.25")
+    parts = picture.subfigures(len(bands), squeeze=False, height_ratios=heights)
+    for band, part in zip(bands, parts[:, 0], strict=True):
+        _draw_band(part, band, [tags.pop(0) for _ in band], estimates)
     return picture
 
 
-def _draw_subplot(subplot: Subplot, curves: list[Curve], left: Axes, right: Axes) -> None:
-    right.axhline(0, color="grey", linewidth=0.8)
-    for curve in curves:
-        _draw_curve(left, curve, curve.rate)
-        if not curve.is_baseline:
-            _draw_curve(right, curve, curve.difference)
-        if subplot.marks_crossing and (at := curve.crossing()) is not None:
-            colour = _COLOURS[curve.series.colour]
-            right.plot(at, 0, "*", color=colour, markersize=13, label=f"overtaken at {at:.2g}")
-    left.set(title=subplot.title, ylabel="Sum rate (bit/s/Hz)")
-    right.set(title=f"Difference from {subplot.baseline}", ylabel="Difference (bit/s/Hz)")
-    _mark_infeasible(left, curves)
-    x = np.concatenate([curve.x for curve in curves])
-    for axes in left, right:
-        axes.set_xlabel(subplot.x_label)
-        axes.grid(alpha=0.3)
-        if subplot.logarithmic:
-            axes.set_xscale("log")
-            axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-        else:
-            margin = 0.04 * np.ptp(x) or 1
-            axes.set_xlim(x.min() - margin, x.max() + margin)
-            whole = bool((x == x.round()).all())
-            axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5], integer=whole))
-    handles = [Line2D([], [], label=c.series.label, **_style(c.series)) for c in curves]
-    handles += [*_labelled_lines(left), *_labelled_lines(right)]
-    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
-    right.legend(handles=handles, fontsize=8, handlelength=4, **place)
+def _row_heights(band: list[Subplot]) -> list[float]:
+    return [_FIRST_ROW_IN] + [_OTHER_ROW_IN] * (len(band[0].shown) - 1)
 
 
-def _labelled_lines(axes: Axes) -> list[Line2D]:
-    return [line for line in axes.lines if not str(line.get_label()).startswith("_")]
+def _out_of_reach(tagged: dict[str, Subplot], estimates: Estimates) -> str:
+    """Say why curves are short or absent, as nothing is drawn for an infeasible point."""
+    absent, any_missing = [], False
+    for tag, subplot in tagged.items():
+        gaps = {s: np.isnan(subplot.curve(s, "sum_rate", estimates)[:, 1]) for s in subplot.series}
+        any_missing |= any(gap.any() for gap in gaps.values())
+        if names := [_name(series) for series, gap in gaps.items() if gap.all()]:
+            absent.append(f" In {tag} that is everywhere for: {'; '.join(names)}.")
+    return any_missing * " Curves stop where the minimum rate is out of reach." + "".join(absent)
 
 
-def _style(series: Series) -> dict[str, Any]:
-    marker, size = _MARKERS[series.colour]
-    look = {"color": _COLOURS[series.colour], "linestyle": _LINES[series.style], "linewidth": 1.2}
-    return look | {"marker": marker, "markersize": size, "markerfacecolor": "none"}
+def _draw_band(part: SubFigure, band: list[Subplot], tags: list[str], estimates: Estimates) -> None:
+    first = band[0]
+    grid = part.subplots(
+        len(first.shown), len(band), sharex="col", squeeze=False, height_ratios=_row_heights(band)
+    )
+    for subplot, tag, column in zip(band, tags, grid.T, strict=True):
+        for quantity, axes in zip(subplot.shown, column, strict=True):
+            _draw_panel(axes, subplot, quantity, estimates)
+        title = (",\n" if len(band) > 2 else ", ").join(
+            filter(None, (_GEOMETRIES.get(subplot.setting), subplot.title))
+        )
+        if title:
+            column[0].set_title(f"{tag} {title[0].upper()}{title[1:]}", loc="left")
+        _draw_x_axis(column[-1], subplot)
+    labels = _LABELS | {
+        "sum_rate": _LABELS[first.points[0].measurement.kind],
+        "difference": textwrap.fill(f"Difference from {first.baseline}", 19, break_on_hyphens=False)
+        + "\n(bit/s/Hz)",
+    }
+    for quantity, axes in zip(first.shown, grid[:, 0], strict=True):
+        axes.set_ylabel(labels[quantity])
+    part.align_ylabels()
+    _draw_legend(part, first.series)
 
 
-def _draw_curve(axes: Axes, curve: Curve, values: Real) -> None:
-    series = curve.series
-    axes.errorbar(curve.x, *values.T, capsize=2, elinewidth=0.8, **_style(series))
+def _draw_legend(part: SubFigure, series: list[Series]) -> None:
+    """Give each colour a column."""
+    columns: dict[int, list[Line2D]] = {}
+    for each in series:
+        columns.setdefault(each.colour, []).append(
+            Line2D([], [], label=_name(each), **_style(each))
+        )
+    rows, blank = max(map(len, columns.values())), Line2D([], [], label=" ", visible=False)
+    handles = [h for column in columns.values() for h in (column + rows * [blank])[:rows]]
+    part.legend(handles=handles, loc="outside lower center", ncols=len(columns), handlelength=3)
 
 
-def _mark_infeasible(axes: Axes, curves: list[Curve]) -> None:
-    """Put crosses in a strip below the curves, a line of it for each series that has any."""
-    marked = [curve for curve in curves if np.isnan(curve.rate[:, 0]).any()]
-    if not marked:
-        return
+def _draw_x_axis(axes: Axes, subplot: Subplot) -> None:
+    x = np.unique([point.x for point in subplot.points])
+    axes.set_xlabel(subplot.x_label)
+    if subplot.logarithmic:
+        axes.set_xscale("log")
+        axes.set_xlim(x[0] / 1.2, x[-1] * 1.2)
+        ticks = x if len(x) <= 6 else [value for value in x if f"{value:e}"[:3] in ("1.0", "3.0")]
+        axes.set_xticks(ticks, [f"{value:g}" for value in ticks])
+        axes.xaxis.set_minor_locator(NullLocator())
+    else:
+        margin = 0.04 * np.ptp(x) or 1
+        axes.set_xlim(x[0] - margin, x[-1] + margin)
+        whole = bool((x == x.round()).all())
+        axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5], integer=whole))
+
+
+def _draw_panel(axes: Axes, subplot: Subplot, quantity: Quantity, estimates: Estimates) -> None:
+    curves = {series: subplot.curve(series, quantity, estimates) for series in subplot.series}
+    if quantity.endswith("difference"):
+        axes.axhline(0, color="0.4", linewidth=0.6)
+        curves = {s: curve for s, curve in curves.items() if np.nan_to_num(curve[:, 1]).any()}
+    for series, (x, mean, half_width) in ((s, curve.T) for s, curve in curves.items()):
+        axes.vlines(x, mean - half_width, mean + half_width, COLOURS[series.colour], lw=0.7)
+        axes.update_datalim(np.column_stack((x, mean)))
+    axes.autoscale_view()
     low, high = axes.get_ylim()
-    line = 0.045 * (high - low)
-    bottom = low - line * (len(marked) + 0.5)
-    ticks = [tick for tick in axes.get_yticks() if low <= tick <= high]
-    axes.axhspan(bottom, low, color="0.92", zorder=0)
-    for row, curve in enumerate(marked):
-        x = curve.x[np.isnan(curve.rate[:, 0])]
-        y = np.full(len(x), low - line * (row + 0.75))
-        axes.plot(x, y, "x", color=_COLOURS[curve.series.colour], markersize=5)
-    axes.plot([], [], "x", color="0.3", label="minimum rate out of reach")
-    axes.set_yticks(ticks if _any_feasible(curves) else [])
-    axes.set_ylim(bottom, high)
+    if high - low < _LEAST_SPAN:
+        low, high = axes.set_ylim((low + high - _LEAST_SPAN) / 2, (low + high + _LEAST_SPAN) / 2)
+    for number, (series, curve) in reversed(list(enumerate(curves.items()))):
+        turns = _turns(list(curves.values()), number, _COINCIDE * (high - low))
+        axes.plot(*curve.T[:2], **_style(series, marker=""))
+        axes.plot(*curve[turns].T[:2], **_style(series, linestyle="", zorder=3))
+    if quantity.endswith(("outage", "goodput")):
+        axes.set_ylim(bottom=0)
+    axes.grid()
 
 
-def _any_feasible(curves: list[Curve]) -> bool:
-    return any(np.isfinite(curve.rate[:, 0]).any() for curve in curves)
+def _turns(curves: list[Real], own: int, distance: float) -> list[int]:
+    """Return the points at which a curve shows its marker. Curves that meet take turns."""
+    shown = []
+    for i, (x, y, _) in enumerate(curves[own]):
+        near = [n for n, c in enumerate(curves) if (abs(c[c[:, 0] == x, 1] - y) <= distance).any()]
+        if near and near[i % len(near)] == own:
+            shown.append(i)
+    return shown or list(range(len(curves[own])))
+
+
+def _name(series: Series) -> str:
+    return series.legend or series.label
+
+
+def _style(series: Series, **changes: object) -> dict[str, Any]:
+    marker, line = _SHAPES[series.shape]
+    look = {"color": COLOURS[series.colour], "marker": marker, "linestyle": line}
+    return look | {"markerfacecolor": "white" if series.shape else look["color"]} | changes

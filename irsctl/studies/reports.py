@@ -1,22 +1,23 @@
-"""A study's results as a CSV file, a picture and a few lines of text."""
+"""A study's results as a CSV file, pictures and a few lines of text."""
 
 import csv
 import io
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 
 from irsctl.errors import BadInput
 from irsctl.figures import save
 from irsctl.storage.writing import PICTURES, check_output, write_whole
-from irsctl.studies.figure import Figure, curves_of
-from irsctl.studies.measurements import Estimate, Measurement, Optimum, config_of
+from irsctl.studies.figure import Estimates, Figure, Quantity
+from irsctl.studies.measurements import Measurement, Optimum, config_of
 from irsctl.studies.setting import Setting
 
 CSV_VERSION = 1
 _NOTICEABLE = 0.02
-
-Estimates = Mapping[Measurement, Estimate]
+# Columns that only some studies fill. They follow all those of the first release.
+_FURTHER: tuple[Quantity, ...] = "noma_difference", "goodput", "outage"
+_FURTHER += "safe_goodput", "safe_outage"
 
 
 def prepare_folder(folder: Path, names: list[str]) -> None:
@@ -32,7 +33,7 @@ def prepare_folder(folder: Path, names: list[str]) -> None:
 def write_reports(
     folder: Path, name: str, figure: Figure, estimates: Estimates, setting: Setting
 ) -> str:
-    """Write NAME.csv and NAME.png, and return the summary."""
+    """Write NAME.csv, .png, .pdf and .svg, and return the summary."""
     from irsctl.studies.plotting import draw  # matplotlib is slow to import
 
     text = io.StringIO()
@@ -42,9 +43,9 @@ def write_reports(
     picture = draw(figure, estimates, setting.caption(figure.users))
     for ending in PICTURES:
         save(picture, folder / f"{name}.{ending}")
-    return "\n".join(
-        [f"{folder / name}.png and .csv: {figure.title}", *_remarks(figure, estimates)]
-    )
+        picture.set_layout_engine(None)  # laying out again would take longer than drawing
+    heading = f"{folder / name}.png and .csv: {figure.title}"
+    return "\n".join([heading, *_remarks(figure, estimates)])
 
 
 def _rows(figure: Figure, estimates: Estimates, seed: int) -> Iterator[list[object]]:
@@ -55,20 +56,22 @@ def _rows(figure: Figure, estimates: Estimates, seed: int) -> Iterator[list[obje
         *("panel", "series", "x_name", "x", "feasible", "sum_rate", "sum_rate_ci95"),
         *(f"rate_{user}" for user in range(users)),
         *("power_w", "baseline", "difference", "difference_ci95", "states", "seed", "version"),
+        *("setting", "sum_rate_kind"),
+        *(f"{quantity}{ending}" for quantity in _FURTHER for ending in ("", "_ci95")),
     ]
     for number, subplot in enumerate(figure.subplots):
-        for series, x, measurement, baseline in subplot.points:
-            estimate = estimates[measurement]
-            rate, difference = estimate.sum_rate(), estimate.sum_rate(estimates[baseline])
-            _, *rates, power_w = means.get(measurement, [math.nan] * 2)
+        for point in subplot.points:
+            own = point.measurement
+            _, *rates, power_w = means.get(own, [math.nan] * 2)
             absent = [math.nan] * (users - len(rates))
-            figures = *(rate or [math.nan] * 2), *rates, *absent, power_w
             yield [
-                *(number, series.label, subplot.x_name, f"{x:g}", "true" if rate else "false"),
-                *map(_cell, figures),
-                subplot.baseline,
-                *map(_cell, difference or [math.nan] * 2),
-                *(measurement.states, seed, CSV_VERSION),
+                *(number, point.series.label, subplot.x_name, f"{point.x:g}"),
+                "true" if own in means else "false",
+                *map(_cell, (*point.value("sum_rate", estimates), *rates, *absent, power_w)),
+                point.baseline_label or subplot.baseline,
+                *map(_cell, point.value("difference", estimates)),
+                *(own.states, seed, CSV_VERSION, subplot.setting, own.kind),
+                *(_cell(part) for name in _FURTHER for part in point.value(name, estimates)),
             ]
 
 
@@ -86,9 +89,10 @@ def _misses_a_limit(measurement: Measurement, estimates: Estimates) -> bool:
 
 
 def _remarks(figure: Figure, estimates: Estimates) -> Iterator[str]:
-    points = [point for subplot in figure.subplots for point in subplot.points]
+    points = figure.points()
     if len(points) == 1 and (rate := estimates[points[0].measurement].sum_rate()):
         yield f"  {points[0].series.label}: {rate[0]:.4f} +- {rate[1]:.4f} bit/s/Hz"
+        yield "  that is the Lagrangian, which charges any miss of a limit at its multiplier"
     if infeasible := sum(estimates[point.measurement].batches is None for point in points):
         yield f"  {infeasible} of {len(points)} points are infeasible"
     if missed := sum(_misses_a_limit(point.measurement, estimates) for point in points):
@@ -100,7 +104,9 @@ def _remarks(figure: Figure, estimates: Estimates) -> Iterator[str]:
     if count := sum(discarded.values()):
         yield f"  {count} convex solves failed or were inaccurate; they were not used"
     for subplot in figure.subplots:
-        for curve in curves_of(subplot, estimates) if subplot.marks_crossing else ():
-            if (x := curve.crossing()) is not None:
-                place = f"{subplot.x_name} = {x:.2g}"
-                yield f"  {subplot.baseline} overtakes {curve.series.label} at {place}"
+        for series in subplot.overtaken:
+            if (x := subplot.crossing(series, estimates)) is not None:
+                place = f"{subplot.x_name} = {x:.2g}" + ", when blocked" * (
+                    subplot.setting == "blocked"
+                )
+                yield f"  {subplot.baseline} overtakes {series.label} at {place}"

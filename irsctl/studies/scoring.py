@@ -1,14 +1,18 @@
 """What the tasks compute. Their answers are JSON, and batches are as in `Estimate`."""
 
+import itertools
+import json
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from irsctl.assembly import check_size, make_ideal_loop, make_solver
-from irsctl.config import Config
+from irsctl.config import Config, load_config
+from irsctl.control.loop import IdealTestbed, Loop
 from irsctl.model.channel import Channel, Real
-from irsctl.model.plan import Objective, source_of
+from irsctl.model.plan import Objective, Plan, source_of
 from irsctl.offline.design import Design
 from irsctl.offline.dual import Dual, blend
 from irsctl.offline.problem import FadingStates, Goal
@@ -16,11 +20,12 @@ from irsctl.offline.selection import interleave
 from irsctl.offline.solving import designer
 from irsctl.solvers.allocation import POWERS, RATES, VALUE, allocation_table
 from irsctl.solvers.solver import Solver
-from irsctl.studies.measurements import SurfaceUse, config_of
+from irsctl.studies.measurements import CONTROLS, Control, SurfaceUse, config_of
 from sim_backend.fading import FadingChannel
-from sim_backend.judge import realised_rates, reflection_table
+from sim_backend.judge import Score, realised_rates, reflection_table
 
 _COEFFICIENTS_AT_ONCE = 1 << 16
+_LEARNING_STATES, _SETTLING_STATES = 2000, 20
 
 
 def channel_of(config: Config, **changes: float) -> FadingChannel:
@@ -33,14 +38,15 @@ def _draw(config: Config, surface: SurfaceUse, part: slice) -> FadingStates:
     csi = channel_of(config).independent(part.start, part.stop - part.start)
     csi[..., 1:] *= surface != "absent"
     states = FadingStates.normalised_in_place(csi, config)
-    if surface == "random":  # its paths join the direct one, and leave nothing to choose
-        reflection, bits = states.phase_states.reflection, np.random.PCG64(config.sim.seed)
-        bits.advance(part.start * states.elements)
-        drawn = np.random.Generator(bits).random((len(states), 1, states.elements))
-        u = reflection[(drawn * len(reflection)).astype(int)]
-        states.csi[..., 0] += (states.csi[..., 1:] * u).sum(axis=-1)
-        states.csi[..., 1:] = 0
-    return states
+    if surface == "optimised":
+        return states
+    # The fixed paths join the direct one, and leave one element that reflects nothing.
+    reflection, bits = states.phase_states.reflection, np.random.PCG64(config.sim.seed)
+    bits.advance(part.start * states.elements)
+    drawn = np.random.Generator(bits).random((len(states), 1, states.elements))
+    u = reflection[(drawn * len(reflection)).astype(int) * (surface == "random")]
+    received = states.csi[..., 0] + (states.csi[..., 1:] * u).sum(axis=-1)
+    return replace(states, csi=np.stack((received, np.zeros_like(received)), axis=-1))
 
 
 def _from_json(listed: list[Any]) -> Objective:
@@ -53,6 +59,8 @@ def learn(tables: str, surface: SurfaceUse, states: int) -> dict[str, Any] | Non
     config = config_of(tables)
     pilot = _draw(config, surface, slice(0, states))
     goal = pilot.goal(config)
+    if config.per_state:
+        return {"objective": goal.per_state(), "policy": [(1.0, goal.per_state())]}
     design = designer(pilot, config)(goal)
     if design.dual.reach < 1:
         return None
@@ -74,7 +82,8 @@ def score(
 ) -> list[list[float]]:
     """Stream states through fixed multipliers.
 
-    The sum rate is the Lagrangian, so a slight miss of a constraint is charged at its multiplier.
+    Under average constraints the sum rate is the Lagrangian, which charges a slight miss of a
+    constraint at its multiplier.
     """
     config = config_of(tables)
     search, block = make_solver(config), config.system.states_per_pattern
@@ -86,7 +95,8 @@ def score(
         table = allocation_table(
             _gains(config, surface, search, policy, part), _from_json(plan["objective"])
         )
-        rows = _rows(table[:, VALUE] + plan["offset"], table)
+        plain = table[:, RATES].sum(axis=1)
+        rows = _rows(plain if config.per_state else table[:, VALUE] + plan["offset"], table)
         np.add.at(sums, (np.arange(part.start, part.stop) - first) // batch, rows)
     return list(sums.tolist())
 
@@ -117,11 +127,11 @@ def _gains(
     return states[part.start - lead :].gains(held)
 
 
-def solve_whole(tables: str, states: int, quantised: bool) -> dict[str, Any]:
+def solve_whole(tables: str, surface: SurfaceUse, states: int, quantised: bool) -> dict[str, Any]:
     """Run the configured solver; return batches for each step of SROCR, or for the result."""
     config = config_of(tables)
     check_size(config)
-    drawn = _draw(config, "optimised", slice(0, states))
+    drawn = _draw(config, surface, slice(0, states))
     goal, size = drawn.goal(config), config.system.states_per_pattern
     if config.system.solver == "srocr":
         from irsctl.offline.alternation import Alternation
@@ -153,40 +163,71 @@ def _rows(sum_rate: Real, table: Real) -> Real:
     return np.column_stack((np.ones(len(table)), sum_rate, table[:, RATES], power_w))
 
 
-_LEARNING_STATES = 2000
+class _LateTestbed(IdealTestbed):
+    """Each decision takes effect a delay after its CSI. With `at_random`, patterns are ignored."""
+
+    def __init__(self, config: Config, delay_ms: float, at_random: bool) -> None:
+        self._delay_ns = round(delay_ms * 1e6)
+        self._rng = np.random.default_rng(config.sim.seed) if at_random else None
+        self._grouping = config.surface.grouping()
+        self._choices = config.surface.state_count, (1, config.surface.group_count)
+
+    def show(self, channel: Channel, plan: Plan) -> tuple[None, Any]:
+        self.in_force_ns = channel.time_ns + self._delay_ns
+        if self._rng is None:
+            return None, None
+        held = self._rng.integers(0, *self._choices, np.uint8)
+        return None, (self._grouping.expand(held) if self._grouping else held)[0]
+
+
+def _late_loop(tables: str, control: Control, delay_ms: float) -> Loop[Channel]:
+    changed = json.loads(tables) | {"csi": {"predict_ms": delay_ms * control.predicts}}
+    changed["system"]["adjustment"] = "one-time" if control.use == "one-time" else "dynamic"
+    config = load_config(changed)
+    return make_ideal_loop(config, _LateTestbed(config, delay_ms, control.use == "random"))
 
 
 def score_moving(
-    tables: str, doppler_hz: float, delays_ms: list[float], first: int, count: int, batch: int
-) -> list[list[list[float]]]:
-    """Run the online controller on moving users; return sums of shape (batches, delays, 3 + K).
+    tables: str, doppler_hz: float, delay_ms: float, first: int, count: int, batch: int
+) -> list[list[dict[str, list[float]]]]:
+    """Run the control loop on moving users; return sums for each batch and each of `CONTROLS`.
 
-    As in the daemon, a decision waits for the link only when it brings a new pattern.
+    Every decision is judged on the channel `delay_ms` after its CSI, whether or not its pattern
+    is new, so that all controls work from CSI of the same age.
     """
     config = config_of(tables)
-    loop, block = make_ideal_loop(config), config.system.block_states
+    loops = [_late_loop(tables, control, delay_ms) for control in CONTROLS]
     reflection = reflection_table(config.surface.state_bits, config.surface.measured_states)
-    held = b""
-    sums = np.zeros((math.ceil(count / batch), len(delays_ms), 3 + config.system.users))
-    for number, start in enumerate(range(first, first + count, batch)):
-        # New scatterers make the batches independent. Each starts with a block that is not scored.
+    block, ticks = config.system.block_states, itertools.count(1)
+    sums: list[list[dict[str, list[float]]]] = []
+    for start in range(first, first + count, batch):
+        # New scatterers make the batches independent. Their first states are not scored.
         seed = int(np.random.default_rng([config.sim.seed, start]).integers(1 << 62))
         channel = channel_of(config, doppler_hz=doppler_hz, seed=seed)
-        unscored = block * (1 if number else math.ceil(_LEARNING_STATES / block))
-        for state in range(start - unscored, min(start + batch, first + count)):
-            time_s = state / config.sim.rate_hz
-            decision = loop.decide(Channel(channel.estimate(time_s, state), state))
-            changed, held = decision.patterns.tobytes() != held, decision.patterns.tobytes()
-            if state < start:
-                continue
-            message = {name: getattr(decision, name) for name in decision.__slots__}
-            for column, delay_ms in enumerate(delays_ms):
-                if changed or column == 0:
-                    late = channel.at(time_s + changed * delay_ms / 1e3, state)
-                    received = late[:, 0] + (late[:, 1:] * reflection[decision.patterns]).sum(
-                        axis=1
-                    )
-                    gain = np.abs(received) ** 2 / config.system.noise_w
-                    rates = realised_rates(message, gain.tolist())
-                sums[number, column] += 1, sum(rates), *rates, sum(decision.power_w)
-    return list(sums.tolist())
+        unscored = _SETTLING_STATES if sums else min(_LEARNING_STATES, count)
+        scores = [(Score(), Score()) for _ in loops]
+        end = min(start + batch, first + count)
+        for state in range(start - math.ceil(unscored / block) * block, end):
+            time_s, clock_s = state / config.sim.rate_hz, next(ticks) / config.sim.rate_hz
+            csi = Channel(channel.estimate(time_s, state), state, round(clock_s * 1e9))
+            decisions = [loop.take(csi) for loop in loops]
+            if state >= start:
+                late = channel.at(time_s + delay_ms / 1e3, state) / config.system.noise_w**0.5
+                for decision, (stated, safe) in zip(decisions, scores, strict=True):
+                    assert decision is not None
+                    e = late[:, 0] + (late[:, 1:] * reflection[decision.patterns]).sum(axis=1)
+                    message = {name: getattr(decision, name) for name in decision.__slots__}
+                    realised = realised_rates(message, (np.abs(e) ** 2).tolist())
+                    safe.add(message, realised)
+                    stated.add(message | {"safe_rate": None}, realised)
+        sums.append([_sums_of(*pair) for pair in scores])
+    return sums
+
+
+def _sums_of(stated: Score, safe: Score) -> dict[str, list[float]]:
+    rates = stated.realised_total or []
+    sums = {"rates": [stated.decided, sum(rates), *rates, stated.power_total_w]}
+    for prefix, score in ("", stated), ("safe_", safe):
+        sums[f"{prefix}goodput"] = [score.decided, score.goodput_total]
+        sums[f"{prefix}outage"] = [score.transmissions, score.outages]
+    return sums

@@ -1,9 +1,11 @@
 """The configuration that a study starts from, and variations of it."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
+
+import numpy as np
 
 from irsctl.config import Config, load_config
 from irsctl.errors import BadInput
@@ -12,13 +14,19 @@ from irsctl.errors import BadInput
 PAPER = {
     "system": {"noise_dbm": -90, "average_power_dbm": 20, "peak_power_dbm": 23, "min_rate": 1.0},
     "surface": {"elements": 30, "bits": 3},
+    "sim": {"rate_hz": 1000, "estimation_error_db": -20},  # these two are for moving users alone
 }
+# The paper's direct paths hide most of what a surface does. As in configs/blocked.toml.
+_BLOCKED = {"user_positions": [[73, 3], [76, -5]], "blockage_db": 40}
 DEFAULT_CARRIER_GHZ = 5.53
 _ENOUGH_BLOCKS = 50
 
 
 @dataclass(frozen=True)
 class Setting:
+    """`name` is "paper", "blocked" or, for the user's own, "configured"."""
+
+    name: str
     config: Config
     states: int
     srocr_states: int
@@ -39,7 +47,11 @@ class Setting:
         if seed is not None:
             config = config.model_copy(update={"sim": config.sim.model_copy(update={"seed": seed})})
         carrier_ghz = carrier_ghz or config.surface.carrier_ghz or DEFAULT_CARRIER_GHZ
-        return cls(config, states, srocr_states, carrier_ghz)
+        return cls("configured" if path else "paper", config, states, srocr_states, carrier_ghz)
+
+    def blocked(self, system: dict[str, Any]) -> Self:
+        config = load_config(json.loads(self.variant(system=system, sim=_BLOCKED)))
+        return replace(self, name="blocked", config=config)
 
     def variant(self, **changes: dict[str, Any]) -> str:
         """Return the tables that a study uses as JSON, with keys replaced; None removes one."""
@@ -96,19 +108,19 @@ class Setting:
 
     def notes(self, names: list[str]) -> list[str]:
         """Say which configured keys these studies leave aside, and if they are too small."""
-        config, notes = self.config, []
+        config, notes, own = self.config, [], self.name == "configured"
         if config.system.solver != "fast":
             notes.append("system.solver is not used; each study names its own")
         if config.sim.doppler_hz is not None:
             notes.append("sim.doppler_hz is not used; mobility sets it, and others have none")
-        if config.sim.estimation_error_db is not None and names != ["mobility"]:
+        if config.sim.estimation_error_db is not None and names != ["mobility"] and own:
             notes.append("sim.estimation_error_db is used by mobility alone")
         if config.surface.grouping() and {"elements", "one-time"} & set(names):
             notes.append("surface.group and surface.stuck are not used where the size is varied")
         if config.surface.stuck and "bits" in names:
             notes.append("surface.stuck is not used by bits")
         if names == ["users"]:
-            return [*notes, "users sets the places, blockage, objective and constraints itself"]
+            return notes + own * ["users sets the places, blockage, objective and constraints"]
         one_time = config.system.adjustment == "one-time" or names != ["point"]
         if one_time and self.states < _ENOUGH_BLOCKS * config.system.block_states:
             notes.append(
@@ -117,21 +129,27 @@ class Setting:
             )
         return notes
 
-    def caption(self, users: str | None) -> str:
-        system, surface, sim = self.config.system, self.config.surface, self.config.sim
+    def places(self) -> str:
+        sim = self.config.sim
         places = " and ".join(f"({x:g}, {y:g})" for x, y in sim.user_positions)
-        states = f"L = {surface.state_bits}"
+        losses = " and ".join(f"{loss:g}" for loss in np.atleast_1d(sim.blockage_db))
+        blockage = f", direct paths blocked by {losses} dB" if sim.blockage_db else ""
+        return f"users at {places} m{blockage}"
+
+    def caption(self, users: str | None) -> str:
+        system, surface = self.config.system, self.config.surface
+        states = f"{surface.state_bits}-bit phases"
         if surface.measured_states:
             states = f"{surface.state_count} measured states"
         if surface.grouping():
             states += f", {surface.group_count} groups"
-        blockage = f", direct paths blocked by {sim.blockage_db} dB" if sim.blockage_db else ""
         minimum = " and ".join(dict.fromkeys(f"{rate:g}" for rate in system.min_rates))
         users = users or (
-            f"minimum rate {minimum}, blocks of {system.block_states}, users at {places}{blockage}"
+            f"minimum rate {minimum} bit/s/Hz, blocks of {system.block_states} states, "
+            + self.places()
         )
         return (
-            f"Simulated. Unless varied: N = {surface.element_count}, {states}, "
-            f"{system.average_power_dbm:g} dBm average, {system.peak_power_dbm:g} dBm peak, "
-            f"{users}. Seed {sim.seed}."
+            f"Simulated, with seed {self.config.sim.seed}. Unless stated: {surface.element_count} "
+            f"elements, {states}, {system.average_power_dbm:g} dBm average and "
+            f"{system.peak_power_dbm:g} dBm peak power, {users}."
         )
