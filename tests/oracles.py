@@ -37,6 +37,21 @@ def all_gains(h, cascaded, reflection):
     return np.abs(h[..., None] + cascaded @ u.T) ** 2 / NOISE_W
 
 
+def unsearched(h, cascaded, reflection):
+    """Return e, shape (2, S, K), under the all-zero pattern and under a random one in each state.
+
+    These are the floors: a comparison with an optimum that they pass too shows nothing.
+    """
+    drawn = np.random.default_rng(0).integers(len(reflection), size=(len(h), 1, cascaded.shape[-1]))
+    return h + (cascaded * reflection[np.array([0 * drawn, drawn])]).sum(axis=-1)
+
+
+def floor_value(scheme, h, cascaded, reflection, *objective):
+    """Return the higher of the floors' `state_value`, summed over the states."""
+    gains = np.abs(unsearched(h, cascaded, reflection))[..., None] ** 2 / NOISE_W
+    return state_value(scheme, gains, *objective).sum(axis=(1, 2)).max()
+
+
 def rates_of(decision, h, cascaded, reflection, noise_w=NOISE_W):
     """Return the rates that a decision gives, by the paper's equations (4) and (5)."""
     u = reflection[np.asarray(decision.patterns)]

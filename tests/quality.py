@@ -26,8 +26,18 @@ class Case:
     def optimum(self, scheme):
         if scheme in self.known:
             return self.known[scheme]
-        peak_w = 10 ** (self.peak_dbm / 10 - 3)
-        return oracles.offline_optimum(scheme, self.candidates, self.min_rate, peak_w=peak_w)
+        return oracles.offline_optimum(scheme, self.candidates, self.min_rate, peak_w=self.peak_w)
+
+    @cached_property
+    def floor(self):
+        """The most that a pattern gives with no search, even if it is spared the minimum rates."""
+        received = oracles.unsearched(*self.states(), oracles.reflections(self.surface))
+        gains = np.abs(received[..., None]) ** 2 / oracles.NOISE_W
+        return max(oracles.offline_optimum("noma", each, 0, peak_w=self.peak_w) for each in gains)
+
+    @property
+    def peak_w(self):
+        return 10 ** (self.peak_dbm / 10 - 3)
 
     def tables(self, scheme):
         system = {"scheme": scheme, "min_rate": self.min_rate, "peak_power_dbm": self.peak_dbm}

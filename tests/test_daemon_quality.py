@@ -11,11 +11,9 @@ def test_daemon_reaches_the_offline_optimum(serve, name, scheme):
     case = quality.CASES[name]
     tables = case.tables(scheme)
     result = quality.score(serve(**tables).client, case)
-    fraction = result.rate.sum() / case.optimum(scheme)
-    if scheme == "one-time":
-        assert fraction >= 0.98
-    else:
-        assert 0.99 <= fraction <= 1.01
+    optimum = case.optimum(scheme)
+    assert case.floor < 0.99 * optimum <= result.rate.sum()
+    assert result.rate.sum() <= 1.01 * optimum or scheme == "one-time"
     assert (result.rate >= 0.98 * np.array(tables["system"]["min_rate"])).all()
     assert result.worst_rate_error < 1e-3
     assert result.worst_overspend <= 100

@@ -86,7 +86,9 @@ def test_srocr_nears_the_best_continuous_phases(canceller, snr):
     u = Srocr(3).adjust(csi, np.full((1, 2), snr), service, np.ones(3))
     assert np.abs(u) == pytest.approx(1)
     grid = oracles.all_gains(h[0], cascaded[0], oracles.reflections({"bits": 5})).T
-    best = value(snr * oracles.NOISE_W * grid).max()
+    values = value(snr * oracles.NOISE_W * grid)
+    best = values.max()
+    assert max(values[0], values.mean()) < 0.95 * best  # all zero, and at random
     assert value(snr * np.abs(h[0] + cascaded[0] @ u) ** 2) >= 0.97 * best
 
 

@@ -20,7 +20,7 @@ from tests.large_surfaces import (
     share_of_many_starts,
     solver_for,
 )
-from tests.many_starts import GEOMETRIES, draw, value_of
+from tests.many_starts import GEOMETRIES, OBJECTIVE, draw, value_of
 
 each_surface = pytest.mark.parametrize("surface", SURFACES.values(), ids=SURFACES)
 
@@ -30,6 +30,11 @@ each_surface = pytest.mark.parametrize("surface", SURFACES.values(), ids=SURFACE
 @pytest.mark.parametrize(("elements", "blocks", "size"), [(256, 3, 1), (1024, 1, 1), (256, 1, 4)])
 def test_large_surfaces_match_a_search_with_many_starts(surface, geometry, elements, blocks, size):
     assert 0.999 <= share_of_many_starts(geometry, elements, surface, blocks, size) <= 1.001
+    states, reflection = draw(geometry, elements, blocks * size), oracles.reflections(surface)
+    patterns = solver_for(surface).choose_patterns(*as_blocks(states, size), TERMS)[:, 0]
+    found = sum(map(value_of, np.split(states, blocks), reflection[patterns]))
+    floor = oracles.floor_value("noma", states[..., 0], states[..., 1:], reflection, *OBJECTIVE)
+    assert floor < 0.9 * found
 
 
 NEARLY_FLAT = {"states": [[0, 0], [-6.020599913279, 60], [0, 120], [-3, 250]]}

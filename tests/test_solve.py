@@ -98,22 +98,24 @@ def test_a_handful_of_states_matches_trying_every_combination(scheme, states, el
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize(
-    ("case", "surface", "states"),
+    ("surface", "states"),
     [
-        ("paper", {"elements": 4, "bits": 3}, 6),
-        ("blocked", SMALL, 6),
-        ("blocked", {"elements": 6, "bits": 1}, 6),
-        ("blocked", {"elements": 5, "states": [[-1, 0], [-5, 100], [-2, 230]]}, 3),
+        ({"elements": 4, "bits": 3}, 6),
+        (SMALL, 6),
+        ({"elements": 6, "bits": 1}, 6),
+        ({"elements": 5, "states": [[-1, 0], [-5, 100], [-2, 230]]}, 3),
     ],
     ids=str,
 )
-def test_fast_and_srocr_against_exhaustive(case, surface, states, scheme):
-    h, cascaded = oracles.load_case(case)
+def test_fast_and_srocr_against_exhaustive(surface, states, scheme):
+    h, cascaded = oracles.load_case("blocked")  # the paper's direct paths hide so few elements
     problem = h[:states], cascaded[:states, :, : surface["elements"]], surface
     system = {"scheme": scheme, "min_rate": 0.7 * common_rate(*problem, scheme=scheme)}
     best = checked(*problem, solver="exhaustive", **system)
     assert 0.998 <= checked(*problem, solver="fast", **system) / best <= 1.0002
     assert 0.9 <= checked(*problem, solver="srocr", **system) / best <= 1.0002
+    for floor in oracles.unsearched(*problem[:2], oracles.reflections(surface)):
+        assert checked(floor, 0 * problem[1], surface, scheme=scheme) < 0.9 * best
 
 
 @pytest.mark.parametrize("solver", ["fast", "exhaustive", "srocr"])

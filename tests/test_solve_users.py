@@ -70,6 +70,9 @@ def test_reaches_the_reference_values(name, dbm, min_rate, optima):
         found = checked(*oracles.load_case(name), 2, scheme=scheme, **system)
         assert sum_rate(found) == pytest.approx(optimum, rel=1e-3)
         assert found.stop_reason == "converged"
+    for floor in oracles.unsearched(*oracles.load_case(name), oracles.reflections({"bits": 2})):
+        spared = checked(floor, 0 * floor[..., None], **system | {"min_rate": 0})
+        assert sum_rate(spared) < 0.7 * min(optima)
 
 
 @pytest.mark.parametrize("scheme", ["noma", "tdma", "fdma"])
@@ -161,7 +164,8 @@ def test_per_state_searches_against_exhaustive(scheme, users, solver, share, sys
     system = system | {"scheme": scheme, "constraints": "per-state"}
     best = sum_rate(checked(*states, 2, solver="exhaustive", **system))
     assert share * best <= sum_rate(checked(*states, 2, solver=solver, **system)) <= best + 1e-6
-    assert sum_rate(checked(states[0], states[1][..., :1], 2, **system)) < 0.8 * best
+    for floor in oracles.unsearched(*states, oracles.reflections({"bits": 2})):
+        assert sum_rate(checked(floor, 0 * states[1], 2, **system)) < 0.8 * best
 
 
 @pytest.mark.parametrize("users", [1, 3])

@@ -72,12 +72,13 @@ def test_one_user_step_is_exact_on_the_largest_surface_with_clustered_phases(sur
 @pytest.mark.parametrize("block", [1, 5])
 def test_two_user_search_matches_brute_force(surface, scheme, block):
     solver, reflection = solver_for(surface), oracles.reflections(surface)
-    found = best = 0.0
+    found = best = floor = 0.0
     settings = [((1, 1.5), 12, -100), ((1, 1.5), 12, -140), ((1, 2.5), 1.5, -100)]
     for seed, (weights, price, direct_db) in enumerate(settings):
         arguments = surface["elements"], [direct_db, direct_db - 10], [-99, -109]
         h, cascaded = oracles.rayleigh_case(seed, 100, *arguments)
         csi, log_scale = normalised(h, cascaded)
+        floor += oracles.floor_value(scheme, h, cascaded, reflection, weights, price, 0.2)
         for start in range(0, len(h), block):
             part = slice(start, start + block)
             objective = terms(scheme, weights, price, 0.2)
@@ -89,6 +90,7 @@ def test_two_user_search_matches_brute_force(surface, scheme, block):
             found += oracles.state_value(scheme, chosen, weights, price, 0.2).sum()
             best += oracles.state_value(scheme, every, weights, price, 0.2).sum(axis=0).max()
     assert 0.999 <= found / best <= 1 + 1e-6
+    assert floor < 0.95 * best
 
 
 def allocation_for(gain, objective):

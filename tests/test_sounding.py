@@ -42,9 +42,11 @@ class Bench:
 
     def losses_db(self):
         grouped = self.cascaded.reshape(2, 2, 8, 16).sum(axis=2).reshape(2, 32)
-        best = map(oracles.best_two_state_gain, self.h, grouped, [self.reflection] * 2)
+        best = np.array([*map(oracles.best_two_state_gain, self.h, grouped, [self.reflection] * 2)])
+        floors = oracles.unsearched(self.h[None], grouped[None], self.reflection)
+        assert (best / np.abs(floors) ** 2).max(axis=-1).min() > 10**0.1, "no search is needed"
         found = [abs(self.received(self.decision.patterns[k])[k]) ** 2 for k in range(2)]
-        return 10 * np.log10(np.divide(list(best), found))
+        return 10 * np.log10(best / found)
 
 
 def test_the_oracle_agrees_with_brute_force():

@@ -137,6 +137,8 @@ def test_the_two_user_search_matches_brute_force_on_measured_states(ghz, scheme)
     every = oracles.pareto_front(oracles.all_gains(h, cascaded, oracles.reflections(surface)))
     found, best = (oracles.state_value(scheme, g, *objective).max(axis=-1) for g in (chosen, every))
     assert 0.999 <= found.sum() / best.sum() <= 1 + 1e-6
+    floor = oracles.floor_value(scheme, h, cascaded, oracles.reflections(surface), *objective)
+    assert floor < 0.9 * best.sum()
 
 
 @pytest.mark.parametrize("ghz", MEASURED)
