@@ -1,4 +1,4 @@
-"""The fast solver's speed against the paper's method, against numpy, and against itself at 10 N.
+"""The fast solver's speed and value against the paper's method, numpy, baselines and itself.
 
 python -m benchmarks.kernels
 """
@@ -6,21 +6,24 @@ python -m benchmarks.kernels
 import math
 import time
 import tracemalloc
+from collections.abc import Iterator
 from functools import partial
+from timeit import timeit
 
 import numpy as np
 
 from benchmarks.rows import Row, at_least, at_most, print_rows, time_ratio
 from irsctl import solve
-from irsctl.model.channel import Complex, Patterns
+from irsctl.model.channel import Complex, Patterns, Real
 from irsctl.model.phase_states import uniform_states
 from irsctl.model.plan import Objective
 from irsctl.solvers.fast import FastSolver, compile_kernels
 from irsctl.solvers.scaling import normalise
+from irsctl.solvers.solver import NO_LIMITS
 from tests import oracles
 from tests.harness import make_config
 from tests.large_surfaces import LOG_NOISE, TERMS, as_blocks
-from tests.many_starts import draw, value_of
+from tests.many_starts import draw
 
 PAPER_STATES, PAPER_MIN_RATE = 16, 2.0
 STATES, ROUNDS = 200, 15
@@ -38,30 +41,71 @@ def against_the_paper() -> list[Row]:
     states = pilot[:PAPER_STATES]
     csi, log_scale = as_blocks(states)
     paper, fast = SrocrSolver(phase_states.reflection, 30, False), FastSolver(phase_states, False)
+    plan = fast.shortcut(2, 30, LOG_NOISE)  # the daemon's call, which also scales and sets powers
 
-    paper_s = fast_s = 0.0
-    found = []
+    def one_by_one() -> None:
+        for state in states:
+            plan(state, terms, NO_LIMITS)
+
+    found, seconds = [], np.zeros(3)
     for i in range(len(states)):
         start = time.process_time()
         found.append(paper.choose_patterns(csi[i : i + 1], log_scale[i : i + 1], terms))
-        middle = time.process_time()
+        seconds[0] += time.process_time() - start
         # One state takes too little time to measure, so each turn covers all of them, many times.
-        for _ in range(ROUNDS):
-            patterns = fast.choose_patterns(csi, log_scale, terms)
-        paper_s += middle - start
-        fast_s += (time.process_time() - middle) / (ROUNDS * len(states))
+        for side, work in (
+            (1, one_by_one),
+            (2, partial(fast.choose_patterns, csi, log_scale, terms)),
+        ):
+            seconds[side] += (
+                timeit(work, timer=time.process_time, number=ROUNDS) / ROUNDS / len(csi)
+            )
 
-    def mean_value(chosen: Patterns) -> float:
-        value = partial(value_of, objective=(weights, price, oracles.PEAK_W))
-        return float(
-            np.mean(list(map(value, states[:, None], phase_states.reflection[chosen[:, 0]])))
-        )
-
-    gain = mean_value(patterns) / mean_value(np.concatenate(found))
+    ours, single, random = _mean_values(states, terms)
+    theirs = _values(states, np.concatenate(found), terms).mean()
+    timed = "Paper's method / fast solver, time, N = 30"
     return [
-        at_least("Paper's method / fast solver, time, N = 30", 50_000, paper_s / fast_s),
-        at_least("Fast solver / paper's method, mean value", 1, gain),
+        at_least(f"{timed}, one state a call", 50_000, seconds[0] / seconds[1]),
+        at_least(f"{timed}, batches of {len(states)}", 50_000, seconds[0] / seconds[2]),
+        at_least("Fast solver / paper's method, mean value", 1, ours / theirs),
+        at_most("Better single-user pattern / fast solver, mean value", 1, single / ours),
+        at_most("Random pattern / fast solver, mean value", 0.9, random / ours),
+        *_where_both_are_served(),
     ]
+
+
+def _where_both_are_served() -> Iterator[Row]:
+    """A pattern for one user leaves the other in the dark, and each state must serve both."""
+    equal_rates = Objective(True, (1.0, 1.0), 0.0, oracles.AVERAGE_W, (0.0, 0.0), max_min=True)
+    ours, single, random = _mean_values(draw("blocked", 256, STATES), equal_rates)
+    setting = "equal rates in each state, blocked, N = 256"
+    yield at_most(f"Better single-user pattern / fast solver, {setting}", 0.9, single / ours)
+    yield at_most(f"Random pattern / fast solver, {setting}", 0.9, random / ours)
+
+
+def _mean_values(states: Complex, terms: Objective) -> tuple[float, float, float]:
+    """Return those of the joint search, the better of the users' own optima, and chance."""
+    joint, own = (
+        FastSolver(uniform_states(3), per_user).choose_patterns(*as_blocks(states), terms)
+        for per_user in (False, True)
+    )
+    drawn = np.random.default_rng(0).integers(8, size=joint.shape)
+    ours, first, second, random = (
+        _values(states, patterns, terms) for patterns in (joint, own[:, :1], own[:, 1:], drawn)
+    )
+    return ours.mean(), np.maximum(first, second).mean(), random.mean()
+
+
+def _values(states: Complex, patterns: Patterns, terms: Objective) -> Real:
+    """Return each state's value under patterns (S, 1, N), by none of the solver's code."""
+    received = states[..., 0] + (states[..., 1:] * uniform_states(3).reflection[patterns]).sum(-1)
+    gains = np.abs(received) ** 2 / oracles.NOISE_W
+    if not terms.max_min:
+        objective = terms.weights, terms.price / math.log(2), terms.peak_w
+        return oracles.state_value("noma", gains[..., None], *objective)[:, 0]
+    # Both reach an SINR of x with a power of x^2 / strong + x (1 / strong + 1 / weak).
+    a, b = 1 / gains.max(axis=1), (1 / gains).sum(axis=1)
+    return np.log2(1 + 2 * terms.peak_w / (b + np.sqrt(b * b + 4 * a * terms.peak_w)))
 
 
 def numpy_sweep(rows: Complex, reflection: Complex) -> Patterns:
