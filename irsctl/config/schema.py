@@ -218,6 +218,17 @@ class Config(Table):
             raise Conflict("surface.group", self.surface.group, allowed)
         return self
 
+    @model_validator(mode="after")
+    def _a_band_is_sounded_by_its_response(self) -> Self:
+        band = f"with system.subcarriers = {self.system.subcarriers}"
+        if self.system.subcarriers > 1 and self.csi.source == "sounding-power":
+            allowed = f'"sounding-channel" {band}; for one power per user, set that key to 1'
+            raise Conflict("csi.source", self.csi.source, allowed)
+        if self.system.subcarriers > 1 and self.tracks:
+            allowed = f'"rounds" {band}, as tracking is narrowband; shorten sounding.interval_s'
+            raise Conflict("sounding.mode", self.sounding.mode, allowed)
+        return self
+
     def check_sounding(self) -> None:
         """Raise Conflict if this surface cannot be sounded."""
         if (groups := self.surface.group_count) > MAX_SOUNDED_GROUPS:
