@@ -26,8 +26,10 @@ from irsctl import ConfigError, Decision
 from irsctl.config import load_config
 from irsctl.daemon.endpoints import MetricsProcess
 from irsctl.daemon.recent import RecentDecisions
+from irsctl.daemon.status import band_status
 from irsctl.errors import BadMessage
 from irsctl.model.layout import Layout, Placement
+from irsctl.model.plan import Subcarriers
 from irsctl.monitor.exporter import metrics_of
 from irsctl.monitor.picture import fit_picture
 from irsctl.monitor.reading import parse_status, problems
@@ -286,7 +288,8 @@ def test_the_screen_fits_the_terminal(size, shape):
 
 @pytest.mark.parametrize("users", range(1, 17))
 def test_every_user_and_every_fact_is_on_a_small_screen(users):
-    status = reading_for(users, min_rate_scale=0.5, min_rate_met=[False] * users)
+    band = band_of(*np.ones((2, users, 64)))
+    status = reading_for(users, min_rate_scale=0.5, min_rate_met=[False] * users, **band)
     shown, values = screen(status), values_of(metrics_of(status))
     assert len(shown.splitlines()) <= 24
     for text in shown, status_text(status, ""):
@@ -324,6 +327,26 @@ def test_the_goal_and_the_shortfalls_are_told_in_words():
     assert "WARNING" not in status_text(reading_for(4, min_rate_scale=1), "")
     with pytest.raises(BadMessage, match="min_rate is not for 4 users"):
         reading_for(4, min_rate=[1, 1])
+
+
+def band_of(power_w, gain):
+    """Return a daemon's status keys for this band, with 1 pW of noise."""
+    band = band_status(Subcarriers(np.array(gain), np.array(power_w), None), 1e-12)
+    return {"subcarriers": len(power_w[0]), "band": band}
+
+
+def test_a_wide_band_is_counted_whole_and_sent_in_steps():
+    power_w = np.zeros((2, 301))
+    power_w[0, :100], power_w[1, 250:] = 1e-3, 2e-3
+    keys = band_of(power_w, np.tile([[100, 200, 300]], (2, 101))[:, :301])
+    status = reading(scheme="fdma", **keys)
+    assert status.band.power_w[0][32:35] == pytest.approx([1e-3, 1e-3 / 3, 0])
+    assert status.band.gain_db[1][-2:] == [-96.99, -100]  # the last step has one subcarrier
+    for text in screen(status), status_text(status, ""):
+        assert all(words in text for words in ("OFDMA", "151 of 301 subcarriers", "51 to 100"))
+    assert "Band" not in status_text(reading(), "")
+    with pytest.raises(BadMessage, match="the band does not fit"):
+        reading(**keys | {"subcarriers": 64})
 
 
 def test_the_picture_puts_each_element_in_its_place_or_says_what_it_leaves_out():

@@ -19,7 +19,7 @@ from irsctl.monitor.view import Scene, View
 from irsctl.monitor.web import WebServer
 from tests.browser import open_browser
 from tests.harness import PATIENCE_S, Command, call_irsctl, free_address
-from tests.test_monitoring import HEALTHY, LINK, reading, reading_for, stand_in
+from tests.test_monitoring import HEALTHY, LINK, band_of, reading, reading_for, stand_in
 
 MARKUP = '<img src="/x"><b>x'
 
@@ -101,9 +101,10 @@ def test_the_page_keeps_names_as_text_and_outlives_the_daemon_and_its_server(bro
 
         says(browser, "#verdict", "No daemon")
         assert when(browser, "$('#facts').textContent == '' && $('.doubts').textContent == 'OLD'")
-        sixteen = reading_for(16).model_dump()
+        sixteen = reading_for(16, **band_of(*np.ones((2, 16, 8)))).model_dump()
         with stand_in(address, {"type": "status"} | sixteen):
             says(browser, "#users", "User 15  1.15")
+            assert when(browser, "$('#band').data")[15]["y"] == [1000] * 9  # mW, at each edge
             says(browser, "#verdict", "Healthy")
             when(browser, "$('#turns :last-child').click() ?? true")
             says(browser, "#beam-title", "user 15's")

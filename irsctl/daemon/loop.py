@@ -108,7 +108,7 @@ class Daemon(Generic[Measurement]):
         time_ns, published_s = self._published or self._publish(
             encode_unstamped(decision, index, channel.time_ns)
         )
-        self.in_force_ns = time_ns
+        self.in_force_ns, self.recent.subcarriers = time_ns, plan.allocation.subcarriers
         if channel is self._standing:
             received_s = self._taken_s
         elif channel.measured:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from irsctl.model.channel import Csi, Real
-from irsctl.model.plan import Decision, PerUser
+from irsctl.model.plan import Decision, PerUser, Subcarriers
 
 RECENT_STATES = 2000
 STAGES = "queue", "solve", "surface", "publish"
@@ -40,6 +40,7 @@ class RecentDecisions:
 
     def __init__(self, users: int) -> None:
         self.last: Decision | None = None
+        self.subcarriers: Subcarriers | None = None
         self._users, self._row = users, struct.Struct(f"{_MOMENTS + 1 + users}d")
         self._rows = bytearray(RECENT_STATES * self._row.size)
         self._states = self._summarised = 0

@@ -4,6 +4,8 @@ import time
 from dataclasses import asdict, fields
 from typing import Any
 
+import numpy as np
+
 from irsctl.config.schema import SystemTable
 from irsctl.config.surface import SurfaceTable
 from irsctl.daemon.loop import Daemon
@@ -11,7 +13,7 @@ from irsctl.daemon.metering import MeterInbox
 from irsctl.daemon.recent import RECENT_STATES, Summary
 from irsctl.feed.feed_socket import FeedSocket
 from irsctl.logs import Throttle, log
-from irsctl.model.plan import Decision
+from irsctl.model.plan import Decision, Subcarriers
 from irsctl.surface.link import Board, LinkCounts
 from irsctl.surface.surface import Surface
 
@@ -80,6 +82,7 @@ MESSAGES_VERSION = 1
 MIN_RATE_TOLERANCE = 0.98
 # The first states are spent learning, and a shortfall while they are in the window is no news.
 _SETTLED_STATES = RECENT_STATES + 1000
+_BAND_STEPS = 128
 _HIGHEST_SNR_DB = 100  # the range of a 16-bit converter
 
 
@@ -108,6 +111,26 @@ def _outline(decision: Decision | None) -> dict[str, object] | None:
         return None
     patterns, rate = decision.patterns.tolist(), list(decision.rate)
     return {"seq": decision.seq, "patterns": patterns, "surface": decision.surface, "rate": rate}
+
+
+def band_status(band: Subcarriers | None, noise_w: float) -> dict[str, object] | None:
+    """Return a decision's band, with neighbours averaged so that the status stays small."""
+    if band is None:
+        return None
+    subcarriers, used = band.power_w.shape[1], band.power_w > 0
+    step = -(-subcarriers // _BAND_STEPS)
+    starts = np.arange(0, subcarriers, step)
+    power_w, gain = (
+        np.add.reduceat(values, starts, axis=1) / np.diff(starts, append=subcarriers)
+        for values in (band.power_w, band.gain)
+    )
+    return {
+        "step": step,
+        "used": int(used.any(axis=0).sum()),
+        "used_by": used.sum(axis=1).tolist(),
+        "power_w": power_w.tolist(),
+        "gain_db": (10 * np.log10(np.clip(gain * noise_w, 1e-30, 1e300))).round(2).tolist(),
+    }
 
 
 def snr_doubts(decision: Decision | None, system: SystemTable) -> list[str]:
@@ -183,6 +206,7 @@ class StatusReporter:
             "scheme": system.scheme,
             "adjustment": system.adjustment,
             "users": system.users,
+            "subcarriers": system.subcarriers,
             "objective": system.objective,
             "priority": system.priorities,
             "constraints": "per-state" if loop.config.per_state else "average",
@@ -214,6 +238,7 @@ class StatusReporter:
             **link_status(loop.surface),
             **self._mounting,
             "last_decision": _outline(loop.recent.last),
+            "band": band_status(loop.recent.subcarriers, system.noise_w),
         }
 
     def _advise_on_a_still_channel(self) -> None:

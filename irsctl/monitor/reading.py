@@ -110,6 +110,14 @@ class Interval(BaseModel):
     highest_rate: list[_Number]
 
 
+class Band(BaseModel):
+    step: _Side
+    used: _Count
+    used_by: list[_Count]
+    power_w: list[list[_Number]]
+    gain_db: list[list[_Number]]
+
+
 class LastDecision(BaseModel):
     seq: _Count
     patterns: list[list[_State]] = Field(min_length=1, max_length=_MOST_USERS)
@@ -164,6 +172,8 @@ class Reading(BaseModel):
     scaled_decisions: _Count = 0
     min_rate_scale: Annotated[_Number, Field(ge=0)] | None = None
     doubts: list[_Text] = []
+    subcarriers: _Side = 1
+    band: Band | None = None
     interval: Interval | None = None
     geometry: Spacing | None = None
     phase_states: list[tuple[_Decibels, _Number]] | None = None
@@ -178,6 +188,15 @@ class Reading(BaseModel):
             lists += new.rate, new.lowest_rate, new.highest_rate
         if any(rates is not None and len(rates) != self.users for rates in lists):
             raise ValueError(f"the latest rates are not for {self.users} users")
+        return self
+
+    @model_validator(mode="after")
+    def _band_fits_the_subcarriers(self) -> Self:
+        if band := self.band:
+            lengths = [-(-self.subcarriers // band.step)] * self.users
+            found = ([len(row) for row in rows] for rows in (band.power_w, band.gain_db))
+            if len(band.used_by) != self.users or any(each != lengths for each in found):
+                raise ValueError("the band does not fit the users and subcarriers")
         return self
 
     @model_validator(mode="after")

@@ -20,7 +20,8 @@ def status_text(reading: Reading, source: str) -> str:
 
 
 def setting(reading: Reading) -> str:
-    scheme = f"{reading.scheme.upper()}, " if reading.users > 1 else ""
+    name = "OFDMA" if reading.scheme == "fdma" and reading.subcarriers > 1 else reading.scheme
+    scheme = f"{name.upper()}, " if reading.users > 1 else ""
     return f"{scheme}{reading.adjustment}, {reading.driver} driver"
 
 
@@ -82,7 +83,8 @@ def other_facts(reading: Reading, *, tables: bool = True) -> Facts:
     if reading.csi_age_s is not None:
         age = f"{reading.feed}, {duration(reading.csi_age_s)} old"
     faults = _counts(reading, "rejected dropped gaps sender_restarts disconnections")
-    facts = _received(reading) | {"CSI": [f"{age}; {reading.states:,} decided", *faults]}
+    facts = _band(reading) | _received(reading)
+    facts |= {"CSI": [f"{age}; {reading.states:,} decided", *faults]}
     if (total := reading.latency_ms) and not tables:
         facts["Latency"] = [f"median {_ms(total.median)} ms, p99 {_ms(total.p99)} ms"]
     elif latencies := reading.latencies_ms:
@@ -106,6 +108,22 @@ def other_facts(reading: Reading, *, tables: bool = True) -> Facts:
     return facts
 
 
+def _band(reading: Reading) -> Facts:
+    """Return how many subcarriers the last decision gave power to: in all, and for each user."""
+    if reading.subcarriers == 1:
+        return {}
+    line, band = f"{reading.subcarriers:,} subcarriers", reading.band
+    if band is None:
+        return {"Band": [line]}
+    line, fewest, most = f"{band.used:,} of {line}", min(band.used_by), max(band.used_by)
+    each = f", {fewest:,}" + f" to {most:,}" * (fewest < most) + " a user"
+    return {"Band": [line + (each if reading.users > 1 else " used") + _if_old(reading)]}
+
+
+def _if_old(reading: Reading) -> str:
+    return "" if is_current(reading) else ", OLD"
+
+
 def _received(reading: Reading) -> Facts:
     """Return each receiver's power, and its gain over the all-off pattern; of many, the range."""
     sounding = reading.sounding
@@ -123,7 +141,7 @@ def _received(reading: Reading) -> Facts:
             f"{min(powers):.1f} to {max(powers):.1f} dBm",
             f"{min(gains):+.1f} to {max(gains):+.1f} dB over all-off",
         ]
-    return {"Received": [line + ", OLD" * (not is_current(reading)) for line in lines]}
+    return {"Received": [line + _if_old(reading) for line in lines]}
 
 
 def _link(reading: Reading) -> list[str]:

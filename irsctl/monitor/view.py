@@ -138,6 +138,7 @@ def _pictures(reading: Reading, silence: str | None, scene: Scene, turn: int) ->
         "doubts": doubts,
         "surface": _surface(reading) | {"pattern": pattern},
         "beam": _beam(reading, pattern, scene),
+        "band": reading.band and reading.band.model_dump() | {"subcarriers": reading.subcarriers},
     }
 
 

@@ -20,7 +20,7 @@ const MEASURES = {
   },
   power: {
     name: "Received power", unit: "dBm", digits: 1, target: "off",
-    caption: "As last measured under the chosen pattern.",
+    caption: "Under the chosen pattern, as last measured or tracked.",
     dashes: "Dashed: with all elements off.",
   },
 };
@@ -234,6 +234,31 @@ function outline(x, lower, upper) {
   return [0, 1].map((axis) => points.map((point) => point[axis]));
 }
 
+/** Each user's channel across the band, above the power that it is given there. */
+function showBand({ subcarriers, step, power_w, gain_db }) {
+  $("band-caption").textContent = "The last decision, in the users' colours." +
+    (step > 1 ? ` Each step is the mean of ${step} subcarriers.` : "");
+  const edges = [...power_w[0].map((_, bin) => bin * step - 0.5), subcarriers - 0.5];
+  const centres = edges.slice(1).map((edge, bin) => (edge + edges[bin]) / 2);
+  const gains = gain_db.map((y, k) => ({
+    x: centres, y, yaxis: "y2", mode: "lines", line: { color: USERS[k], width: gain_db.length > 4 ? 1 : 2 },
+  }));
+  const powers = power_w.map((watts, k) => ({
+    x: edges, y: [...watts, watts.at(-1)].map((power) => 1e3 * power), mode: "lines",
+    stackgroup: "all", fillcolor: USERS[k], line: { shape: "hv", width: 0 },
+  }));
+  const label = (text, y) => ({
+    text, x: 0, y, xref: "paper", yref: "paper", xanchor: "left", yanchor: "bottom", showarrow: false,
+  });
+  return chart("band", [...powers, ...gains], {
+    margin: { l: 36, r: 6, t: 18, b: 22 },
+    xaxis: { ...FIXED, range: [edges[0], edges.at(-1)], showgrid: false },
+    yaxis: { ...FIXED, domain: [0, 0.36], rangemode: "tozero", nticks: 3 },
+    yaxis2: { ...FIXED, domain: [0.56, 1], nticks: 4 },
+    annotations: [label("Channel gain, dB", 1), label("Power, mW, by subcarrier", 0.36)],
+  });
+}
+
 async function show(view) {
   showVerdict(view.verdict);
   $("setting").textContent = view.setting ?? "";
@@ -251,8 +276,10 @@ async function show(view) {
   $("beam-title").textContent = served === null ? "Beam" : `Beam in user ${served}'s time slot`;
   $("beam-caption").textContent = view.beam.caption;
   $("beam-card").hidden = !view.beam.axis;
+  $("band-card").hidden = !view.band;
 
   await showUsers(view);
+  if (view.band) await showBand(view.band);
   showSurface(view.surface, view.beam.axis ? "" : view.beam.caption);
   if (view.beam.axis && changed("beam", [view.beam, served, $("beam").clientWidth, $("beam").clientHeight])) {
     await showBeam(view.beam, served);
