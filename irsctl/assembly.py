@@ -79,13 +79,16 @@ def make_targets(config: Config) -> Targets:
     )
 
 
-def make_policy(config: Config) -> Policy:
+def make_policy(config: Config, *, as_version_1: bool = False) -> Policy:
     if config.per_state:
         return PerStatePolicy(make_targets(config))
-    return AveragePolicy(make_targets(config), config.system.states_per_pattern)
+    block_states = config.system.states_per_pattern
+    return AveragePolicy(make_targets(config), block_states, as_version_1=as_version_1)
 
 
-def make_controller(config: Config, start: Checkpoint | None = None) -> Controller:
+def make_controller(
+    config: Config, start: Checkpoint | None = None, *, as_version_1: bool = False
+) -> Controller:
     """Return a controller that carries on from `start`. Nothing is compiled after this."""
     system, surface = config.system, config.surface
     in_blocks = system.adjustment == "one-time" and not config.csi.sounds
@@ -102,7 +105,8 @@ def make_controller(config: Config, start: Checkpoint | None = None) -> Controll
     if system.outage is not None:
         noma, reflection = system.scheme == "noma", setting.reflection
         margin = RateMargin(system.outage, system.users, system.noise_w, reflection, noma=noma)
-    controller = Controller(setting, make_solver(config), make_policy(config), margin)
+    policy = make_policy(config, as_version_1=as_version_1)
+    controller = Controller(setting, make_solver(config), policy, margin)
     tables = bool(setting.switch_margin or config.per_state or system.solver != "fast")
     compile_kernels(tables=tables, wide=system.subcarriers > 1)
     if start is not None:

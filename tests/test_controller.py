@@ -143,10 +143,11 @@ def test_back_at_the_optimum_within_4000_states(min_rate, optimum, fade, states)
     ("case", "system", "share"),
     [
         ("paper", {"scheme": "tdma", "min_rate": 2, "burst_states": 10**9}, 0.995),
-        ("paper", {"noise_dbm": -50, "peak_power_dbm": 40}, 0.93),
-        ("blocked", {"adjustment": "one-time", "min_rate": 0.5}, 0.975),
+        ("paper", {"noise_dbm": -50, "peak_power_dbm": 40}, 0.955),
+        ("paper", {"noise_dbm": -35, "peak_power_dbm": 40}, 0.82),
+        ("blocked", {"adjustment": "one-time", "min_rate": 0.5}, 0.992),
     ],
-    ids=["a huge bucket", "a peak that could empty the bucket", "whole blocks for one user"],
+    ids=["a huge bucket", "a peak that can empty it", "the same at -39 dB", "whole blocks for one"],
 )
 def test_stays_near_the_offline_optimum_in_awkward_settings(case, system, share):
     h, cascaded = (np.concatenate([array] * 5) for array in oracles.load_case(case))

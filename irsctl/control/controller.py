@@ -140,6 +140,9 @@ class Controller:
             plan = ahead.next_plan
         else:
             plan = self._plan(channel.gains, policy.objective, limits)
+        if policy.rations:
+            objective = policy.rationed(plan.allocation)
+            plan = plan._replace(allocation=self.allocate(channel.gains, plan.patterns, objective))
         if self._remembers:  # a copy, as the plan's patterns go to a caller who may change them
             self._chosen, self._failed = plan.patterns.copy(), plan.solver_failed
         return _with_safe_rate(plan, self.margin) if self.margin else plan

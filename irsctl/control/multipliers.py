@@ -7,6 +7,7 @@ as a call of `min` or `max` costs as much as several lines of arithmetic.
 import copy
 import math
 from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
@@ -20,6 +21,10 @@ from irsctl.solvers.allocation import mean_power
 _PART_FOR_ONE_STATE = 0.25
 # Saving more than this many peaks helps no more, and would hold power back for long.
 _USEFUL_PEAKS = 50
+# At very low SNR the bucket itself is the limit, and savings are worth less as it fills. This
+# shape is fitted to the best policy, found by dynamic programming.
+_DISCOUNT, _DISCOUNT_POWER, _BEST_FILL = 0.6, 5, 0.48
+_LEAST_RATIONED_STATES, _RATIONED_STEP = 50, 0.0007
 
 _PRICE_STEP = 0.01
 _FILL_GAIN = 0.05
@@ -34,7 +39,7 @@ _MAX_HURRY = 20.0
 # Hurrying at lower weights would chase slow fading instead of averaging over it.
 _HURRY_ABOVE_LOG_WEIGHT = math.log(10.0)
 _SPARE_LOG_WEIGHT, _BINDING_LOG_WEIGHT = 0.5, 0.02
-_CREDIT_BLOCKS, _MOST_CREDIT = 4, 3.0
+_CREDIT_BLOCKS, _MOST_CREDIT, _SPREAD_BLOCKS = 4, 3.0, 20
 
 
 class PowerBudget:
@@ -52,6 +57,8 @@ class PowerBudget:
         )
         """The most that a state can get, with the bucket full."""
         self._useful_w = min(self._capacity, _USEFUL_PEAKS * self.peak_w)
+        self._true_peak_w = peak_w * ROUNDING_MARGIN
+        self.is_small = self.peak_w < self._true_peak_w and burst_states >= _LEAST_RATIONED_STATES
 
     @property
     def limit_w(self) -> float:
@@ -65,6 +72,17 @@ class PowerBudget:
         if self._saved < self._useful_w:
             return self._saved / self._useful_w
         return 1.0 if self._useful_w else 0.5
+
+    def ration(self, worth: Callable[[float], float]) -> float:
+        """Return the watts to spend, given what one more is `worth` then, over its price."""
+        at_hand = self._saved + self._income
+        low, high = 0.0, min(at_hand, self._true_peak_w)
+        for _ in range(12):
+            middle = (low + high) / 2
+            fill = min((at_hand - middle) / self._capacity, 1.0)
+            is_worth_it = worth(middle) > 1 - _DISCOUNT * fill**_DISCOUNT_POWER
+            low, high = (middle, high) if is_worth_it else (low, middle)
+        return low
 
     def inherit(self, old: "PowerBudget") -> None:
         """Take over the savings of the budget that this one replaces, as far as they fit."""
@@ -91,10 +109,12 @@ class PowerPrice:
         if not _LOWEST_PRICE <= value <= _HIGHEST_PRICE:
             self.value = min(max(value, _LOWEST_PRICE), _HIGHEST_PRICE)
 
-    def update(self, wanted_w: float, fill: float, gain: PerUser | Real, weights: PerUser) -> None:
-        """Learn from one state: the power it wanted, the bucket's fill, and its gains per watt."""
-        excess = wanted_w / self._average_w - 1.0
-        self.scale(self._step * (excess + _FILL_GAIN * (0.5 - fill)))
+    def follow(self, wanted_w: float, fill: float) -> None:
+        """Learn from the power that a state wanted, and the bucket's fill."""
+        self.scale(self._step * (wanted_w / self._average_w - 1.0 + _FILL_GAIN * (0.5 - fill)))
+
+    def note(self, gain: PerUser | Real, weights: PerUser) -> None:
+        """Keep a state's gains per watt, and now and then review the price."""
         self._gains.append(gain)
         self.states += 1
         if self.states % REVIEW_STATES == 0 or self.states.bit_count() == 1:
@@ -152,12 +172,14 @@ class PowerPrice:
 class RateWeight:
     """The log of a factor on one user's weight, steered so that the user gets what it is owed."""
 
-    def __init__(self, priority: float, min_rate: float, block_states: int, users: int) -> None:
+    def __init__(
+        self, priority: float, min_rate: float, block_states: int, users: int, least_memory: int
+    ) -> None:
         self.priority, self.log = priority, 0.0
         # Among many users each is served seldom. Its large rates must not shrink their own steps,
         # and a jittering weight more often picks the wrong user.
         crowd = max(users / 2, 1.0)
-        self._memory, self._least_hurry = _TREND_STATES * crowd, crowd**-0.5
+        self._memory, self._least_hurry = max(_TREND_STATES * crowd, least_memory), crowd**-0.5
         # A block that favours the user gives far more than its minimum, which counts for later.
         self._most_credit = min(_CREDIT_BLOCKS * _WEIGHT_STEP * (block_states - 1), _MOST_CREDIT)
         self._credit = 0.0
@@ -233,10 +255,14 @@ def _fair_rates(sum_rate: float, priorities: PerUser, min_rates: PerUser) -> Per
 
 
 class AveragePolicy:
-    """Meets the average power and the minimum rates over many states, within a `PowerBudget`."""
+    """Meets the average power and the minimum rates over many states, within a `PowerBudget`.
 
-    def __init__(self, targets: Targets, block_states: int) -> None:
-        self._targets, self._block_states = targets, block_states
+    `as_version_1` leaves out what the recordings of that version were made without.
+    """
+
+    def __init__(self, targets: Targets, block_states: int, *, as_version_1: bool = False) -> None:
+        self._targets, self._block_states, self._as_version_1 = targets, block_states, as_version_1
+        self.rations = False
         self._budget = PowerBudget(targets.average_w, targets.peak_w, targets.burst_states)
         self._start_over()
         self._set_objective()
@@ -258,6 +284,18 @@ class AveragePolicy:
             return len(self._users) > 1
         return len(self._users) > 1 and any(user.log > _BINDING_LOG_WEIGHT for user in self._users)
 
+    def rationed(self, planned: Allocation) -> Objective:
+        if planned.subcarriers is not None:
+            return self.objective
+        users, price = list(zip(self._weights, planned.gain, strict=True)), self._price.value
+
+        def worth(power_w: float) -> float:
+            return max(weight * gain / (1 + gain * power_w) for weight, gain in users) / price
+
+        if power_w := self._budget.ration(worth):
+            return self.objective._replace(price=0.99 * price * worth(power_w), peak_w=power_w)
+        return self.objective._replace(price=_HIGHEST_PRICE)
+
     def learn(self, applied: Allocation) -> None:
         budget, users, targets = self._budget, self._users, self._targets
         _, power_w, _, rate, mean_gain, _, _, band = applied
@@ -270,7 +308,8 @@ class AveragePolicy:
             all_raised &= user.log > _SPARE_LOG_WEIGHT
             back_in_reach |= user.back_in_reach
         wanted_w = spent_w
-        if self.objective.peak_w < budget.peak_w:
+        rationed = self.rations and band is None
+        if self.objective.peak_w < budget.peak_w and not rationed:
             wanted_w = mean_power(np.array([gain]), self.lasting_objective)
         budget.spend(spent_w)
         if back_in_reach and not targets.max_min:
@@ -279,7 +318,11 @@ class AveragePolicy:
             if all_raised or targets.max_min:
                 self._divide_alike(min(user.log for user in users) - _SPARE_LOG_WEIGHT)
             self._set_weights()
-            self._price.update(wanted_w, budget.fill, gain, self._weights)
+            if rationed:
+                self._price.scale(_RATIONED_STEP * (_BEST_FILL - budget.fill))
+            else:
+                self._price.follow(wanted_w, budget.fill)
+            self._price.note(gain, self._weights)
         self._set_objective()
 
     def copy(self) -> "AveragePolicy":
@@ -329,8 +372,10 @@ class AveragePolicy:
 
     def _start_over(self) -> None:
         targets, peak_w, users = self._targets, self._budget.peak_w, len(self._targets.min_rates)
+        # Under one-time adjustment a user's large rates come in rare blocks.
+        memory = 0 if self._as_version_1 else _SPREAD_BLOCKS * self._block_states
         self._users = [
-            RateWeight(priority, rate, self._block_states, users)
+            RateWeight(priority, rate, self._block_states, users, memory)
             for priority, rate in zip(targets.priorities, targets.min_rates, strict=True)
         ]
         self._price = PowerPrice(targets, peak_w)
@@ -362,3 +407,9 @@ class AveragePolicy:
         # The usual constructor would take twice as long.
         fields = targets.noma, self._weights, price, limit_w, (), False, targets.tdma
         self.objective = tuple.__new__(Objective, fields)
+        if self._budget.is_small and not self._as_version_1:
+            self.rations = (
+                max(self._weights) > price * self._budget.peak_w and self._price.states > 0
+            )
+        else:
+            self.rations = False

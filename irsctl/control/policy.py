@@ -23,6 +23,16 @@ class Targets(NamedTuple):
 
 
 class Policy(Protocol):
+    """
+    Attributes:
+        rations: whether the next state's powers are to be found anew, under `rationed`.
+    """
+
+    rations: bool
+
+    def rationed(self, planned: Allocation) -> Objective:
+        """Return the objective for a state's powers, now that its gains are known."""
+
     @property
     def objective(self) -> Objective:
         """For the next state."""
@@ -56,7 +66,7 @@ class Policy(Protocol):
 class PerStatePolicy:
     """Each decision meets the average power and the minimum rates by itself. Nothing is learnt."""
 
-    trades_states = False
+    trades_states = rations = False
 
     def __init__(self, targets: Targets) -> None:
         self.retarget(targets)
@@ -67,6 +77,9 @@ class PerStatePolicy:
         power_w = average_w * ROUNDING_MARGIN
         self.objective = Objective(noma, priorities, 0.0, power_w, min_rates, max_min, targets.tdma)
         self.lasting_objective = self.objective
+
+    def rationed(self, planned: Allocation) -> Objective:
+        return self.objective
 
     def learn(self, applied: Allocation) -> None:
         pass

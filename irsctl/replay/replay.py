@@ -113,7 +113,8 @@ class Replay:
             self._make_sounding = make_plain_sounding
             controller: Controller = sounding_controller(lambda: self.config)
         else:
-            controller = make_controller(config, start)
+            is_old = recording.version == 1 and not self.is_what_if
+            controller = make_controller(config, start, as_version_1=is_old)
         self._testbed = _RecordedTestbed(controller.setting.resting[0] if self.is_what_if else None)
         estimator, reviewers = make_csi_estimator(config, controller)
         self._loop: Loop[Any] = Loop(
