@@ -270,3 +270,14 @@ def test_csi_for_another_band_names_the_key(configured, shape, complaint):
 def test_a_band_that_cannot_be_served_is_refused_with_the_limit(system, complaint):
     with pytest.raises(ConfigError, match=complaint):
         Controller(make_config(system=system, surface={"elements": 4096, "bits": 1}))
+
+
+def test_many_subcarriers_give_what_a_few_of_the_same_band_give():
+    h, cascaded = multipath(8, 3, 2, 600, 24, rays=True)
+    few = h[:, :, ::20], cascaded[:, :, ::20]
+    comb = [values * (np.arange(600) % 20 == 7)[:, None] for values in (h[..., None], cascaded)]
+    system = {"constraints": "per-state", "objective": "max-min", "scheme": "fdma"}
+    whole, sampled = (solve(*csi, config_for(*csi, 2, **system)) for csi in [(h, cascaded), few])
+    assert whole.rate.sum() == pytest.approx(sampled.rate.sum(), rel=0.01)
+    sparse = solve(comb[0][..., 0], comb[1], config_for(h, cascaded, 2, **system, noise_dbm=-77))
+    assert 20 * sparse.rate.sum() == pytest.approx(whole.rate.sum(), rel=0.01)

@@ -69,6 +69,16 @@ def _compound(rate: float, excess: float, sinr: float) -> tuple[float, float]:
 
 
 @inlined
+def _finish_rates(band: Band) -> float:
+    """Bring in what `_compound` has put by; return the weighted sum."""
+    totals, worth = band.totals, 0.0
+    for k in range(totals.shape[1]):
+        totals[RATE, k] += math.log1p(totals[_EXCESS, k])
+        worth += totals[TRIED_WEIGHT, k] * totals[RATE, k]
+    return worth
+
+
+@inlined
 def _bend(hessian: Real, i: int, j: int, slope_i: float, slope_j: float, ease: float) -> None:
     """Add the curvature of a boundary that moves between variables i and j."""
     hessian[i, i] += ease * slope_i * slope_i
@@ -104,11 +114,7 @@ def _superpose(band: Band, level: float, softness: float) -> tuple[float, float,
                 _bend(band.hessian, k, heir, top, other, ease)
             start, k = end, heir
         power += depth
-    surplus = -power / level
-    for k in range(count):
-        rate[k] += math.log1p(excess[k])
-        surplus += weight[k] * rate[k]
-    return surplus, power, steepness
+    return _finish_rates(band) - power / level, power, steepness
 
 
 @helper
@@ -134,6 +140,36 @@ def _soften(band: Band, level: float, best: float, softness: float) -> float:
             for j in range(k):
                 hessian[k, j] -= ease * share[j] * rate[k] * rate[j]
     return best + softness * math.log(total)
+
+
+@inlined
+def _surplus(weight: float, level: float, noise: float) -> float:
+    sinr = weight * level / noise - 1.0
+    return weight * (math.log1p(sinr) - sinr / (1.0 + sinr))
+
+
+@helper
+def _divide(band: Band, level: float) -> tuple[float, float, float]:
+    """`_take_turns` for OFDMA with no softness, which a search calls most. It spares logarithms."""
+    cells, weight, price = band.cells, band.totals[TRIED_WEIGHT], 1.0 / level
+    rate, excess, power, steepness = band.totals[RATE], band.totals[_EXCESS], 0.0, 0.0
+    for f in range(len(cells)):
+        winner, w, noise = -1, 0.0, math.inf
+        for k in range(len(weight)):
+            cells[f, POWER, k] = cells[f, SHARE, k] = cells[f, SLOPE, k] = 0.0
+            rival, own = weight[k], cells[f, NOISE, k]
+            if rival * level <= own or (rival <= w and own * w >= noise * rival):
+                continue
+            plainly = winner < 0 or (rival >= w and own * w <= noise * rival)
+            if plainly or _surplus(rival, level, own) > _surplus(w, level, noise):
+                winner, w, noise = k, rival, own
+        if winner >= 0:
+            poured = w * level - noise
+            cells[f, POWER, winner], cells[f, SHARE, winner] = poured, 1.0
+            cells[f, SLOPE, winner] = poured * noise * price
+            rate[winner], excess[winner] = _compound(rate[winner], excess[winner], poured / noise)
+            power, steepness = power + poured, steepness + w
+    return _finish_rates(band) - power * price, power, steepness
 
 
 @helper
@@ -187,8 +223,10 @@ def respond(band: Band, level: float, softness: float) -> tuple[float, float, fl
             band.hessian[i, j] = 0.0
     if band.problem.noma:
         surplus, power, steepness = _superpose(band, level, softness)
-    else:
+    elif band.tdma or softness > 0.0:
         surplus, power, steepness = _take_turns(band, level, softness)
+    else:
+        surplus, power, steepness = _divide(band, level)
     for k in range(count):
         band.totals[RATE, k] *= mean
     return surplus * mean, power * mean, steepness * mean

@@ -58,7 +58,7 @@ from irsctl.solvers.search import (
 from irsctl.solvers.solver import NO_LIMITS, Limits, Solver
 
 _COEFFICIENTS_AT_ONCE = 1 << 16
-_MOST_TAPS = 64
+_MOST_TAPS, _SAMPLE = 64, 128  # the taps are found from so many subcarriers
 _LEFT_OVER = 1e-3  # of a user's reflected power, which the taps need not explain
 _FAINT_TAP = 4e-3  # of the strongest; two such in a row are taken for noise
 _MOST_ROUNDS, _PROGRESS = 20, 1 + 1e-4
@@ -189,28 +189,39 @@ def _new_taps(
     links, subcarriers, elements = len(csi) * users, csi.shape[2], csi.shape[3] - 1
     across, along = (subcarriers + LANES - 1) // LANES, (elements + LANES - 1) // LANES
     most = min(subcarriers, elements, _MOST_TAPS)
-    rows = np.empty((subcarriers, 2, along * LANES), np.float32)
+    sampled = min(subcarriers, _SAMPLE)
+    rows = np.empty((sampled, 2, along * LANES), np.float32)
     basis = np.empty((links * most, 2, along, LANES), np.float32)
     mixing = np.empty((links * most, 2, across * LANES), np.float32)
     direct = np.zeros((links, 2, across * LANES), np.float32)
     flat = np.empty((links, 2, across * LANES), np.float32)
     first, scale = np.empty(links + 1, np.int64), np.empty(links, np.float64)
     left, spare = np.empty(across * LANES, np.float64), np.empty(most, np.complex128)
-    lanes, first[0] = rows.reshape((subcarriers, 2, along, LANES)), 0
+    lanes, first[0] = rows.reshape((sampled, 2, along, LANES)), 0
     for link in range(links):
         state, user, row = link // users, first_user + link % users, first[link]
+        given = csi[state, user]
         for f in range(subcarriers):
-            given = csi[state, user, f]
-            direct[link, 0, f], direct[link, 1, f] = given[0].real, given[0].imag
-            _to_lanes(given[1:], rows[f, 0], rows[f, 1])
+            direct[link, 0, f], direct[link, 1, f] = given[f, 0].real, given[f, 0].imag
+        for i in range(sampled):  # the strongest in each stretch of the band, so never a null
+            chosen, strongest = 0, -1.0
+            for f in range(i * subcarriers // sampled, (i + 1) * subcarriers // sampled):
+                power = power_of(given[f, 1 + i % elements]) + 1e-9 * power_of(given[f, 0])
+                chosen, strongest = (f, power) if power > strongest else (chosen, strongest)
+            _to_lanes(given[chosen, 1:], rows[i, 0], rows[i, 1])
         first[link + 1] = row + _find_taps(lanes, left, spare, basis[row:], mixing[row:])
+        for f in range(subcarriers if sampled < subcarriers else 0):
+            _to_lanes(given[f, 1:], rows[0, 0], rows[0, 1])
+            for r in range(row, first[link + 1]):
+                part = _dot(lanes, 0, basis, r)
+                mixing[r, 0, f], mixing[r, 1, f] = part.real, part.imag
         scale[link] = search_scale(log_scale[state], user)
     block = new_block(first[links], elements, phase_states)
     for r in range(first[links]):
         block.direct[r] = 0.0
-        for part in range(2):
+        for side in range(2):
             for chunk in range(along):
-                store(block.cascaded, (chunk, r, part), load(basis, (r, part, chunk)))
+                store(block.cascaded, (chunk, r, side), load(basis, (r, side, chunk)))
     taps = Taps(
         first,
         mixing.reshape((links * most, 2, across, LANES)),
