@@ -18,7 +18,7 @@ def measure(case: quality.Case, scheme: str, folder: Path) -> str:
     path = write_config(folder / "config.toml", config)
     with Command("run", "--config", path), Client(config) as client:
         result = quality.score(client, case)
-    optimum, min_rate = case.optimum(scheme), np.broadcast_to(config["system"]["min_rate"], 2)
+    optimum, min_rate = case.optimum(scheme), np.asarray(config["system"]["min_rate"])
     weakest = f"{(result.rate / min_rate).min():.1%}" if min_rate.all() else "-"
     cells = f"{optimum:.3f}", f"{result.rate.sum() / optimum:.2%}", weakest
     return " | ".join((*cells, f"{result.worst_overspend:.0f}", f"{result.worst_rate_error:.0e}"))
@@ -28,8 +28,9 @@ def main() -> None:
     print("| Case | Scheme | Optimum | Reached | Minimum rate | Burst | Rate error |")
     print("|---|---|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
-        for name, scheme in quality.RUNS:
-            cells = measure(quality.CASES[name], scheme, Path(folder))
+        cases = quality.CASES | {"wide": quality.WIDE}
+        for name, scheme in *quality.RUNS, *(("wide", scheme) for scheme in quality.WIDE.known):
+            cells = measure(cases[name], scheme, Path(folder))
             print(f"| {name} | {scheme} | {cells} |", flush=True)
 
 

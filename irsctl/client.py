@@ -15,15 +15,15 @@ from irsctl.config import ConfigSource, load_config
 from irsctl.config.sockets import to_connect
 from irsctl.errors import ConfigError
 from irsctl.feed import sockets
-from irsctl.feed.csi_format import SEQ_MODULUS, CsiMessage, encode_csi
-from irsctl.feed.decisions import Subscription, decision_from
+from irsctl.feed.csi_format import SEQ_MODULUS, CsiMessage, encode_csi, queue_length
+from irsctl.feed.decisions import Subscription, band_bytes, decision_from
 from irsctl.feed.inbox import require_native_format
 from irsctl.feed.keys import KeyPath, client_keys
 from irsctl.feed.probes import encode_answer
 from irsctl.model.channel import Patterns, join_csi
 from irsctl.model.plan import Decision
 
-_MOST_UNREAD = 100_000
+_UNREAD_BAND_BYTES = 128 << 20
 _FLUSH_MS = 5000
 
 
@@ -53,7 +53,10 @@ class Client:
         self.missed = 0
         self.missed_slots: dict[int, tuple[int, ...]] = {}
         self._config, self._host = load_config(config), host
-        self._unread: deque[dict[str, Any]] = deque(maxlen=_MOST_UNREAD)
+        queue = min(
+            sockets.READER_QUEUE, _UNREAD_BAND_BYTES // (band_bytes(self._config.size) or 1)
+        )
+        self._unread: deque[dict[str, Any]] = deque(maxlen=queue)
         self._next_index: int | None = None
         self._next_seq = 0
         self._probe: dict[str, Any] | None = None
@@ -63,7 +66,7 @@ class Client:
         self._context = sockets.new_context()
         try:
             address = to_connect(self._config.decisions.bind, host)
-            subscription = Subscription(self._context, address, self._keys)
+            subscription = Subscription(self._context, address, self._keys, queue=queue)
             self._reader = subscription.socket
             with closing(subscription.monitor):
                 if not self._reader.poll(max(round(timeout_s * 1e3), 0)):
@@ -89,6 +92,7 @@ class Client:
             h: direct channels, shape (K,) or (S, K), linear amplitude gains.
             cascaded: channels via each element, shape (K, N) or (S, K, N), likewise.
                 One user's single state may be a number and an array of shape (N,).
+                With F subcarriers, their axis follows that of the users in both.
             seq: the first state's number; by default it counts on from the last sent.
             time_ns: Unix time of the measurement; by default now.
             timeout_s: how long to wait for the daemon to take it. TimeoutError follows.
@@ -98,13 +102,12 @@ class Client:
         require_native_format(self._config.csi, "Client.send")
         if self._config.csi.sounds:
             raise ConfigError('Client.send needs csi.source = "cascaded"; use Client.answer')
-        users = self._config.system.users
-        csi = join_csi(h, cascaded, self._config.size)
-        if csi.ndim > 3:
-            raise ValueError(
-                f"h has shape {csi.shape[:-1]}; expected ({users},) or (states, {users})"
-            )
-        states = csi if csi.ndim == 3 else csi[None]
+        size = self._config.size
+        csi, axes = join_csi(h, cascaded, size), len(size.state)
+        if csi.ndim > axes + 1:
+            block = f"(states, {', '.join(map(str, size.links))})"
+            raise ValueError(f"h has shape {csi.shape[:-1]}; expected {size.links} or {block}")
+        states = csi if csi.ndim > axes else csi[None]
         seq = self._next_seq if seq is None else int(seq)
         with self._sending(timeout_s) as sender:
             measured_ns = time.time_ns() if time_ns is None else int(time_ns)
@@ -214,5 +217,6 @@ class Client:
         sender = self._context.socket(zmq.XPUB if publishing else zmq.PUSH)
         sender.setsockopt(zmq.XPUB_NODROP if publishing else zmq.IMMEDIATE, 1)
         sender.setsockopt(zmq.LINGER, _FLUSH_MS)
+        sender.setsockopt(zmq.SNDHWM, queue_length(self._config.size))
         sockets.attach_sender(sender, self._config.csi, self._keys, self._host)
         return sender

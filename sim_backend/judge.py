@@ -12,6 +12,7 @@ from itertools import zip_longest
 from typing import Any, Generic, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sim_backend.board import Latch
 from sim_backend.fading import Channel, Complex
@@ -39,8 +40,13 @@ def held_reflections(packed: bytes, elements: int, table: Complex) -> Complex:
     return table[stream.reshape(elements, bits) @ (1 << np.arange(bits)[::-1])]
 
 
-def realised_rates(decision: Message, gain: Sequence[float]) -> list[float]:
-    """Return each user's rate in bit/s/Hz, given its true SNR per watt while it is served."""
+def realised_rates(decision: Message, gain: Sequence[Any]) -> list[float]:
+    """Return each user's rate in bit/s/Hz, given its true SNR per watt while it is served.
+
+    Over a wide band, `gain` has shape (K, F), and is against the noise of the whole band.
+    """
+    if decision.get("subcarrier_power_w") is not None:
+        return _band_rates(decision, np.array(gain))
     power, share = decision["power_w"], decision["share"]
     if decision["scheme"] != "noma":
         return [
@@ -58,6 +64,24 @@ def realised_rates(decision: Message, gain: Sequence[float]) -> list[float]:
             rates[user] = math.log2(1 + weakest * power[user] / (1 + weakest * later_w))
             later_w += power[user]
     return rates
+
+
+def _band_rates(decision: Message, gain: NDArray[np.float64]) -> list[float]:
+    """The rules of `realised_rates` on each subcarrier, and their mean."""
+    power, share = np.array(decision["subcarrier_power_w"]), np.array(decision["subcarrier_share"])
+    count = power.shape[1]
+    gain = gain * count  # a subcarrier has its part of the noise
+    if decision["scheme"] != "noma":
+        rates = share * np.log2(1 + gain * power / np.where(share > 0, share, np.inf))
+        return list(rates.mean(axis=1).tolist())
+    rates, weakest, later_w = np.zeros_like(power), np.full(count, np.inf), np.zeros(count)
+    for users in np.array(decision["subcarrier_sic_order"]).T[::-1]:
+        on = np.flatnonzero(power[users, np.arange(count)] > 0)
+        served = users[on], on
+        weakest[on] = np.minimum(weakest[on], gain[served])
+        rates[served] = np.log2(1 + weakest[on] * power[served] / (1 + weakest[on] * later_w[on]))
+        later_w[on] += power[served]
+    return list(rates.mean(axis=1).tolist())
 
 
 def delivered_rates(decision: Message, realised: Sequence[float]) -> list[float | None]:
@@ -218,7 +242,7 @@ class Judge:
         return moments
 
     def channel(self, time_ns: int) -> Complex:
-        """Return the true channel, shape (K, 1 + N)."""
+        """Return the true channel, shape (K, [F,] 1 + N)."""
         return self._radio.channel.at((time_ns - self._start_ns) / 1e9, self._state.at(time_ns))
 
     def received(self, time_ns: int, announced: Sequence[int] = ()) -> Complex:
@@ -228,7 +252,7 @@ class Judge:
             held = held_reflections(self._held.at(time_ns), radio.elements, radio.reflection)
         else:
             held = radio.reflection[list(announced)]
-        return np.asarray(channel[:, 0] + (channel[:, 1:] * held).sum(axis=1))
+        return np.asarray(channel[..., 0] + (channel[..., 1:] * held).sum(axis=-1))
 
-    def _gains(self, time_ns: int) -> list[float]:
-        return [abs(e) ** 2 / self._radio.noise_w for e in self.received(time_ns).tolist()]
+    def _gains(self, time_ns: int) -> list[Any]:
+        return list((np.abs(self.received(time_ns)) ** 2 / self._radio.noise_w).tolist())

@@ -16,14 +16,15 @@ from sim_backend.fading import Complex
 from sim_backend.judge import Judge, Radio
 from sim_backend.receiver import Receiver
 
-_CSI_HEADER = struct.Struct("<4sBBHIIQQ")
+_CSI_HEADER = struct.Struct("<4sBBHIHHQQ")
 _LONGEST_WAIT_S = 0.02
 _READINGS = 100  # apart from the fading's random streams
 
 
 def csi_frame(channel: Complex, seq: int, time_ns: int) -> bytes:
-    users, width = channel.shape
-    header = _CSI_HEADER.pack(b"IRSC", 1, users, width - 1, 1, 0, seq, time_ns)
+    version, subcarriers = (2, channel.shape[1]) if channel.ndim == 3 else (1, 0)
+    sizes = len(channel), channel.shape[-1] - 1, 1, subcarriers
+    header = _CSI_HEADER.pack(b"IRSC", version, *sizes, 0, seq, time_ns)
     return header + channel.astype("<c8").tobytes()
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from tests import oracles
+from tests import bands, oracles
 
-LEARNING_PASSES, SCORED_PASSES = 5, 3  # of 1,000 states
+LEARNING_STATES, SCORED_STATES = 5000, 3000
 
 
 @dataclass
@@ -18,6 +18,7 @@ class Case:
     min_rate: Any
     peak_dbm: float = 23
     known: dict = field(default_factory=dict)
+    system: dict = field(default_factory=dict)
 
     @cached_property
     def candidates(self):
@@ -43,7 +44,7 @@ class Case:
         system = {"scheme": scheme, "min_rate": self.min_rate, "peak_power_dbm": self.peak_dbm}
         if scheme == "one-time":
             system |= {"scheme": "noma", "adjustment": "one-time", "min_rate": 0}
-        return {"system": system, "surface": {"bits": None} | self.surface}
+        return {"system": system | self.system, "surface": {"bits": None} | self.surface}
 
 
 def _rayleigh(*arguments):
@@ -73,6 +74,14 @@ CASES = {
         2.0,
     ),
 }
+WIDE = Case(
+    lambda: oracles.load_case("wide"),
+    {"elements": 32, "bits": 2},
+    2.6,
+    33,
+    {"noma": 9.950, "tdma": 8.198, "fdma": 8.873},
+    {"users": 3, "subcarriers": 16, "average_power_dbm": 30, "tdma_frame_ms": 0.01},
+)
 RUNS = [
     (name, scheme)
     for name, case in CASES.items()
@@ -96,20 +105,29 @@ def decide_all(client, h, cascaded):
     return decisions
 
 
+def rates_of(decision, h, cascaded, reflection):
+    if h.ndim == 1:
+        return oracles.rates_of(decision, h, cascaded, reflection)
+    gains = bands.gains_of(decision.patterns, h, cascaded, reflection)
+    band = decision.subcarrier_power_w, decision.subcarrier_share, decision.subcarrier_sic_order
+    return bands.rates_of(gains, *band)
+
+
 def score(client, case):
     """Feed the case's states repeatedly, and work every rate out anew."""
     h, cascaded = case.states()
     reflection = oracles.reflections(case.surface)
     decisions, rates = [], []
-    for _ in range(LEARNING_PASSES + SCORED_PASSES):
+    for _ in range((LEARNING_STATES + SCORED_STATES) // len(h)):
         batch = decide_all(client, h, cascaded)
         decisions += batch
-        rates += [oracles.rates_of(d, h[i], cascaded[i], reflection) for i, d in enumerate(batch)]
+        rates += [rates_of(d, h[i], cascaded[i], reflection) for i, d in enumerate(batch)]
     power_w = [sum(decision.power_w) for decision in decisions]
+    average_w = 10 ** (case.system.get("average_power_dbm", 20) / 10 - 3)
     return Result(
-        rate=np.mean(rates[LEARNING_PASSES * len(h) :], axis=0),
+        rate=np.mean(rates[LEARNING_STATES:], axis=0),
         worst_rate_error=np.abs(np.array([d.rate for d in decisions]) - rates).max(),
-        worst_overspend=oracles.worst_overspend(power_w, oracles.AVERAGE_W),
+        worst_overspend=oracles.worst_overspend(power_w, average_w),
         highest_power_w=max(power_w),
         confirmed=all(decision.surface == "confirmed" for decision in decisions),
     )

@@ -19,6 +19,7 @@ from irsctl.feed.gate import Gate
 from irsctl.feed.inbox import CsiInbox
 from irsctl.feed.keys import client_keys, create_keys, daemon_keys
 from irsctl.feed.sockets import attach_sender, open_context
+from irsctl.model.channel import Size
 from tests import oracles
 from tests.harness import (
     IRSCTL,
@@ -120,7 +121,7 @@ def test_a_late_verdict_on_a_listed_sender_does_not_admit_the_next(resources, ke
     context = resources.enter_context(open_context())
     gate = resources.enter_context(closing(SlowGate(context, daemon_keys(config.security))))
     resources.callback(may_answer.set)
-    inbox = resources.enter_context(closing(CsiInbox(context, config.csi, 2, 30, gate)))
+    inbox = resources.enter_context(closing(CsiInbox(context, config.csi, Size(2, 30), gate)))
 
     @contextmanager
     def sender_with(name):

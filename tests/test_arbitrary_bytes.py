@@ -16,6 +16,7 @@ from firmware_protocol.messages import Kind
 from irsctl.errors import BadMessage
 from irsctl.feed.csi_format import decode_csi
 from irsctl.feed.probes import READING_KEYS, decode_answer
+from irsctl.model.channel import Size
 from irsctl.surface.driver import DriverSettings, LinkError
 from irsctl.surface.native import NativeDriver
 from irsctl.surface.opensourceris import OpenSourceRisDriver
@@ -58,7 +59,7 @@ BYTES = st.builds(bytes.__add__, st.sampled_from([b"", b"{", b'{"', b"IRSC", HEA
     | documents(seq=COUNTERS, h=PAIRS | VALUES, cascaded=pair_of(PAIRS))
 )
 def test_csi(frame):
-    if message := decoded(decode_csi, frame, 2, 2):
+    if message := decoded(decode_csi, frame, Size(2, 2)):
         assert message.states.shape == (1, 2, 3)
         assert np.isfinite(message.states).all()
         assert 0 <= message.seq < 2**64

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from irsctl.errors import BadMessage
 from irsctl.feed.csi_format import CsiMessage, decode_csi, encode_csi
+from irsctl.model.channel import Size
 from tests import oracles
 from tests.harness import binary_csi, json_csi
 
@@ -34,7 +35,7 @@ BAD_MESSAGES = {
     "short body": (GOOD[:-1], "wrong size"),
     "long body": (GOOD + b"\0", "wrong size"),
     "magic": (b"IRSX" + GOOD[4:], "starts with"),
-    "version": (binary_csi(H, CASCADED, version=2), "version is 2"),
+    "version": (binary_csi(H, CASCADED, version=3), "version is 3"),
     "users": (binary_csi(H, CASCADED, users=255), "users is 255"),
     "elements": (binary_csi(H, CASCADED[..., :29]), "elements is 29; expected 30"),
     "reserved": (binary_csi(H, CASCADED, reserved=1), "reserved is 1"),
@@ -60,7 +61,7 @@ BAD_MESSAGES = {
 
 def test_binary_form():
     wire = binary_csi(H, CASCADED, seq=2**64 - 1, time_ns=5)
-    message = decode_csi(wire, 2, 30)
+    message = decode_csi(wire, Size(2, 30))
     assert message[:2] == (2**64 - 1, 5)
     assert (message.states == JOINED).all()
     assert encode_csi(message) == wire
@@ -68,7 +69,7 @@ def test_binary_form():
 
 @pytest.mark.parametrize("prefix", [b"", b"\n  ", codecs.BOM_UTF8])
 def test_json_form(prefix):
-    message = decode_csi(prefix + GOOD_JSON, 2, 30)
+    message = decode_csi(prefix + GOOD_JSON, Size(2, 30))
     assert message[:2] == (7, 0)
     assert (message.states == JOINED[:1]).all()
 
@@ -77,19 +78,19 @@ def test_json_form(prefix):
 def test_bad_messages_are_refused_with_their_cause(name):
     frame, cause = BAD_MESSAGES[name]
     with pytest.raises(BadMessage, match=cause):
-        decode_csi(frame, 2, 30)
+        decode_csi(frame, Size(2, 30))
 
 
 @pytest.mark.parametrize(("start", "mebibytes"), [(b"IRSC", 64), (b"{", 8)])
 def test_oversized_messages_are_refused_unread(start, mebibytes):
     with pytest.raises(BadMessage, match=f"over the limit of {mebibytes} MiB"):
-        decode_csi(start + bytes(mebibytes << 20), 2, 30)
+        decode_csi(start + bytes(mebibytes << 20), Size(2, 30))
 
 
 @given(st.sampled_from([GOOD, GOOD_JSON]), st.integers(0, 99), st.integers(0, 9), st.binary())
 def test_any_edit_gives_finite_states_or_a_refusal(frame, place, removed, inserted):
     with contextlib.suppress(BadMessage):
-        states = decode_csi(frame[:place] + inserted + frame[place + removed :], 2, 30).states
+        states = decode_csi(frame[:place] + inserted + frame[place + removed :], Size(2, 30)).states
         assert states.shape[1:] == (2, 31)
         assert np.isfinite(states).all()
 

@@ -10,6 +10,7 @@ from irsctl.config import load_config
 from irsctl.errors import BadMessage
 from irsctl.feed.csi_format import decode_csi
 from irsctl.feed.probes import decode_answer, encode_answer
+from irsctl.model.channel import Size
 from tests import oracles
 from tests.harness import PATIENCE_S, binary_csi, make_config, served_config, status_when
 
@@ -193,7 +194,7 @@ def test_a_missed_reading_may_be_written_in_any_usual_way(key, text, missed):
 
 def test_csi_takes_whole_numbers_as_matlab_writes_them():
     frame = b'{"seq": 1.0E+6, "time_ns": 1.5E+18, "h": [1, 0], "cascaded": [[1, 0]]}'
-    assert decode_csi(frame, 1, 1)[:2] == (10**6, 15 * 10**17)
+    assert decode_csi(frame, Size(1, 1))[:2] == (10**6, 15 * 10**17)
 
 
 def test_too_many_groups_are_refused():

@@ -15,6 +15,7 @@ from irsctl import ConfigError
 from irsctl.config import load_config
 from irsctl.feed.inbox import CsiInbox
 from irsctl.feed.sockets import open_context
+from irsctl.model.channel import Size
 from tests import oracles
 from tests.gnuradio_frames import CAPTURES, PDU, STATES, TABLES, TAGGED, VALUES, pdu, tagged
 from tests.harness import PATIENCE_S, served_config, status_when
@@ -30,7 +31,7 @@ class Bench:
         self._resources = resources
         self._table = load_config(served_config(csi=dict(csi))).csi
         context = resources.enter_context(open_context())
-        self.inbox = resources.enter_context(closing(CsiInbox(context, self._table, 2, 2)))
+        self.inbox = resources.enter_context(closing(CsiInbox(context, self._table, Size(2, 2))))
         self.logs = resources.enter_context(capture_logs())
 
     def start_sender(self, *frames):

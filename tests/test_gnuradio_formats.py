@@ -14,6 +14,7 @@ from irsctl.feed.gnuradio.pdu import PduDecoder
 from irsctl.feed.gnuradio.pmt import MAX_DEPTH, MAX_VALUES, PmtReader
 from irsctl.feed.gnuradio.stream import stream_decoder
 from irsctl.feed.inbox import decoder_for
+from irsctl.model.channel import Size
 from tests.gnuradio_frames import (
     CAPTURES,
     PDU,
@@ -34,7 +35,7 @@ WITH_NAN = np.where(np.arange(len(VALUES)) == 7, np.nan, VALUES).astype(np.compl
 
 
 def make_decoder(csi, **changes):
-    return decoder_for(load_config(make_config(csi=csi | changes)).csi, users=2, elements=2)
+    return decoder_for(load_config(make_config(csi=csi | changes)).csi, Size(2, 2))
 
 
 def outcomes(decoder, frames):
@@ -291,14 +292,14 @@ def test_any_number_of_users_is_read_and_another_is_refused_with_both_counts(use
 
     def stream(vlen):
         table = load_config(make_config(csi=TAGGED | {"vlen": vlen})).csi
-        return stream_decoder(table, users, 2)
+        return stream_decoder(table, Size(users, 2))
 
     for vlen in 1, 3, 3 * users:
         assert np.array_equal(stream(vlen).decode([tagged(0, values)]).states, expected)
     with pytest.raises(ConfigError, match=f"system.users = {users}; this is a state of 2 users"):
         stream(6)
 
-    pdus = PduDecoder(users, 2, (3, 10, 5))
+    pdus = PduDecoder(Size(users, 2), (3, 10, 5))
     assert np.array_equal(pdus.decode([pdu(values)]).states, expected)
     says_two = entry(b"users", b"\x03\0\0\0\x02") + b"\x06"
     with pytest.raises(BadMessage, match=f"2 users, but system.users = {users}"):

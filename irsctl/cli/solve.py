@@ -148,7 +148,8 @@ def solve(
 
         solution = solve_states(csi, settings, lambda i, done: show(f"iteration {i}", done))
     with write_whole(out) as result:
-        np.savez(result, version=RESULT_VERSION, **vars(solution))
+        arrays = {key: value for key, value in vars(solution).items() if value is not None}
+        np.savez(result, version=RESULT_VERSION, **arrays)
     print(_summary(solution, settings))
     for caveat in caveats(solution, settings):
         print(f"irsctl: warning: {caveat}", file=sys.stderr)

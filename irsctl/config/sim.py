@@ -111,6 +111,12 @@ class SimTable(Table):
     exponent_from_surface: _Exponent = 2.8
     rician_db: float = Field(default=3, ge=-100, le=100, description="a number from -100 to 100")
 
+    bandwidth_mhz: float = Field(default=20, gt=0, le=1e5, description="above 0 and up to 100000")
+    delay_spread_ns: float = Field(
+        default=50, ge=0, le=1e6, description="a number from 0 to 1000000"
+    )
+    taps: int = Field(default=8, ge=2, le=32, description="a whole number from 2 to 32")
+
     doppler_hz: float | None = Field(
         default=None, ge=0, le=1e5, description="a number from 0 to 100000"
     )

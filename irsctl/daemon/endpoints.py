@@ -10,7 +10,7 @@ import orjson
 
 from irsctl.config import Config
 from irsctl.config.sockets import host_and_port
-from irsctl.feed.decisions import Publisher
+from irsctl.feed.decisions import Publisher, band_bytes
 from irsctl.feed.gate import Gate
 from irsctl.feed.inbox import CsiInbox, decoder_for
 from irsctl.feed.keys import daemon_keys
@@ -81,11 +81,12 @@ class Endpoints:
             gate = resources.enter_context(closing(Gate(context, daemon_keys(config.security))))
         self._gate = gate
         longest = 300 + 100 * users + 4 * elements * max(config.system.pattern_count, 2)
+        longest += band_bytes(config.size)
         self.publisher = Publisher(context, config.decisions.bind, longest, gate)
         resources.enter_context(closing(self.publisher))
         asks = csi.sounds and not config.meters
         self.answers = AnswerInbox(context, csi, users, gate) if asks else None
-        self.states = None if csi.sounds else CsiInbox(context, csi, users, elements, gate)
+        self.states = None if csi.sounds else CsiInbox(context, csi, config.size, gate)
         if inbox := self.answers or self.states:
             resources.enter_context(closing(inbox))
         self._metrics = None
@@ -105,6 +106,6 @@ class Endpoints:
 def check_endpoints(config: Config) -> None:
     """Raise ConfigError for any fault that shows without opening a socket."""
     if not config.csi.sounds:
-        decoder_for(config.csi, config.system.users, config.surface.element_count)
+        decoder_for(config.csi, config.size)
     if config.security is not None:
         daemon_keys(config.security)

@@ -19,6 +19,7 @@ _MOMENTS = len(STAGES) + 1
 _BUSY_SHARE = 0.5
 # The multipliers cope with a channel that changes by more than this within so many states.
 _STILL_CHANGE, _STILL_STATES, _STILL_SAMPLES = 0.05, 25, 12
+_STILL_SUBCARRIERS = 7
 
 
 class Summary(NamedTuple):
@@ -130,16 +131,17 @@ class Stillness:
 
     def add(self, gains: Csi) -> None:
         if self._states % _STILL_STATES == 0:
-            self._samples.append(gains.copy())
+            band = gains.reshape(len(gains), -1, gains.shape[-1])
+            self._samples.append(band[:, :: band.shape[1] // _STILL_SUBCARRIERS or 1].copy())
         self._states += 1
 
     def is_still(self) -> bool:
         if len(self._samples) < _STILL_SAMPLES:
             return False
         samples = np.array(self._samples.copy(), np.complex128)
-        samples /= np.maximum(np.abs(samples).max(axis=(0, 2), keepdims=True), 1e-300)
-        # A turn of a user's whole row changes no decision, and receivers add one to each packet.
-        alike = np.abs((samples[1:] * samples[:-1].conj()).sum(axis=2)).mean(axis=0)
-        power = (np.abs(samples) ** 2).sum(axis=2)
+        samples /= np.maximum(np.abs(samples).max(axis=(0, 2, 3), keepdims=True), 1e-300)
+        # A turn of a whole row changes no decision, and receivers add one to each packet.
+        alike = np.abs((samples[1:] * samples[:-1].conj()).sum(axis=3)).sum(axis=2).mean(axis=0)
+        power = (np.abs(samples) ** 2).sum(axis=(2, 3))
         power = (power[1:] + power[:-1]).mean(axis=0) / 2
         return bool((2 * (power - alike) <= _STILL_CHANGE * power).all())

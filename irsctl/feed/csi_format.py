@@ -10,15 +10,25 @@ import numpy as np
 import orjson
 
 from irsctl.errors import BadMessage
-from irsctl.model.channel import Complex, Csi, Real, require_finite, wrong_users
+from irsctl.model.channel import (
+    Complex,
+    Csi,
+    Real,
+    Size,
+    require_finite,
+    wrong_subcarriers,
+    wrong_users,
+)
 
 MAGIC = b"IRSC"
-VERSION = 1
 SEQ_MODULUS = 1 << 64
 MAX_MESSAGE_BYTES = 64 << 20
-# JSON holds one state, under 1 MiB at the largest surface, and parsing inflates it many times.
+# Parsing inflates JSON many times. A larger state must come in binary.
 MAX_JSON_BYTES = 8 << 20
 
+_QUEUE_BYTES = 256 << 20
+
+# Version 2 has the subcarriers in the lower half of what version 1 reserves.
 _HEADER = struct.Struct("<4sBBHIIQQ")
 _COUNTERS = struct.Struct("<QQ")  # the end of the header
 _WIRE_TYPE = np.dtype("<c8")
@@ -27,13 +37,24 @@ _WIRE_TYPE = np.dtype("<c8")
 class CsiMessage(NamedTuple):
     seq: int
     time_ns: int
-    states: Csi  # shape (S, K, 1 + N)
+    states: Csi  # shape (S, K, [F,] 1 + N)
+
+
+def queue_length(size: Size, most: int = 1000) -> int:
+    """Return how many states a socket may hold. libzmq bounds its queues by count only."""
+    return min(most, _QUEUE_BYTES // (size.coefficients * _WIRE_TYPE.itemsize))
+
+
+def _header(size: Size, count: int, seq: int, time_ns: int) -> bytes:
+    version, band = (1, 0) if size.subcarriers == 1 else (2, size.subcarriers)
+    return _HEADER.pack(MAGIC, version, size.users, size.elements, count, band, seq, time_ns)
 
 
 def encode_csi(message: CsiMessage) -> bytes:
     """Return the binary form. Raises ValueError if the message does not fit it."""
-    count, users, width = message.states.shape
-    most = (MAX_MESSAGE_BYTES - _HEADER.size) // (users * width * _WIRE_TYPE.itemsize)
+    count, users, *band, width = message.states.shape
+    size = Size(users, width - 1, *band)
+    most = (MAX_MESSAGE_BYTES - _HEADER.size) // (size.coefficients * _WIRE_TYPE.itemsize)
     if not 1 <= count <= most:
         raise ValueError(f"{count} states; one message holds 1 to {most}")
     for name, number in ("seq", message.seq), ("time_ns", message.time_ns):
@@ -41,21 +62,21 @@ def encode_csi(message: CsiMessage) -> bytes:
             raise ValueError(f"{name} is {number}; expected 0 to 2^64 - 1")
     with np.errstate(over="ignore"):
         values = message.states.astype(_WIRE_TYPE)
-    vanished = message.states.any(axis=-1) & ~values.any(axis=-1)
+    rows = count, users, -1
+    vanished = message.states.reshape(rows).any(axis=-1) & ~values.reshape(rows).any(axis=-1)
     if vanished.any() or not np.isfinite(values).all():
         raise ValueError("a value is beyond the range of complex64")
-    header = _HEADER.pack(MAGIC, VERSION, users, width - 1, count, 0, message.seq, message.time_ns)
-    return header + values.tobytes()
+    return _header(size, count, message.seq, message.time_ns) + values.tobytes()
 
 
-def decode_csi(frame: bytes, users: int, elements: int) -> CsiMessage:
-    """Read either form, for these users and elements. Raises BadMessage with the cause."""
+def decode_csi(frame: bytes, size: Size) -> CsiMessage:
+    """Read either form, for states of this size. Raises BadMessage with the cause."""
     check_frame_size(frame)
     if not frame.startswith(MAGIC):
-        message = _decode_json(frame, users, elements)
+        message = _decode_json(frame, size)
         check_finite(message.states)
         return message
-    message = _decode_binary(frame, users, elements)
+    message = _decode_binary(frame, size)
     if not _is_plain(frame):
         check_finite(message.states)
     return message
@@ -76,29 +97,36 @@ def check_frame_size(frame: bytes) -> None:
 
 def check_finite(states: Csi) -> None:
     try:
-        require_finite(states)
+        require_finite(states, wide=states.ndim == 4)
     except ValueError as error:
         raise BadMessage(str(error)) from None
 
 
-def _decode_binary(frame: bytes, users: int, elements: int) -> CsiMessage:
+def _decode_binary(frame: bytes, size: Size) -> CsiMessage:
     if len(frame) < _HEADER.size:
         raise BadMessage(f"truncated: {len(frame)} bytes, but the header takes {_HEADER.size}")
-    _, version, sent_users, width, count, reserved, seq, time_ns = _HEADER.unpack_from(frame)
-    found, expected = (version, sent_users, width, reserved), (VERSION, users, elements, 0)
-    if found != expected:
-        if version == VERSION and sent_users != users:
-            cause = wrong_users(sent_users, users)
-            raise BadMessage(f"users is {sent_users}; expected {users}: {cause}")
-        fields = zip(("version", "users", "elements", "reserved"), found, expected, strict=True)
-        raise BadMessage(next(f"{name} is {a}; expected {b}" for name, a, b in fields if a != b))
+    _, version, users, elements, count, reserved, seq, time_ns = _HEADER.unpack_from(frame)
+    if version not in (1, 2):
+        raise BadMessage(f"version is {version}; expected 1 or 2")
+    reserved, subcarriers = divmod(reserved, 1 << 16) if version == 2 else (reserved, 1)
+    if users != size.users:
+        cause = wrong_users(users, size.users)
+        raise BadMessage(f"users is {users}; expected {size.users}: {cause}")
+    if elements != size.elements:
+        raise BadMessage(f"elements is {elements}; expected {size.elements}")
+    if reserved:
+        hint = "; to give subcarriers there, send version 2" * (version == 1)
+        raise BadMessage(f"reserved is {reserved}; expected 0{hint}")
+    if subcarriers != size.subcarriers:
+        hint = "; a header of version 1 has no count of them, so send version 2" * (version == 1)
+        raise BadMessage(wrong_subcarriers(subcarriers, size.subcarriers) + hint)
     if count == 0:
         raise BadMessage("states is 0; expected 1 or more")
-    size = _HEADER.size + count * users * (1 + elements) * _WIRE_TYPE.itemsize
-    if len(frame) != size:
-        raise BadMessage(f"wrong size: {len(frame)} bytes, but states = {count} needs {size}")
-    shape = count, users, 1 + elements
-    return CsiMessage(seq, time_ns, np.ndarray(shape, _WIRE_TYPE, frame, _HEADER.size))
+    length = _HEADER.size + count * size.coefficients * _WIRE_TYPE.itemsize
+    if len(frame) != length:
+        raise BadMessage(f"wrong size: {len(frame)} bytes, but states = {count} needs {length}")
+    states = np.ndarray((count, *size.state), _WIRE_TYPE, frame, _HEADER.size)
+    return CsiMessage(seq, time_ns, states)
 
 
 def json_object(frame: bytes, expected: str) -> dict[str, Any]:
@@ -113,19 +141,42 @@ def json_object(frame: bytes, expected: str) -> dict[str, Any]:
         raise BadMessage(f"not valid JSON (which has no NaN or Infinity): {error}") from None
 
 
-def _decode_json(frame: bytes, users: int, elements: int) -> CsiMessage:
+def _decode_json(frame: bytes, size: Size) -> CsiMessage:
     expected = f"{MAGIC!r} or a JSON object (for GNU Radio's sinks, set csi.format)"
     document = json_object(frame, expected)
     if "probe" in document and "h" not in document:
         raise BadMessage('an answer to a probe, but csi.source is "cascaded"')
-    direct = _complex_array(per_user(document.get("h"), "h", users, 1), "h", (users,))
-    rows = per_user(document.get("cascaded"), "cascaded", users, 2)
-    cascaded = _complex_array(rows, "cascaded", (users, elements))
+    h, users, links = document.get("h"), size.users, size.links
+    _check_subcarriers(_lengths(h)[:-1], size)
+    direct = _complex_array(per_user(h, "h", users, len(links)), "h", links)
+    rows = per_user(document.get("cascaded"), "cascaded", users, len(links) + 1)
+    cascaded = _complex_array(rows, "cascaded", (*links, size.elements))
     return CsiMessage(
         check_counter(document.get("seq"), "seq"),
         check_counter(document.get("time_ns", 0), "time_ns"),
-        np.concatenate((direct[:, None], cascaded), axis=1)[None],
+        np.concatenate((direct[..., None], cascaded), axis=-1)[None],
     )
+
+
+def _lengths(value: object) -> list[int]:
+    """Return the shape of nested lists, going by the first entry of each."""
+    lengths = []
+    while isinstance(value, list) and value:
+        lengths.append(len(value))
+        value = value[0]
+    return lengths
+
+
+def _check_subcarriers(links: list[int], size: Size) -> None:
+    """`links` is the shape of h. One user's may lack the axis of users."""
+    has_band = len(links) == 2 or (len(links) == 1 and size.users == 1 and size.subcarriers > 1)
+    found = links[-1] if has_band else 1
+    if found != size.subcarriers and (links or size.users == 1) and len(links) <= 2:
+        raise BadMessage(wrong_subcarriers(found, size.subcarriers))
+    if len(links) == 1 and size.users == size.subcarriers == 1 < links[0]:
+        hint = f"if those are subcarriers, set system.subcarriers = {links[0]}"
+        cause = wrong_users(links[0], 1)
+        raise BadMessage(f"h must be a list with one entry per user: {cause}; {hint}")
 
 
 def per_user(value: object, name: str, users: int, depth: int) -> object:
@@ -133,9 +184,7 @@ def per_user(value: object, name: str, users: int, depth: int) -> object:
 
     One user's entry may stand by itself, as MATLAB writes it. Other faults are left to the caller.
     """
-    first, found = value, 0
-    while isinstance(first, list) and first:
-        first, found = first[0], found + 1
+    found = len(_lengths(value))
     if users == 1 and found == depth and value is not None:
         return [value]
     if isinstance(value, list) and found == depth + 1 and len(value) != users:
@@ -195,10 +244,10 @@ class Decoder(ABC):
 
 
 class NativeDecoder(Decoder):
-    def __init__(self, users: int, elements: int) -> None:
-        self._users, self._elements, self._shape = users, elements, (1, users, 1 + elements)
-        self._usual = _HEADER.pack(MAGIC, VERSION, users, elements, 1, 0, 0, 0)[: -_COUNTERS.size]
-        self._usual_bytes = _HEADER.size + users * (1 + elements) * _WIRE_TYPE.itemsize
+    def __init__(self, size: Size) -> None:
+        self._size, self._shape = size, (1, *size.state)
+        self._usual = _header(size, 1, 0, 0)[: -_COUNTERS.size]
+        self._usual_bytes = _HEADER.size + size.coefficients * _WIRE_TYPE.itemsize
 
     def decode(self, frames: Sequence[bytes]) -> CsiMessage:
         if len(frames) > 1:
@@ -210,4 +259,4 @@ class NativeDecoder(Decoder):
             return CsiMessage(
                 seq, time_ns, np.ndarray(self._shape, _WIRE_TYPE, frame, _HEADER.size)
             )
-        return decode_csi(frame, self._users, self._elements)
+        return decode_csi(frame, self._size)

@@ -14,7 +14,15 @@ from irsctl.feed import sockets
 from irsctl.feed.connection import BROKEN_HANDSHAKE, Monitor
 from irsctl.feed.gate import Gate
 from irsctl.feed.keys import ClientKeys
+from irsctl.model.channel import Size
 from irsctl.model.plan import Decision, Users
+
+_BAND_TYPES = {"subcarrier_power_w": "f8", "subcarrier_share": "f8", "subcarrier_sic_order": "i1"}
+
+
+def band_bytes(size: Size) -> int:
+    """Return about the most that its subcarriers add to a decision message."""
+    return 50 * size.users * size.subcarriers * (size.subcarriers > 1)
 
 
 def encode_decision(decision: Decision, *, index: int, csi_time_ns: int, time_ns: int) -> bytes:
@@ -39,6 +47,9 @@ def encode_unstamped(decision: Decision, index: int, csi_time_ns: int) -> bytes:
         message["sic_order"], message["gain_db"] = decision.sic_order, decision.gain_db
     if decision.safe_rate is not None:
         message["safe_rate"] = decision.safe_rate
+    if decision.subcarrier_power_w is not None:
+        arrays = {key: getattr(decision, key) for key in _BAND_TYPES}
+        message |= {key: np.ascontiguousarray(a) for key, a in arrays.items() if a is not None}
     message["index"], message["csi_time_ns"] = index, csi_time_ns
     return orjson.dumps(message, option=orjson.OPT_SERIALIZE_NUMPY)[:-1]
 
@@ -54,6 +65,9 @@ def encode_missed_slots(index: int, seq: int, users: Users, time_ns: int) -> byt
 
 def decision_from(message: Mapping[str, Any]) -> Decision:
     sic_order, gain_db = message.get("sic_order"), message.get("gain_db")
+    band: dict[str, Any] = {
+        key: np.array(message[key], kind) for key, kind in _BAND_TYPES.items() if key in message
+    }
     return Decision(
         seq=message["seq"],
         scheme=message["scheme"],
@@ -68,10 +82,11 @@ def decision_from(message: Mapping[str, Any]) -> Decision:
         # JSON has no infinity, so a gain of nothing comes as null.
         gain_db=gain_db and tuple(-math.inf if gain is None else gain for gain in gain_db),
         safe_rate=tuple(message["safe_rate"]) if "safe_rate" in message else None,
+        **band,
     )
 
 
-_BYTES_PER_READER = 32 << 20
+_BYTES_PER_READER, _LEAST_QUEUE = 32 << 20, 16
 _send = zmq.backend.Socket.send  # without the Python wrapper, which only adds options
 
 
@@ -87,7 +102,7 @@ class Publisher:
         self._lock = threading.Lock()
         self._socket = context.socket(zmq.PUB)
         # Room for a slow reader to catch up on a long block, but not for a stalled one to grow.
-        self._socket.setsockopt(zmq.SNDHWM, _BYTES_PER_READER // message_bytes)
+        self._socket.setsockopt(zmq.SNDHWM, max(_BYTES_PER_READER // message_bytes, _LEAST_QUEUE))
         self._gate, self._monitor = gate, None
         if gate is not None:
             gate.guard(self._socket, "decisions")
@@ -127,9 +142,14 @@ _EVENTS = (
 
 class Subscription:
     def __init__(
-        self, context: sockets.Context, address: str, keys: ClientKeys | None, prefix: bytes = b""
+        self,
+        context: sockets.Context,
+        address: str,
+        keys: ClientKeys | None,
+        prefix: bytes = b"",
+        queue: int = sockets.READER_QUEUE,
     ) -> None:
-        self.socket = sockets.new_reader(context, keys, prefix)
+        self.socket = sockets.new_reader(context, keys, prefix, queue)
         self._has_keys = keys is not None
         self._last_event = 0
         self.monitor = Monitor(self.socket, _EVENTS)

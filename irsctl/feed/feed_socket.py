@@ -37,14 +37,20 @@ class FeedCounts:
 
 
 class FeedSocket(ABC):
-    def __init__(self, context: sockets.Context, table: CsiTable, gate: Gate | None) -> None:
+    def __init__(
+        self,
+        context: sockets.Context,
+        table: CsiTable,
+        gate: Gate | None,
+        queue: int = TRANSPORT_QUEUE,
+    ) -> None:
         self.counts = FeedCounts()
         self._table, self._guarded = table, gate is not None
         self._next_redial_s = 0.0
         self._rejections, self._cuts = Throttle(), Throttle(1, 10)
         self._socket = context.socket(zmq.SUB if table.socket == "sub" else zmq.PULL)
         self._socket.setsockopt(zmq.MAXMSGSIZE, TRANSPORT_LIMIT_BYTES)
-        self._socket.setsockopt(zmq.RCVHWM, TRANSPORT_QUEUE)
+        self._socket.setsockopt(zmq.RCVHWM, queue)
         self._socket.setsockopt(zmq.LINGER, 0)
         if table.socket == "sub":
             self._socket.subscribe(b"")

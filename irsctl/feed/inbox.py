@@ -10,21 +10,22 @@ from irsctl.config.sockets import CsiTable
 from irsctl.errors import BadMessage, ConfigError
 from irsctl.feed import sockets
 from irsctl.feed.connection import Seam, SeamFinder
-from irsctl.feed.csi_format import SEQ_MODULUS, CsiMessage, Decoder, NativeDecoder
+from irsctl.feed.csi_format import SEQ_MODULUS, CsiMessage, Decoder, NativeDecoder, queue_length
 from irsctl.feed.feed_socket import LONGEST_COLLECT_S, TRANSPORT_QUEUE, FeedSocket
 from irsctl.feed.gate import Gate
 from irsctl.feed.gnuradio.pdu import PduDecoder
 from irsctl.feed.gnuradio.stream import stream_decoder
 from irsctl.logs import Throttle
+from irsctl.model.channel import Size
 
 
-def decoder_for(table: CsiTable, users: int, elements: int) -> Decoder:
-    """Raises ConfigError if the table does not fit these users and elements."""
+def decoder_for(table: CsiTable, size: Size) -> Decoder:
+    """Raises ConfigError if the table does not fit states of this size."""
     if table.format == "irsctl":
-        return NativeDecoder(users, elements)
+        return NativeDecoder(size)
     if table.format == "gnuradio-pdu":
-        return PduDecoder(users, elements, table.gnuradio_release)
-    return stream_decoder(table, users, elements)
+        return PduDecoder(size, table.gnuradio_release)
+    return stream_decoder(table, size)
 
 
 def require_native_format(table: CsiTable, sender: str) -> None:
@@ -50,12 +51,12 @@ class CsiInbox(FeedSocket):
         self,
         context: sockets.Context,
         table: CsiTable,
-        users: int,
-        elements: int,
+        size: Size,
         gate: Gate | None = None,
     ) -> None:
-        self._decoder = decoder_for(table, users, elements)
-        super().__init__(context, table, gate)
+        self._decoder = decoder_for(table, size)
+        queue = queue_length(size, TRANSPORT_QUEUE)
+        super().__init__(context, table, gate, queue)
         self._waiting: deque[Arrival] = deque()
         self._waiting_bytes = 0
         self._latest = table.overload == "latest"
@@ -67,7 +68,7 @@ class CsiInbox(FeedSocket):
         self._drops = Throttle(1, 10)
         self._assumptions, self._doubts = Throttle(), Throttle(1, 10)
         joins = self._decoder.joins_frames
-        self._seams = SeamFinder(self._watch, TRANSPORT_QUEUE) if joins else None
+        self._seams = SeamFinder(self._watch, queue) if joins else None
 
     def take(self, timeout_ms: int) -> Arrival | None:
         """Return the next message to decide, or None if there is none in time."""

@@ -18,6 +18,7 @@ from irsctl.text import quote
 Context: TypeAlias = "zmq.Context[zmq.Socket[bytes]]"
 Socket: TypeAlias = "zmq.Socket[bytes]"
 
+READER_QUEUE = 100_000
 _LINGER_MS = 200  # lets the last messages out, but never hangs an exit
 _REMEDIES = {
     errno.EADDRINUSE: "stop the program that holds it, or choose another address",
@@ -79,10 +80,12 @@ def attach_sender(
         bind(socket, csi.address, csi.address_key)
 
 
-def new_reader(context: Context, keys: ClientKeys | None, prefix: bytes = b"") -> Socket:
+def new_reader(
+    context: Context, keys: ClientKeys | None, prefix: bytes = b"", queue: int = READER_QUEUE
+) -> Socket:
     """Return a socket for the daemon's messages that start with `prefix`, not yet connected."""
     socket = context.socket(zmq.SUB)
-    socket.setsockopt(zmq.RCVHWM, 100_000)
+    socket.setsockopt(zmq.RCVHWM, queue)
     socket.setsockopt(zmq.LINGER, 0)
     socket.subscribe(prefix)
     if keys is not None:

@@ -81,6 +81,18 @@ def wrong_subcarriers(found: int, subcarriers: int) -> str:
     return f"CSI for {counted(found, 'subcarrier')}, but system.subcarriers = {subcarriers}"
 
 
+def wrong_rows(rows: int, size: Size) -> str:
+    """Say what a state of so many rows of 1 + N values may be, for a feed that gives no shape."""
+    users, _, subcarriers = size
+    causes = []
+    if rows % subcarriers == 0 and rows // subcarriers <= MAX_USERS:
+        causes.append(wrong_users(rows // subcarriers, users))
+    if rows % users == 0:
+        causes.append(wrong_subcarriers(rows // users, subcarriers))
+    keys = f"system.users = {users} and system.subcarriers = {subcarriers}"
+    return ", or ".join(causes) or f"CSI whose users times subcarriers are {rows}, but {keys}"
+
+
 def _wrong_links(found: tuple[int, ...], size: Size) -> str:
     """Say why a shape does not end in `size.links`."""
     if size.subcarriers > 1:

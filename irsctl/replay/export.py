@@ -24,9 +24,10 @@ _PER_USER = "rate", "power_w", "share", "gain_db", "missed"
 
 def export_states(steps: Iterable[Step], config: Config, path: Path) -> int:
     """Write each decision's state as the `.npz` that `solve` reads; return how many."""
-    users, elements = config.system.users, config.surface.element_count
-    layout = {"h": ("<c16", (users,)), "cascaded": ("<c16", (users, elements)), "seq": ("<u8", ())}
-    most, count = MAX_COEFFICIENTS // (users * (1 + elements)), 0
+    size = config.size
+    cascaded = *size.links, size.elements
+    layout = {"h": ("<c16", size.links), "cascaded": ("<c16", cascaded), "seq": ("<u8", ())}
+    most, count = MAX_COEFFICIENTS // size.coefficients, 0
     with write_whole(path) as file, ExitStack() as stack:
         # An array's header holds its length, which is known only at the end.
         spools = [stack.enter_context(tempfile.TemporaryFile(dir=path.parent)) for _ in layout]
@@ -34,8 +35,8 @@ def export_states(steps: Iterable[Step], config: Config, path: Path) -> int:
             if count > most:
                 raise BadInput(f"`solve` takes {most} such states; pick some by --first and --last")
             csi = step.csi.astype("<c16")
-            spools[0].write(csi[:, 0].tobytes())
-            spools[1].write(csi[:, 1:].tobytes())
+            spools[0].write(csi[..., 0].tobytes())
+            spools[1].write(csi[..., 1:].tobytes())
             spools[2].write(step.decided.decision.seq.to_bytes(8, "little"))
         if count == 0:
             raise BadInput("no decisions, so there are no states to export")

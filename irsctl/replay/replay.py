@@ -193,7 +193,9 @@ def _check_fit(config: Config, recorded: Config) -> None:
 def _difference(recorded: bytes, recomputed: bytes) -> str:
     old, new = orjson.loads(recorded), orjson.loads(recomputed)
     return "; ".join(
-        "other patterns" if key == "patterns" else f"{key} was {old[key]}, is {new[key]}"
+        f"other {key}"
+        if key == "patterns" or key.startswith("subcarrier_")
+        else f"{key} was {old[key]}, is {new[key]}"
         for key in old
         if not _agree(old[key], new[key])
     )

@@ -16,6 +16,7 @@ from irsctl.config.explain import bad_value
 from irsctl.config.surface import Panel
 from irsctl.errors import ConfigError
 from irsctl.feed import sockets
+from irsctl.feed.csi_format import queue_length
 from irsctl.feed.inbox import require_native_format
 from irsctl.feed.keys import client_keys
 from irsctl.logs import log
@@ -33,9 +34,9 @@ from sim_backend.testbed import Receivers, Testbed
 
 def radio_of(config: Config, channel: Channel | None = None) -> Radio:
     surface = config.surface
-    elements = surface.element_count
+    elements, columns = surface.element_count, surface.layout().shape[1]
     return Radio(
-        channel=channel or FadingChannel(config.sim, elements, surface.layout().shape[1]),
+        channel=channel or FadingChannel(config.sim, elements, columns, config.system.subcarriers),
         elements=elements,
         reflection=reflection_table(surface.state_bits, surface.measured_states),
         noise_w=config.system.noise_w,
@@ -69,6 +70,7 @@ def open_rig(config: Config) -> Iterator[Rig]:
         feed = context.socket(zmq.PUB if config.csi.socket == "sub" else zmq.PUSH)
         feed.setsockopt(zmq.LINGER, 0)
         feed.setsockopt(zmq.IMMEDIATE, config.csi.socket == "pull")  # hoard nothing for later
+        feed.setsockopt(zmq.SNDHWM, queue_length(config.size))
         sockets.attach_sender(feed, config.csi, keys)
         decisions = sockets.subscribe_to_decisions(context, config.decisions.bind, keys)
         board = None if config.surface.driver == "sim" else start_boards(config, resources)

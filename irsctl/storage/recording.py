@@ -147,7 +147,8 @@ class Recording:
         users, elements = system.users, config.surface.element_count
         patterns, state_count = (system.pattern_count, elements), config.surface.state_count
         safe = system.outage is not None
-        shape = DecisionShape(self.version, system.scheme, users, patterns, state_count, safe)
+        shape = DecisionShape(self.version, system.scheme, config.size, patterns, state_count, safe)
+        state_shape = config.size.state
         states: Received | None = None
         sounded: Round | None = None
         step: Step | None = None
@@ -170,7 +171,7 @@ class Recording:
                 index, reloads = index + 1, ()
                 yield step
             elif kind == Kind.STATES and states is None:
-                states, offset = decode_states(payload, users, elements), 0
+                states, offset = decode_states(payload, state_shape), 0
             elif kind == Kind.TARGETS:
                 config = with_targets(config, orjson.loads(payload))
                 reloads += (config,)

@@ -12,7 +12,7 @@ import numpy as np
 
 from irsctl.errors import BadInput
 from irsctl.feed.csi_format import CsiMessage
-from irsctl.model.channel import Complex, Patterns, require_finite
+from irsctl.model.channel import Complex, Patterns, Size, require_finite
 from irsctl.model.plan import Decision, Scheme, Users
 
 MAGIC = b"IRSCREC\n"
@@ -129,13 +129,13 @@ def encode_states(message: CsiMessage, received_s: float) -> bytes:
     return _STATES.pack(message.seq, message.time_ns, received_s, size) + values.tobytes()
 
 
-def decode_states(payload: bytes, users: int, elements: int) -> Received:
+def decode_states(payload: bytes, shape: tuple[int, ...]) -> Received:
     seq, time_ns, received_s, size = _STATES.unpack_from(payload)
     if size not in _VALUE_TYPES or len(payload) == _STATES.size or not abs(received_s) < 1e10:
         raise ValueError("its header is impossible")
     states = np.frombuffer(payload[_STATES.size :], _VALUE_TYPES[size])
-    states = states.reshape(-1, users, 1 + elements)
-    require_finite(states)
+    states = states.reshape(-1, *shape)
+    require_finite(states, wide=len(shape) == 3)
     return Received(CsiMessage(seq, time_ns, states), received_s)
 
 
@@ -152,6 +152,12 @@ def encode_decided(decision: Decision, index: int, time_ns: int, search_steps: i
     numbers = *decision.power_w, *decision.share, *decision.rate, *(decision.gain_db or ())
     numbers += decision.safe_rate or ()
     figures = struct.pack(f"<{len(numbers)}d", *numbers) + bytes(decision.sic_order or ())
+    if decision.subcarrier_power_w is not None:
+        figures += np.array(
+            [decision.subcarrier_power_w, decision.subcarrier_share], "<f8"
+        ).tobytes()
+        if decision.subcarrier_sic_order is not None:
+            figures += decision.subcarrier_sic_order.astype(np.int8).tobytes()
     return fields + figures + decision.patterns.tobytes()
 
 
@@ -160,7 +166,7 @@ class DecisionShape(NamedTuple):
 
     version: int
     scheme: Scheme
-    users: int
+    size: Size
     patterns: tuple[int, int]
     states: int
     has_safe_rate: bool = False
@@ -168,10 +174,17 @@ class DecisionShape(NamedTuple):
 
 def decode_decided(payload: bytes, shape: DecisionShape) -> Decided:
     index, seq, time_ns, search_steps, confirmed, failed, sic_user = _DECISION.unpack_from(payload)
-    users, figures = shape.users, 3 if shape.version == 1 else 4 + shape.has_safe_rate
+    (users, _, subcarriers), figures = (
+        shape.size,
+        3 if shape.version == 1 else 4 + shape.has_safe_rate,
+    )
     numbers = struct.unpack_from(f"<{figures * users}d", payload, _DECISION.size)
     rest = payload[_DECISION.size + 8 * len(numbers) :]
-    ordered = users if shape.version > 1 and shape.scheme == "noma" else 0
+    band = None
+    if subcarriers > 1:
+        band = np.frombuffer(rest, "<f8", 2 * users * subcarriers).reshape(2, users, -1)
+        rest = rest[band.nbytes :]
+    ordered = users * subcarriers if shape.version > 1 and shape.scheme == "noma" else 0
     decision = Decision(
         seq=seq,
         scheme=shape.scheme,
@@ -182,10 +195,14 @@ def decode_decided(payload: bytes, shape: DecisionShape) -> Decided:
         rate=numbers[2 * users : 3 * users],
         surface="confirmed" if confirmed else "unknown",
         solver_failed=failed,
-        sic_order=tuple(rest[:ordered]) or None,
+        sic_order=tuple(rest[:ordered]) if ordered and band is None else None,
         gain_db=numbers[3 * users : 4 * users] or None,
         safe_rate=numbers[4 * users :] or None,
     )
+    if band is not None:
+        decision.subcarrier_power_w, decision.subcarrier_share = band
+        if ordered:
+            decision.subcarrier_sic_order = np.frombuffer(rest, np.int8, ordered).reshape(-1, users)
     return Decided(decision, index, time_ns, search_steps)
 
 

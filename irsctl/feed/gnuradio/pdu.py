@@ -15,23 +15,26 @@ from irsctl.feed.csi_format import (
     check_frame_size,
 )
 from irsctl.feed.gnuradio.pmt import C32, C64, PAIR, Chain, Pmt, PmtReader, Uniform
-from irsctl.model.channel import Csi, wrong_users
+from irsctl.model.channel import Csi, Size, wrong_rows, wrong_subcarriers, wrong_users
 
 _FIRST_WITH_REAL_FIRST = (3, 10, 5)
 
 
 class PduDecoder(Decoder):
-    def __init__(self, users: int, elements: int, release: Release) -> None:
-        self._users, self._width, self._release = users, 1 + elements, release
+    def __init__(self, size: Size, release: Release) -> None:
+        self._size, self._release = size, release
+        self._whole, self._shape = size.coefficients, (-1, *size.state)
         self._next_seq = 0
 
     def decode(self, frames: Sequence[bytes]) -> CsiMessage:
         if len(frames) > 1:
             raise BadMessage(f"{len(frames)} frames; a message sink sends one")
         metadata, vector = self._split(frames[0])
-        users = metadata.get(b"users")
-        if type(users) is int and users != self._users:
-            raise BadMessage(wrong_users(users, self._users))
+        users, subcarriers = metadata.get(b"users"), metadata.get(b"subcarriers")
+        if type(users) is int and users != self._size.users:
+            raise BadMessage(wrong_users(users, self._size.users))
+        if type(subcarriers) is int and subcarriers != self._size.subcarriers:
+            raise BadMessage(wrong_subcarriers(subcarriers, self._size.subcarriers))
         states = self._states_in(vector)
         seq = check_counter(metadata.get(b"seq", self._next_seq), "the PDU's seq")
         time_ns = check_counter(metadata.get(b"time_ns", 0), "the PDU's time_ns")
@@ -52,13 +55,13 @@ class PduDecoder(Decoder):
         return _as_dictionary(metadata), vector
 
     def _states_in(self, vector: Uniform) -> Csi:
-        whole = self._users * self._width
+        whole, shape = self._whole, self._shape
         if vector.count == 0 or vector.count % whole:
             problem = f"the PDU holds {vector.count} values; expected {whole} per state"
-            if vector.count and vector.count % self._width == 0:
-                problem += f". It may be {wrong_users(vector.count // self._width, self._users)}"
+            rows, rest = divmod(vector.count, shape[-1])
+            if rows and not rest:
+                problem += f". It may be {wrong_rows(rows, self._size)}"
             raise BadMessage(problem)
-        shape = (-1, self._users, self._width)
         if len(vector.data) == 16 * vector.count:
             return np.frombuffer(vector.data, ">c16").astype(np.complex128).reshape(shape)
         parts = np.frombuffer(vector.data, ">f4").reshape(-1, 2)

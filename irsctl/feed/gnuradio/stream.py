@@ -22,7 +22,7 @@ from irsctl.feed.csi_format import (
     check_frame_size,
 )
 from irsctl.feed.gnuradio.pmt import PmtReader
-from irsctl.model.channel import MAX_USERS, wrong_users
+from irsctl.model.channel import MAX_USERS, Size, wrong_rows
 from irsctl.text import counted
 
 _SAMPLE = np.dtype("<c8")
@@ -34,13 +34,16 @@ _TAG_INDEX_BYTES = 8
 _PMTS_PER_TAG = 3  # key, value and source
 
 
-def stream_decoder(table: CsiTable, users: int, elements: int) -> Decoder:
+def stream_decoder(table: CsiTable, size: Size) -> Decoder:
     """Raises ConfigError if the table does not fit states of this size."""
-    vlen, width = table.vlen, 1 + elements
-    whole = users * width
-    state = f"{whole}, the values in a state of {counted(elements, 'element')}"
-    if vlen and vlen % width == 0 and vlen not in (width, whole):
-        allowed = f"{state} with system.users = {users}; this is a state of {vlen // width} users"
+    vlen, width, whole = table.vlen, 1 + size.elements, size.coefficients
+    band = f" and {size.subcarriers} subcarriers" * (size.subcarriers > 1)
+    state = f"{whole}, the values in a state of {counted(size.elements, 'element')}{band}"
+    if vlen and vlen % width == 0 and vlen not in (width, whole // size.users, whole):
+        rows = vlen // width
+        allowed = f"{state} with system.users = {size.users}; this is "
+        is_users = rows <= MAX_USERS and not band
+        allowed += f"a state of {rows} users" if is_users else wrong_rows(rows, size)
     elif vlen is None or whole % vlen:
         allowed = f"{state}, or a divisor of it"
     elif vlen < whole and table.bind:
@@ -51,19 +54,19 @@ def stream_decoder(table: CsiTable, users: int, elements: int) -> Decoder:
             "unnoticed, so there is no other way to know where a state starts"
         )
     elif table.pass_tags:
-        return IndexedStream((users, width), vlen, table.key, table.gnuradio_release)
+        return IndexedStream(size, vlen, table.key, table.gnuradio_release)
     else:
-        return CountedStream((users, width), vlen, table.key)
+        return CountedStream(size, vlen, table.key)
     raise ConfigError(bad_value("csi.vlen", vlen, allowed))
 
 
 class _Stream(Decoder):
     sends_blocks = False  # GNU Radio's scheduler decides where frames end
 
-    def __init__(self, shape: tuple[int, int], vlen: int, key: str) -> None:
-        self._shape, self._vlen, self._key = shape, vlen, key.encode()
+    def __init__(self, size: Size, vlen: int, key: str) -> None:
+        self._size, self._shape, self._vlen, self._key = size, size.state, vlen, key.encode()
         self._item_bytes = vlen * _SAMPLE.itemsize
-        self._state_bytes = shape[0] * shape[1] * _SAMPLE.itemsize
+        self._state_bytes = size.coefficients * _SAMPLE.itemsize
         self.joins_frames = self._item_bytes < self._state_bytes
         self._pending = b""
         self._pending_at = 0  # in bytes from the start of the stream
@@ -85,9 +88,9 @@ class _Stream(Decoder):
                 f"{len(samples)} bytes of samples are not whole items of csi.vlen = {self._vlen} "
                 "complex64 values; if the sink's vlen differs, frames that fit may be misaligned"
             )
-            rows, rest = divmod(len(samples), self._shape[1] * _SAMPLE.itemsize)
-            if 0 < rows <= MAX_USERS and not rest:
-                problem += f". It may be {wrong_users(rows, self._shape[0])}"
+            rows, rest = divmod(len(samples), self._shape[-1] * _SAMPLE.itemsize)
+            if 0 < rows <= MAX_USERS * self._size.subcarriers and not rest:
+                problem += f". It may be {wrong_rows(rows, self._size)}"
             raise BadMessage(problem)
         return items
 
@@ -109,8 +112,8 @@ class _Stream(Decoder):
 class CountedStream(_Stream):
     """A stream with no tag header, in which our place is known only by counting samples."""
 
-    def __init__(self, shape: tuple[int, int], vlen: int, key: str) -> None:
-        super().__init__(shape, vlen, key)
+    def __init__(self, size: Size, vlen: int, key: str) -> None:
+        super().__init__(size, vlen, key)
         self._lost_by: str | None = None
         if self.joins_frames:
             self.assumption = (
@@ -153,8 +156,8 @@ class IndexedStream(_Stream):
     than 0 is therefore believed only once a frame has started just where the one before ended.
     """
 
-    def __init__(self, shape: tuple[int, int], vlen: int, key: str, release: Release) -> None:
-        super().__init__(shape, vlen, key)
+    def __init__(self, size: Size, vlen: int, key: str, release: Release) -> None:
+        super().__init__(size, vlen, key)
         self._release = release
         self._next_index: int | None = None
         self._vlen_confirmed = False

@@ -1,0 +1,70 @@
+"""The running daemon over a wide band: its rates, its recordings and its restarts."""
+
+import json
+
+import numpy as np
+import pytest
+
+from irsctl import Client
+from tests import oracles, quality
+from tests.harness import call_irsctl, served_config, status_when, write_config
+from tests.recorded import Daemon, changed
+from tests.test_daemon_users import assert_replays, exported
+
+WIDE = quality.WIDE
+
+
+def test_the_daemon_reaches_the_reference_figure(serve):
+    daemon = serve(**WIDE.tables("noma"))
+    result = quality.score(daemon.client, WIDE)
+    assert 0.99 <= result.rate.sum() / WIDE.optimum("noma") <= 1.01
+    assert result.rate.min() >= 0.98 * WIDE.min_rate
+    assert result.worst_rate_error < 1e-4
+    assert result.worst_overspend <= 100
+    assert result.highest_power_w <= WIDE.peak_w
+    status = daemon.client.status()
+    assert (status["subcarriers"], status["doubts"]) == (16, [])
+    assert not daemon.command.events("the channel is still")
+
+    h, cascaded = WIDE.states()
+    daemon.client.send(1e6 * h[0], 1e6 * cascaded[0])
+    assert "no radio has" in status_when(daemon.client, lambda s: s["doubts"])["doubts"][0]
+    with pytest.raises(ValueError, match=r"15 subcarriers, but system\.subcarriers = 16"):
+        daemon.client.send(h[0, :, 1:], cascaded[0, :, 1:])
+
+
+def test_a_restarted_run_replays_exactly_and_is_exported_and_resent(tmp_path):
+    h, cascaded = (array[:40] for array in oracles.load_case("wide"))
+    config = served_config(**WIDE.tables("noma"), state={"file": str(tmp_path / "state")})
+    config = changed(config, outage=0.2)
+    config["csi"]["predict_ms"] = 1
+    first, second = tmp_path / "first.irsrec", tmp_path / "second.irsrec"
+    with Daemon(tmp_path / "a.toml", config, "--record", first) as daemon, Client(config) as client:
+        daemon.next("status")
+        for index, state in enumerate(zip(h, cascaded, strict=True)):
+            client.send(*state, time_ns=10**6 * (1 + index))
+        daemon.decisions(40)
+    assert_replays(first, daemon)
+    assert np.shape(json.loads(daemon.published[0])["subcarrier_sic_order"]) == (16, 3)
+
+    with Daemon(tmp_path / "a.toml", config, "--record", second) as daemon:
+        daemon.next("status")
+        assert call_irsctl("replay", first, "--publish", "--config", daemon.path).returncode == 0
+        assert daemon.decisions(40)[0]["index"] == 40
+    assert_replays(second, daemon)
+
+    rates = [json.loads(line)["rate"][2] for line in daemon.published]
+    assert [float(row["rate_2"]) for row in exported(second, "--export")] == rates
+    assert call_irsctl("replay", second, "--export", tmp_path / "states.npz").returncode == 0
+    with np.load(tmp_path / "states.npz") as states:
+        assert np.array_equal(states["h"], h.astype(np.complex64))
+        assert np.array_equal(states["cascaded"], cascaded.astype(np.complex64))
+
+    def what_if(**system):
+        other = write_config(tmp_path / "other.toml", changed(config, **system))
+        return call_irsctl("replay", first, "--config", other)
+
+    decision = json.loads(what_if(scheme="fdma").stdout.splitlines()[-1])
+    assert "subcarrier_sic_order" not in decision
+    assert np.sum(decision["subcarrier_share"], axis=0).max() == pytest.approx(1)
+    assert "system.subcarriers" in what_if(subcarriers=1).stderr
