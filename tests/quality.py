@@ -8,8 +8,6 @@ import numpy as np
 
 from tests import bands, oracles
 
-LEARNING_STATES, SCORED_STATES = 5000, 3000
-
 
 @dataclass
 class Case:
@@ -113,19 +111,19 @@ def rates_of(decision, h, cascaded, reflection):
     return bands.rates_of(gains, *band)
 
 
-def score(client, case):
+def score(client, case, learning_states=5000, scored_states=3000):
     """Feed the case's states repeatedly, and work every rate out anew."""
     h, cascaded = case.states()
     reflection = oracles.reflections(case.surface)
     decisions, rates = [], []
-    for _ in range((LEARNING_STATES + SCORED_STATES) // len(h)):
+    for _ in range((learning_states + scored_states) // len(h)):
         batch = decide_all(client, h, cascaded)
         decisions += batch
         rates += [rates_of(d, h[i], cascaded[i], reflection) for i, d in enumerate(batch)]
     power_w = [sum(decision.power_w) for decision in decisions]
     average_w = 10 ** (case.system.get("average_power_dbm", 20) / 10 - 3)
     return Result(
-        rate=np.mean(rates[LEARNING_STATES:], axis=0),
+        rate=np.mean(rates[learning_states:], axis=0),
         worst_rate_error=np.abs(np.array([d.rate for d in decisions]) - rates).max(),
         worst_overspend=oracles.worst_overspend(power_w, average_w),
         highest_power_w=max(power_w),

@@ -15,6 +15,7 @@ from irsctl.cli.solve import channel_options
 from irsctl.errors import BadInput
 from irsctl.files import limits, tables
 from irsctl.files.channels import read_channels
+from irsctl.model.channel import Size
 from tests.harness import IRSCTL, make_config, write_config
 from tests.saving import (
     ARRAY_FORMATS,
@@ -53,7 +54,9 @@ ROWS = [
 
 def read(path, names=None, axes=None, users=None, count=2, **options):
     paths = path if isinstance(path, list) else [path]
-    return read_channels(paths, count, ELEMENTS, channel_options(names, axes, users, **options))
+    return read_channels(
+        paths, Size(count, ELEMENTS), channel_options(names, axes, users, **options)
+    )
 
 
 def refusal(path, **options):
@@ -304,7 +307,7 @@ def test_a_large_table_is_judged_by_its_ends(tmp_path, monkeypatch, name):
     assert len(read(path).csi) in (STATES, 10 * STATES)
     monkeypatch.delattr(tables.TextFile, "text")
     with pytest.raises(BadInput, match=r"expected surface\.elements = 4"):
-        read_channels([path], 2, 4)
+        read_channels([path], Size(2, 4))
 
 
 @pytest.mark.parametrize("name", ARRAY_FORMATS)

@@ -1,6 +1,7 @@
 """The running daemon over a wide band: its rates, its recordings and its restarts."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ WIDE = quality.WIDE
 
 def test_the_daemon_reaches_the_reference_figure(serve):
     daemon = serve(**WIDE.tables("noma"))
-    result = quality.score(daemon.client, WIDE)
+    result = quality.score(daemon.client, WIDE, 2000, 1000)
     assert 0.99 <= result.rate.sum() / WIDE.optimum("noma") <= 1.01
     assert result.rate.min() >= 0.98 * WIDE.min_rate
     assert result.worst_rate_error < 1e-4
@@ -68,3 +69,19 @@ def test_a_restarted_run_replays_exactly_and_is_exported_and_resent(tmp_path):
     assert "subcarrier_sic_order" not in decision
     assert np.sum(decision["subcarrier_share"], axis=0).max() == pytest.approx(1)
     assert "system.subcarriers" in what_if(subcarriers=1).stderr
+
+
+def test_the_judge_bears_out_the_rates_of_a_still_band(launch, tmp_path):
+    config = served_config(
+        system={"users": 3, "subcarriers": 12, "constraints": "per-state", "min_rate": 0.5},
+        surface={"driver": "native", "port": str(tmp_path / "surface")},
+        sim={"doppler_hz": 0},
+    )
+    sim = launch("sim", config, "--states", 30)
+    sim.await_event("ready")
+    launch("run", config)
+    status, output = sim.finish()
+    planned, realised = map(float, re.search(r"Simulated +(\S+) +(\S+)", output).groups())
+    assert status == 0
+    assert realised == pytest.approx(planned, abs=0.002)
+    assert planned > 1.5

@@ -12,6 +12,7 @@ import pytest
 from irsctl import Client
 from irsctl.feed.decisions import decision_from
 from irsctl.files.channels import read_channels
+from irsctl.model.channel import Size
 from irsctl.storage import recorder as appender
 from irsctl.storage.records import FrameReader, Kind
 from tests import oracles
@@ -237,7 +238,7 @@ def test_exported_states_give_the_recorded_rates_and_what_if_keeps_the_outage(tm
     assert {decision.scheme for decision in decisions} == {"noma"}
     assert [decision.surface for decision in decisions[5:]] == ["confirmed", "unknown", "unknown"]
     assert decisions[7].patterns.tolist() == decisions[5].patterns.tolist()
-    assert read_channels([out], 2, 4).csi.shape == (8, 2, 5)
+    assert read_channels([out], Size(2, 4)).csi.shape == (8, 2, 5)
 
 
 def test_a_run_can_be_plotted_and_sent_to_another_daemon(tmp_path):

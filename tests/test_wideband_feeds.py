@@ -78,6 +78,13 @@ def test_queues_shorten_as_states_grow():
     assert queue_length(Size(1, 2046, 4096)) == 4
 
 
+def test_prediction_is_refused_where_its_past_states_would_not_fit():
+    config = make_config(system={"subcarriers": 1021}, surface={"elements": 256})
+    load_config(config)
+    with pytest.raises(ConfigError, match="at most 1020 with 2 users, 256 elements and csi"):
+        load_config(config | {"csi": {"predict_ms": 5}})
+
+
 def test_gnu_radio_feeds_carry_subcarriers():
     def decoder(table, size=SIZE):
         return decoder_for(load_config(make_config(csi=table)).csi, size)

@@ -24,12 +24,19 @@ def demo(
     users: Annotated[
         int | None, typer.Option(min=1, max=16, metavar="K", help="How many users; 2 if left out.")
     ] = None,
+    subcarriers: Annotated[
+        int, typer.Option(min=1, max=4096, metavar="F", help="How many OFDM subcarriers.")
+    ] = 1,
     web: WebOption = False,
     bind: BindOption = None,
 ) -> None:
     """Run the whole loop on the simulator and compare the schemes."""
     if track and (sounding or users not in (None, 1)):
         raise BadInput("--track follows one receiver; leave out --sounding and --users")
+    if subcarriers > 1 and (sounding or track or web):
+        raise BadInput(
+            "--subcarriers compares the schemes; leave out --sounding, --track and --web"
+        )
     if bind is not None and not web:
         raise BadInput("--bind needs --web")
     stop, users = stop_on_signals(), users or (1 if track else 2)
@@ -44,14 +51,14 @@ def demo(
     with progress_bar("starting") as show:
         sounded = demo.sound_twice(users, stop, show) if sounding else []
         tracked = demo.follow_a_receiver(stop, show) if track else []
-        scores = {} if sounding or track else demo.compare_schemes(users, stop, show)
+        scores = {} if sounding or track else demo.compare_schemes(users, subcarriers, stop, show)
     console = Console(highlight=False)
     if tracked:
         console.print(tables.tracking_table(tracked), "", demo.TRACKING_SETTING, sep="\n")
     if sounded:
         console.print(tables.sounding_table(sounded), "", demo.sounding_setting(users), sep="\n")
     if scores:
-        notes = [demo.schemes_setting(users), *tables.link_notes(scores.values())]
+        notes = [demo.schemes_setting(users, subcarriers), *tables.link_notes(scores.values())]
         if any(score.decided < _MOST_STATES * score.sent for score in scores.values()):
             notes.append("This host skipped many states, so the rows compare only roughly.")
         console.print(tables.score_table(scores, users), "", sep="\n")

@@ -9,7 +9,7 @@ import typer
 
 from irsctl.cli.options import ConfigOption, OutOption
 from irsctl.errors import BadInput
-from irsctl.files.options import ANTENNAS, AXES, ROLES, ChannelOptions
+from irsctl.files.options import ANTENNAS, AXES, ROLES, SUBCARRIERS, ChannelOptions
 from irsctl.stopping import interrupt_on_signals
 
 if TYPE_CHECKING:
@@ -89,8 +89,12 @@ def _listed(text: str) -> tuple[str, ...]:
 
 def _axes(text: str) -> tuple[str, ...]:
     axes = _listed(text.lower())
-    if len(set(axes)) < len(axes) or set(axes) - {"users", ANTENNAS} != {"states", "elements"}:
-        allowed = f"{','.join(AXES)}, in the file's order, with {ANTENNAS} if it has them"
+    if SUBCARRIERS in axes and "states" not in axes:  # a band is often measured once
+        axes = "states", *axes
+    needed = set(axes) - {"users", ANTENNAS, SUBCARRIERS}
+    if len(set(axes)) < len(axes) or needed != {"states", "elements"}:
+        further = f"with {SUBCARRIERS} and {ANTENNAS} if it has them"
+        allowed = f"{','.join(AXES)}, in the file's order, {further}"
         raise bad_option("--axes", text, allowed)
     return axes
 
@@ -133,9 +137,7 @@ def solve(
     settings = load_config(config)
     check_output(out, *files, config)
     file_kind(out, "npz")
-    csi, reading, warnings = read_channels(
-        files, settings.system.users, settings.surface.element_count, options
-    )
+    csi, reading, warnings = read_channels(files, settings.size, options)
     if reading:
         print(f"irsctl: read {reading}", file=sys.stderr)
     for warning in warnings:
@@ -168,7 +170,9 @@ def _summary(solution: "Solution", config: "Config") -> str:
         "Problem": f"{system.scheme.upper()}, "
         * several
         + f"{system.adjustment}, {system.solver} solver; "
-        f"{counted(len(power), 'state')}, {counted(solution.patterns.shape[2], 'element')}",
+        f"{counted(len(power), 'state')}, {counted(solution.patterns.shape[2], 'element')}"
+        + f", {system.subcarriers} subcarriers"
+        * (system.subcarriers > 1),
         "Sum rate" if several else "Rate": f"{rate.sum():#.5g} bit/s/Hz",
         **{
             f"User {user}": f"{rate[user]:#.5g} bit/s/Hz, minimum {minimum:g}"
@@ -182,6 +186,9 @@ def _summary(solution: "Solution", config: "Config") -> str:
         "Trace": trace,
         "Stop reason": solution.stop_reason,
     }
+    if (band := solution.subcarrier_power_w) is not None:
+        used = (band.sum(axis=1) > 0).sum(axis=1).mean()
+        rows["Subcarriers"] = f"{used:.4g} of {system.subcarriers} get power, on average"
     if system.constraints == "per-state":  # it has no multipliers and no iterations
         del rows["Multipliers"], rows["Trace"], rows["Stop reason"]
     return "\n".join(f"{name:<13}{text}" for name, text in rows.items())

@@ -47,6 +47,7 @@ class StateTable(Table):
 
 MAX_BLOCK_COEFFICIENTS = 1 << 23  # a block then takes 128 MiB
 MAX_STATE_COEFFICIENTS = (1 << 23) - 4  # with its header, a state then fills a message of 64 MiB
+MAX_PREDICTED_COEFFICIENTS = 1 << 19  # the 48 states that are kept then take 384 MiB
 
 _Dbm = Annotated[float, Field(ge=-100, le=100, description="a number from -100 to 100, in dBm")]
 _Rate = Annotated[float, Field(ge=0, le=1e6)]
@@ -201,6 +202,11 @@ class Config(Table):
         if subcarriers > (most := MAX_STATE_COEFFICIENTS // (users * (1 + elements))):
             given = f"{counted(users, 'user')} and {elements} elements"
             allowed = f"at most {most} with {given}, so that a state fits a message of 64 MiB"
+            raise Conflict("system.subcarriers", subcarriers, allowed)
+        most = MAX_PREDICTED_COEFFICIENTS // (users * (1 + elements))
+        if self.csi.predict_ms and subcarriers > most:
+            given = f"{counted(users, 'user')}, {elements} elements and csi.predict_ms"
+            allowed = f"at most {most} with {given}, which keeps past states in memory"
             raise Conflict("system.subcarriers", subcarriers, allowed)
         longest = MAX_BLOCK_COEFFICIENTS // size.coefficients
         if self.system.adjustment == "one-time" and self.system.block_states > longest:

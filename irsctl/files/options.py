@@ -11,7 +11,8 @@ if TYPE_CHECKING:
 
 ROLES = ("h", "cascaded", "g", "r")
 AXES = ("states", "users", "elements")
-ANTENNAS = "antennas"
+ANTENNAS, SUBCARRIERS = "antennas", "subcarriers"
+BAND_AXES = ("states", "users", SUBCARRIERS, "elements")
 NO_DIRECT_PATH = "none"
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import orjson
 
 from irsctl.config import Config, load_config
-from irsctl.config.sim import positions_near_surface
+from irsctl.config.sim import SimTable, positions_near_surface
 from irsctl.feed import sockets
 from irsctl.simulation.rig import Rig, open_rig, radio_of
 from irsctl.stopping import StopRequest
@@ -28,6 +28,7 @@ Progress = Callable[[str, float], None]
 
 _RUN_S, _READY_WITHIN_S, _ROUND_WITHIN_S = 3.0, 300.0, 60.0
 _USUAL_PROBES = 140
+_RATE_HZ, _BAND_RATE_HZ, _LINKS_PER_S = 600, 300, 40_000
 _SUM_OF_MINIMUMS = 3.0
 _COMMON = """
 [system]
@@ -48,7 +49,7 @@ elements = 30
 bits = 3
 
 [sim]
-rate_hz = 600
+rate_hz = RATE
 user_positions = {positions}
 blockage_db = 15
 doppler_hz = 20
@@ -129,14 +130,18 @@ class SoundedUser(NamedTuple):
     best_dbm: float
 
 
-def schemes_setting(users: int) -> str:
+def schemes_setting(users: int, subcarriers: int) -> str:
     least = f"minimum rate {_SUM_OF_MINIMUMS / users:.3g}; " * (users > 1)
     paths = "their direct paths" if users > 1 else "the direct path"
+    band, sim = "", SimTable()
+    if subcarriers > 1:
+        band = f"; {subcarriers} subcarriers over {sim.bandwidth_mhz:g} MHz, with a delay spread "
+        band += f"of {sim.delay_spread_ns:g} ns"
     return (
         "Simulated: 30 elements of 3 bits at 921600 baud; 100 mW average and 200 mW peak power; "
-        f"{least}{counted(users, 'user')} near the surface, {paths} 15 dB down; 20 Hz Doppler. "
-        "Every row sees the same channel and includes the time spent learning. The last two rows "
-        f"are {'NOMA, ' * (users > 1)}computed directly and so without delay."
+        f"{least}{counted(users, 'user')} near the surface, {paths} 15 dB down; 20 Hz Doppler"
+        f"{band}. Every row sees the same channel and includes the time spent learning. The last "
+        f"two rows are {'NOMA, ' * (users > 1)}computed directly and so without delay."
     )
 
 
@@ -152,17 +157,22 @@ def sounding_setting(users: int) -> str:
     )
 
 
-def compare_schemes(users: int, stop: StopRequest, progress: Progress) -> dict[str, Score]:
+def compare_schemes(
+    users: int, subcarriers: int, stop: StopRequest, progress: Progress
+) -> dict[str, Score]:
     """Return a score per row; fewer rows if `stop` is requested."""
     schemes = ("noma", "tdma", "fdma") if users > 1 else ("noma",)  # one user has no use for any
     runs = [(scheme, adjustment) for adjustment in ("dynamic", "one-time") for scheme in schemes]
     least = _SUM_OF_MINIMUMS / users if users > 1 else 0
+    rate_hz = min(_BAND_RATE_HZ, max(_LINKS_PER_S // (users * subcarriers), 2))
+    tables = _SCHEMES.replace("RATE", str(rate_hz if subcarriers > 1 else _RATE_HZ))
     scores: dict[str, Score] = {}
     for done, (scheme, adjustment) in enumerate(runs):
         name = f"{scheme.upper()} {adjustment}" if users > 1 else adjustment.capitalize()
         progress(f"starting {name}" if done else "compiling (first run only)", done / len(runs))
         system = f'scheme = "{scheme}"\nadjustment = "{adjustment}"\nmin_rate = {least}'
-        with running_daemon(_SCHEMES, users, system, stop) as rig:
+        system += f"\nsubcarriers = {subcarriers}"
+        with running_daemon(tables, users, system, stop) as rig:
             testbed, start_s = rig.start_testbed(), time.monotonic()
             while (elapsed_s := time.monotonic() - start_s) < _RUN_S and not stop.requested:
                 testbed.step()
@@ -189,10 +199,10 @@ def _baseline(config: Config, *, with_surface: bool) -> Score:
     score = Score()
     for state in range(round(_RUN_S * rate_hz)):
         channel = radio.channel.at(state / rate_hz, state)
-        received = channel[:, 0]
+        received = channel[..., 0]
         if with_surface:
-            received = received + channel[:, 1:] @ rng.choice(radio.reflection, radio.elements)
-        decision = asdict(controller.decide(received, np.zeros((len(received), 1))))
+            received = received + channel[..., 1:] @ rng.choice(radio.reflection, radio.elements)
+        decision = asdict(controller.decide(received, np.zeros((*received.shape, 1))))
         gain = np.abs(received) ** 2 / radio.noise_w
         score.add(decision, realised_rates(decision, gain.tolist()))
     return score
