@@ -7,9 +7,10 @@ import sys
 
 import numpy as np
 
-from irsctl.assembly import make_controller, make_null_search, make_sounding
+from irsctl.assembly import make_controller, make_null_search, sounding_setting
 from irsctl.config.loading import load_bench_config
 from irsctl.estimation.null import NullPlanner
+from irsctl.estimation.sounding import Sounding
 from irsctl.meter.sampler import room_of
 from irsctl.model.channel import Reading
 
@@ -36,7 +37,8 @@ def trial(seed: int) -> list[float]:
         return readings, true_db(channel.measured.patterns[0])
 
     readings, deepest = run(make_null_search(config, controller))
-    _, round_alone = run(make_sounding(config, controller, 0, NullPlanner(room.reflection)))
+    setting = sounding_setting(config, controller)._replace(geometry=None)
+    _, round_alone = run(Sounding(setting, lambda: NullPlanner(room.reflection)))
     random = true_db(np.random.default_rng(seed).integers(2, size=(readings, 256)))
     return [readings, *(np.array([deepest, round_alone, random.min()]) - np.median(random))]
 

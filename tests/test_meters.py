@@ -4,6 +4,7 @@ import contextlib
 import json
 import re
 import socket
+import subprocess
 import sys
 import threading
 import time
@@ -24,6 +25,7 @@ from tests import echo_plugin
 from tests.harness import free_address, make_config, write_config
 
 ROOT = Path(__file__).parents[1]
+DEBIAN_PACKAGES = Path("/usr/lib/python3/dist-packages")
 HANG_UP = object()
 
 
@@ -218,6 +220,18 @@ def test_iq_reads_real_frames_with_tags_and_a_key(meter, sink):
     addresses = [sink(frames.copy) for frames in firsts]
     expected = 10 * np.log10(np.mean((1e-6 * np.arange(1, 13)) ** 2))
     assert meter(driver="iq", connect=addresses, samples=12).take() == pytest.approx([expected] * 2)
+
+
+@pytest.mark.skipif(not any(DEBIAN_PACKAGES.glob("gnuradio")), reason="needs Debian's gnuradio")
+def test_iq_follows_a_real_flowgraph(meter):
+    addresses, pipe = [free_address(), free_address()], subprocess.PIPE
+    command = ["/usr/bin/python3", "-I", ROOT / "tests/gnuradio_receiver.py", *addresses]
+    sampler = meter(driver="iq", connect=addresses, offset_db=-30, timeout_ms=30_000)
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True) as flowgraph:
+        for power_db in 0, -60, -20, -80, 0:
+            print(10 ** (power_db / 20), file=flowgraph.stdin, flush=True)
+            assert "set\n" in flowgraph.stdout  # after any log lines
+            assert sampler.take() == pytest.approx([power_db - 30, power_db - 50], abs=0.01)
 
 
 def test_iq_names_a_silent_stream_and_one_of_another_type(meter, sink):
