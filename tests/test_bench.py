@@ -172,6 +172,20 @@ def test_a_pattern_that_does_not_fit_is_not_shown(room, pattern):
     assert not any(room.board.pattern)
 
 
+def test_a_wild_reading_does_not_win_a_sweep(room):
+    room, warnings, codebook = room(), [], ALL[::200]
+
+    def measure():
+        power_dbm = room.measure()
+        return 0 if room.readings in (2, 5) else power_dbm
+
+    with Bench(room.config, measure, warn=warnings.append) as bench:
+        result = bench.sweep(codebook, "log.csv")
+    assert result.best == room.power_dbm(codebook).argmax()
+    assert [warning[:7] for warning in warnings] == ["entry 1", "entry 4"]
+    assert len(rows("log.csv")) == len(codebook) + 2
+
+
 def test_sweep_ranks_by_the_objective_of_several_receivers(tmp_path):
     scene = {"receivers": [[10, 0, 2], [-40, 0, 4]], "echoes": 0, "scatter_db": -60}
     tables = {"surface": SMALL | {"bits": 3}, "meter": {"driver": "sim"}, "sim": {"scene": scene}}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-from irsctl import solve
+from irsctl import Bench, solve
 from irsctl.cli import fit as fit_command
 from irsctl.cli import solve as solve_command
 from irsctl.cli.main import app
@@ -121,6 +121,14 @@ def test_a_greedy_log_never_gives_less_than_its_best_probe():
     assert fit.optimum_db == pytest.approx(true_db(fit.optimum), abs=0.1)
     assert np.all(np.diff(steps_done) > 0)
     assert len(steps_done) > 3
+
+
+def test_a_sweep_that_determines_no_model_keeps_its_best_beam():
+    surface = {"shape": [16, 16], "bits": 1, "carrier_ghz": 5.53, "pitch_mm": [20, 13]}
+    with Bench({"surface": surface | {"driver": "sim"}, "meter": {"driver": "sim"}}) as bench:
+        sweep = bench.sweep([bench.steer(-30, azimuth) for azimuth in range(-60, 61, 5)])
+    fit = fitted(sweep.patterns[:, :16], sweep.power_dbm[:, 0])
+    assert (fit.best.tolist(), fit.repairs) == (sweep.patterns[sweep.best, :16].tolist(), [])
 
 
 def test_rows_that_are_alike_do_not_flatter_the_error():

@@ -43,6 +43,7 @@ _MOST_SILENT = 10  # probes in a row with no power, before the meter counts as d
 _FLAT_DB = 0.01
 _VOTES = 3  # readings before and after, so that one late or wild one does not count
 _MOVED_DB = 2.0
+_LONE_DB = 20.0  # so far above the rest, a reading may be a receiver's word for "no signal"
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,6 +171,12 @@ class Bench:
                     if progress:
                         progress(entry + 1, len(patterns))
                 power_dbm[entry] = powers
+            for entry in _lone_peaks(power_dbm):
+                again = self._probe(patterns[entry])
+                if (np.abs(again - power_dbm[entry]) > _LONE_DB / 2).any():
+                    self._warn(f"entry {entry} read far too high at first, so it was read again")
+                    labels = [] if angles is None else list(angles[entry])
+                    power_dbm[entry] = record.add(patterns[entry], again, labels)
         if np.isnan(power_dbm).all():
             raise MeterError(f"{self._sampler.label} gave no power under any pattern")
         for user, missing in enumerate(np.isnan(power_dbm).sum(axis=0)):
@@ -326,6 +333,16 @@ def _median(readings: list[Real]) -> Real:
     """Return each receiver's middle reading, shape (K,); NaN for one that missed them all."""
     heard = [own[~np.isnan(own)] for own in np.transpose(readings)]
     return np.array([np.median(own) if len(own) else np.nan for own in heard])
+
+
+def _lone_peaks(power_dbm: Real) -> list[int]:
+    """Return the entries whose power, shape (P, K), is a receiver's highest by far."""
+    lone = np.zeros(len(power_dbm), bool)
+    for powers in power_dbm.T:
+        levels = np.unique(powers[~np.isnan(powers)])
+        if len(levels) > 2 and levels[-1] - levels[-2] > _LONE_DB:
+            lone |= powers == levels[-1]
+    return list(map(int, np.flatnonzero(lone)))
 
 
 def _doubt_readings(power_dbm: Real, patterns: Patterns) -> Iterator[str]:

@@ -21,7 +21,7 @@ BOARDS = {
         """\
 driver = "sim"
 shape = [16, 16]         # rows and columns
-bits = 1
+bits = 1                 # with OpenSourceRIS's measured states, at this carrier
 pitch_mm = [20, 13]      # between columns, and between rows
 """,
     ),

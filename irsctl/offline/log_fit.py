@@ -267,6 +267,12 @@ def _judged(found: _Validated, patterns: Patterns, phase_states: PhaseStates) ->
         return np.asarray(level_db(top) + decibels((amplitudes / top) ** 2, 1.0))
 
     held_out_db, measured_db = map(in_db, _without(readings, ~kept).beside(predicted))
+    most_db = min(_MOST_ERROR_DB, _MOST_UNEXPLAINED * measured_db.std())
+    misses = _rms(held_out_db - measured_db) > most_db
+    # So poor a fit to so few readings may well disown a sweep's best beam.
+    if misses and estimate.model != "waves" and kept.sum() <= 3 * patterns.shape[1]:
+        kept = readings.heard
+        held_out_db, measured_db = map(in_db, readings.beside(predicted))
     _, firsts, which = np.unique(kinds[kept], return_index=True, return_inverse=True)
     distinct = patterns[kept][firsts]
     mean_db = np.bincount(which, measured_db) / np.bincount(which)
@@ -284,8 +290,7 @@ def _judged(found: _Validated, patterns: Patterns, phase_states: PhaseStates) ->
         doubts += _too_alike(reflection[distinct], reflection)
     elif (left_out_db := _left_out_db(found, reflection)) > FAILS_DB:
         doubts.append(f"the paths that a few waves leave out may cost {left_out_db:.1f} dB")
-    most_db = min(_MOST_ERROR_DB, _MOST_UNEXPLAINED * measured_db.std())
-    if not of_use or (_rms(held_out_db - measured_db) > most_db and estimate.model != "waves"):
+    if not of_use or (misses and estimate.model != "waves"):
         doubts.append(
             "the model explains little of the readings; look for failed readings, a moving "
             "channel, or patterns out of step with their powers"
