@@ -26,7 +26,7 @@ def trial(seed: int, direct: str, span: float, users: int, settings: dict) -> li
     # With a pattern for each user, a user's own slots count.
     own = [np.flatnonzero(run.turns == user) for user in range(users)]
     losses = [
-        np.mean([loss_db(gains[run.start + at], rows(at, k), k) for k, at in enumerate(own)])
+        np.mean([loss_db(gains[run.start + at], rows(at, k), k, 23) for k, at in enumerate(own)])
         for rows in (
             lambda at, user: run.shown[at],
             lambda at, user: np.tile(run.decided[0, user], (len(at), 1)),
