@@ -5,11 +5,11 @@ python -m benchmarks.few_probes [FIGURE.png]
 
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.sounding import Meter, conditional_means, greedy_flipping
 from irsctl.figures import new_figure, save
 from irsctl.model.channel import Patterns
 from tests.scenes import STATES, few_paths, loss_db, run_round, square_config
@@ -21,11 +21,34 @@ BUDGETS = 32, 72, 128, 200, 512, 1152  # each is twice a square, for the sweep's
 CASES = {
     "Weak direct path": (100, [{"direct_db": -60}]),
     "Strong direct path": (100, [{"direct_db": 0}]),
-    "Near field, 1 m": (30, [{"direct_db": db, "distance_m": 1} for db in (-60, -10)]),
-    "Pitch 5% wrong": (30, [{"direct_db": db, "pitch": 1.05} for db in (-60, -10)]),
+    "Near field, 1 m": (20, [{"direct_db": db, "distance_m": 1} for db in (-60, -10)]),
+    "Pitch 5% wrong": (20, [{"direct_db": db, "pitch": 1.05} for db in (-60, -10)]),
     "Scatter 6 dB down": (10, [{"direct_db": db, "scatter_db": -6} for db in (-60, 0)]),
     "Rich scatter": (20, [{"direct_db": db, "scatter_db": 20} for db in (-60, 0)]),
 }
+
+Meter = Callable[[Patterns], float]
+
+
+def greedy_flipping(power: Meter, probes: int, groups: int) -> Patterns:
+    """Flip one group after another, and keep each flip that reads higher."""
+    pattern = np.zeros(groups, np.uint8)
+    best = power(pattern)
+    for step in range(probes - 1):
+        pattern[step % groups] ^= 1
+        if (reading := power(pattern)) > best:
+            best = reading
+        else:
+            pattern[step % groups] ^= 1
+    return pattern
+
+
+def conditional_means(power: Meter, probes: int, groups: int, rng: np.random.Generator) -> Patterns:
+    """Give each group the state under which random probes read higher on average."""
+    patterns = rng.integers(2, size=(probes, groups), dtype=np.uint8)
+    readings = np.array([power(pattern) for pattern in patterns])
+    means = [readings @ (patterns == state) / (patterns == state).sum(axis=0) for state in (0, 1)]
+    return np.argmax(means, axis=0).astype(np.uint8)
 
 
 def beam_sweep(power: Meter, probes: int) -> Patterns:

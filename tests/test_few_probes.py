@@ -25,6 +25,16 @@ def test_three_paths_take_few_probes(scene):
     assert loss_db(channel, np.random.default_rng(0).integers(2, size=256)) > 3
 
 
+def test_noise_beside_a_strong_direct_path_is_told_from_scatter():
+    # The references understate the noise in the first scene, and overstate it in the second.
+    sparse, rich = (
+        run_round(square_config(), few_paths(seed, 0, scatter_db=scatter_db), seed, noise_db=0.3)
+        for seed, scatter_db in ((9, -15), (2, 20))
+    )
+    assert (sparse.status["model"], rich.status["model"]) == ("waves", "groups")
+    assert max(sparse.loss_db, rich.loss_db) < 0.5
+
+
 def sounded(surface, users=1, **tables):
     """Return each user's loss in dB in the simulator's room, and the status."""
     system = SYSTEM | {"users": users, "scheme": "tdma"}

@@ -6,12 +6,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from irsctl.estimation.fitting import fit_and_test
+from irsctl.estimation.fitting import combined, fit_and_test
 from irsctl.estimation.groups import fit_groups, with_phases_if_better
 from irsctl.estimation.probes import orthogonal_probes, random_probes
 from irsctl.estimation.readings import Readings, kinds_of, tidy
 from irsctl.estimation.robust import Estimate, aligned_patterns
-from irsctl.estimation.trust import held_out
+from irsctl.estimation.trust import held_out, miss_db
 from irsctl.estimation.waves import (
     FAILS_DB,
     FEW_PROBES,
@@ -37,6 +37,7 @@ _HELD_OUT_CHANNELS = 3
 
 _FIRST_BATCH, _BATCH, _AIMED = 52, 20, 12
 _FEWEST_BATCHES, _MOST_BATCHES = 3, 6
+_LEAST_LEEWAY, _MOST_LEEWAY, _REPEAT_DB = 0.7, 2.5, 1.8  # the first two are times the noise
 _SCRAMBLED = 0.3  # the share of an aimed probe's groups that are random
 
 
@@ -248,17 +249,38 @@ class Survey:
                 users = [
                     user
                     for user in users
-                    if self._hold_out(user, forecasts[user][-1:], 0.7) > HOLDS_DB
+                    if self._hold_out(user, forecasts[user][-1:], _LEAST_LEEWAY) > HOLDS_DB
                     or self.estimates[user].loss_db > _ENOUGH_DB
                 ]
             if not users or self.probes >= self.count:
                 break
-        if any(self._hold_out(user, forecasts[user][-2:], 1.3) > FAILS_DB for user in users):
-            return False
+        for user in users:
+            fits = forecasts[user][-2:]
+            if self._hold_out(user, fits, _MOST_LEEWAY) > FAILS_DB or (
+                self._hold_out(user, fits, _LEAST_LEEWAY) > FAILS_DB
+                and (yield from self._misses_repeat(user))
+            ):
+                return False
         yield from self.check_gain()
         for user in range(self._users):
             self._fit_waves(user, anew=user in users)
         return True
+
+    def _misses_repeat(self, user: int) -> Probing[bool]:
+        """Tell paths from noise: only paths add up under the states that read high, or low."""
+        fit, readings = self._waves[user][0], self.readings[user]
+        predicted = np.hypot(
+            np.abs(combined(fit.channel, self.reflection[self.patterns])), fit.floor
+        )
+        misses = np.nan_to_num(readings.amplitudes - predicted)
+        misses = np.clip(misses, *np.percentile(misses, [5, 95]))
+        shown = self.patterns[..., None] == np.arange(len(self.reflection))
+        sums, excess_db = np.tensordot(misses - misses.mean(), shown, 1), []
+        for pattern in np.array([sums.argmax(axis=1), sums.argmin(axis=1)], np.uint8):
+            rows = yield from self.read(pattern)
+            expected = np.hypot(abs(combined(fit.channel, self.reflection[pattern])), fit.floor)
+            excess_db.append(miss_db(readings, expected, self.readings[user].under(rows)))
+        return not abs(excess_db[0] - excess_db[1]) < _REPEAT_DB  # also if one is missing
 
     def _fit_waves(self, user: int, *, anew: bool) -> None:
         assert self._aperture is not None
