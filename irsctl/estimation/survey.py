@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from irsctl.estimation.fitting import combined, fit_and_test
+from irsctl.estimation.fitting import fit_and_test
 from irsctl.estimation.groups import fit_groups, with_phases_if_better
 from irsctl.estimation.probes import orthogonal_probes, random_probes
 from irsctl.estimation.readings import Readings, kinds_of, tidy
@@ -268,17 +268,15 @@ class Survey:
 
     def _misses_repeat(self, user: int) -> Probing[bool]:
         """Tell paths from noise: only paths add up under the states that read high, or low."""
-        fit, readings = self._waves[user][0], self.readings[user]
-        predicted = np.hypot(
-            np.abs(combined(fit.channel, self.reflection[self.patterns])), fit.floor
-        )
-        misses = np.nan_to_num(readings.amplitudes - predicted)
+        waves = self.estimates[user]._replace(channel=self._waves[user][0].channel)
+        readings = self.readings[user]
+        misses = np.nan_to_num(readings.amplitudes - waves.predict(self.reflection[self.patterns]))
         misses = np.clip(misses, *np.percentile(misses, [5, 95]))
         shown = self.patterns[..., None] == np.arange(len(self.reflection))
         sums, excess_db = np.tensordot(misses - misses.mean(), shown, 1), []
         for pattern in np.array([sums.argmax(axis=1), sums.argmin(axis=1)], np.uint8):
             rows = yield from self.read(pattern)
-            expected = np.hypot(abs(combined(fit.channel, self.reflection[pattern])), fit.floor)
+            expected = float(waves.predict(self.reflection[pattern]))
             excess_db.append(miss_db(readings, expected, self.readings[user].under(rows)))
         return not abs(excess_db[0] - excess_db[1]) < _REPEAT_DB  # also if one is missing
 

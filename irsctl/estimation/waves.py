@@ -136,10 +136,6 @@ class WaveFit(NamedTuple):
     scale: float
 
     @property
-    def floor(self) -> float:
-        return self.solution.floor * self.scale
-
-    @property
     def waves(self) -> int:
         return _count(self.solution.unknowns)
 
@@ -227,7 +223,7 @@ class WaveSearch:
         diffuse = self.scale * prior * np.linalg.solve(spread, errors) @ slope.conj()
         channel = fit.channel + np.append(-reflection.mean() * diffuse.sum(), diffuse)
         loss_db = regret_db(fit.channel, rivals, reflection)
-        return Estimate(channel, "waves", wild, loss_db=loss_db, floor=fit.floor)
+        return Estimate(channel, "waves", wild, loss_db=loss_db, floor=solution.floor * self.scale)
 
     def _rivals(self, fit: WaveFit, count: int, rng: np.random.Generator) -> Complex:
         """Return channels, shape (count, 1 + G), whose waves the readings allow as well."""
