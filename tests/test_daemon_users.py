@@ -194,6 +194,10 @@ def test_a_sounded_decision_is_withdrawn_with_the_board_and_comes_back(tmp_path,
     for row in probes:
         pattern = [int(row[f"state_{n}"]) for n in range(4)]
         assert [float(row[f"power_dbm_{k}"]) for k in range(3)] == pytest.approx(power_dbm(pattern))
+    assert call_irsctl("replay", record, "--export-probes", tmp_path / "log.npz").returncode == 0
+    with np.load(tmp_path / "log.npz") as log:
+        assert len(log["patterns"]) == len(probes)
+        np.testing.assert_allclose(log["power_dbm"], [*map(power_dbm, log["patterns"].tolist())])
     fit = call_irsctl(
         "fit", record.with_suffix(".csv"), "-c", daemon.path, "-o", tmp_path / "f.npz"
     )

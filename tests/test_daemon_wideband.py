@@ -2,13 +2,17 @@
 
 import json
 import re
+from contextlib import closing
 
 import numpy as np
 import pytest
 
 from irsctl import Client
+from irsctl.config import load_config
+from irsctl.control.checkpoint import Checkpoint
+from irsctl.storage.recorder import Recorder
 from tests import oracles, quality
-from tests.harness import call_irsctl, served_config, status_when, write_config
+from tests.harness import call_irsctl, make_config, served_config, status_when, write_config
 from tests.recorded import Daemon, changed
 from tests.test_daemon_users import assert_replays, exported
 
@@ -85,3 +89,18 @@ def test_the_judge_bears_out_the_rates_of_a_still_band(launch, tmp_path):
     assert status == 0
     assert realised == pytest.approx(planned, abs=0.002)
     assert planned > 1.5
+
+
+def test_probes_of_a_band_are_recorded_and_exported_as_arrays(tmp_path):
+    config = load_config(make_config(**WIDE.tables("noma"), csi={"source": "sounding-channel"}))
+    readings, patterns = WIDE.states()[0][:5], np.eye(5, 32, dtype=np.uint8)
+    start = Checkpoint(states=0, power_w=0, rate=(0, 0, 0), multipliers=None)
+    with closing(Recorder(record := tmp_path / "run.irsrec", config, start)) as recorder:
+        recorder.round()
+        for probe in zip(patterns, readings, strict=True):
+            recorder.probe(*probe)
+    assert ".npz" in call_irsctl("replay", record, "--export-probes", tmp_path / "log.csv").stderr
+    assert call_irsctl("replay", record, "--export-probes", tmp_path / "log.npz").returncode == 0
+    with np.load(tmp_path / "log.npz") as log:
+        assert np.array_equal(log["channel"], readings)
+        assert np.array_equal(log["patterns"], patterns)

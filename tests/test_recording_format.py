@@ -121,7 +121,7 @@ def test_a_csv_export_holds_what_was_published_and_recomputes_nothing(name, tmp_
     ("option", "name", "complaint"),
     [
         ("--export", "run.xlsx", "ends in .csv or .npz"),
-        ("--export-probes", "run.npz", "ends in .csv"),
+        ("--export-probes", "run.mat", "ends in .csv or .npz"),
         ("--export-probes", "run.csv", "was not sounded"),
     ],
 )

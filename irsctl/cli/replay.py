@@ -37,7 +37,9 @@ def replay(
     ] = None,
     export_probes: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Only write a sounded run's probes, for `fit` (.csv)."),
+        typer.Option(
+            metavar="FILE", help="Only write a sounded run's probes, for `fit` (.csv or .npz)."
+        ),
     ] = None,
     publish: Annotated[
         bool, typer.Option("--publish", help="Only send the CSI to the daemon of --config.")
@@ -68,7 +70,7 @@ def replay(
     if output := plot or export or export_probes:
         _check_not_a_recording(output)
         check_output(output, file, config or file)
-        kind = file_kind(output, *(PICTURES if plot else ("csv", "npz") if export else ("csv",)))
+        kind = file_kind(output, *(PICTURES if plot else ("csv", "npz")))
     settings = None if config is None else load_config(config)
     exact = True
     try:
@@ -108,7 +110,7 @@ def _export(
     from irsctl.replay import export
 
     if probes:
-        _say(f"wrote {export.export_probes(steps, recording, path)} probes to {path}")
+        _say(f"wrote {export.export_probes(steps, recording, path, kind)} probes to {path}")
     elif kind == "csv":
         _say(f"wrote {export.export_decisions(steps, recording.config, path)} decisions to {path}")
     else:

@@ -3,23 +3,26 @@
 import csv
 import io
 import itertools
+import math
 import shutil
 import tempfile
 import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from irsctl.config import Config
 from irsctl.errors import BadInput
-from irsctl.model.channel import MAX_COEFFICIENTS
+from irsctl.model.channel import MAX_COEFFICIENTS, Complex, Real
 from irsctl.storage.recording import Recording, Step
 from irsctl.storage.records import Probe
 from irsctl.storage.writing import write_whole
 
 _PER_USER = "rate", "power_w", "share", "gain_db", "missed"
+_MOST_PROBE_BYTES, _NO_PROBES = 512 << 20, "no probes, so there is nothing to export"
 
 
 def export_states(steps: Iterable[Step], config: Config, path: Path) -> int:
@@ -78,11 +81,13 @@ def export_decisions(steps: Iterable[Step], config: Config, path: Path) -> int:
     )
 
 
-def export_probes(steps: Iterable[Step], recording: Recording, path: Path) -> int:
+def export_probes(steps: Iterable[Step], recording: Recording, path: Path, kind: str) -> int:
     """Write the probes of these decisions' rounds as a log that `fit` reads; return how many."""
     config = recording.config
     if not config.csi.sounds:
         raise BadInput("the run was not sounded, so it has no probes to export")
+    if kind == "csv" and config.system.subcarriers > 1:
+        raise BadInput("probes of a wide band do not fit a table; give a name that ends in .npz")
     users, coherent = range(config.system.users), config.csi.source == "sounding-channel"
     header = ["round", *(f"state_{n}" for n in range(config.surface.element_count))]
     header += [f"power_dbm_{user}" for user in users]
@@ -95,14 +100,35 @@ def export_probes(steps: Iterable[Step], recording: Recording, path: Path) -> in
                 yield (number := step.channel.seq), step.round.probes
         yield number + 1, recording.unfinished
 
-    def row_of(number: int, probe: Probe) -> list[object]:
-        amplitude = np.maximum(np.abs(probe.reading), 1e-150)
-        power_dbm = 20 * np.log10(amplitude) + config.csi.probe_power_dbm
-        angles = np.angle(probe.reading, deg=True).tolist() if coherent else []
-        return [number, *probe.pattern.tolist(), *power_dbm.round(9).tolist(), *angles]
+    def power_dbm(readings: Complex) -> Real:
+        amplitude = np.maximum(np.abs(readings), 1e-150)
+        return np.asarray(20 * np.log10(amplitude) + config.csi.probe_power_dbm)
 
-    rows = (row_of(number, probe) for number, probes in rounds() for probe in probes)
-    return _write_csv(path, header, rows, "no probes, so there is nothing to export")
+    def row_of(number: int, probe: Probe) -> list[object]:
+        angles = np.angle(probe.reading, deg=True).tolist() if coherent else []
+        return [
+            number,
+            *probe.pattern.tolist(),
+            *power_dbm(probe.reading).round(9).tolist(),
+            *angles,
+        ]
+
+    numbered = ((number, probe) for number, probes in rounds() for probe in probes)
+    if kind == "csv":
+        return _write_csv(path, header, itertools.starmap(row_of, numbered), _NO_PROBES)
+    most = _MOST_PROBE_BYTES // (16 * math.prod(config.size.links) + config.size.elements + 400)
+    if len(found := list(itertools.islice(numbered, most + 1))) > most:
+        raise BadInput(f"an .npz takes {most} such probes; pick some by --first and --last")
+    if not found:
+        raise BadInput(_NO_PROBES)
+    readings = np.array([probe.reading for _, probe in found])
+    arrays: dict[str, Any] = (
+        {"channel": readings} if coherent else {"power_dbm": power_dbm(readings)}
+    )
+    with write_whole(path) as file:
+        patterns, numbers = [probe.pattern for _, probe in found], [number for number, _ in found]
+        np.savez(file, patterns=patterns, round=numbers, **arrays)
+    return len(found)
 
 
 def _spaced(numbers: Iterable[int]) -> str:

@@ -180,7 +180,7 @@ class Recording:
             elif kind == Kind.ROUND and sounds and (sounded is None or config.tracks):
                 sounded = sounded or Round(config, [], {})
             elif kind == Kind.PROBE and sounded and len(sounded.probes) < _MOST_PROBES:
-                sounded.probes.append(decode_probe(payload, users, elements, state_count))
+                sounded.probes.append(decode_probe(payload, config.size, state_count))
             elif kind == Kind.MISSED_SLOTS and step:
                 self.missed_switches += len(payload) or 1
                 yield step._replace(missed=decode_missed(payload, users))

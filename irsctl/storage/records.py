@@ -210,11 +210,12 @@ def encode_probe(pattern: Patterns, reading: Complex) -> bytes:
     return reading.astype("<c16").tobytes() + pattern.tobytes()
 
 
-def decode_probe(payload: bytes, users: int, elements: int, states: int) -> Probe:
-    reading = np.frombuffer(payload, "<c16", users).astype(np.complex128)
+def decode_probe(payload: bytes, size: Size, states: int) -> Probe:
+    reading = np.frombuffer(payload, "<c16", size.users * size.subcarriers)
+    reading = reading.astype(np.complex128).reshape(size.links)
     if np.isinf(reading).any():  # NaN is one that a receiver missed
         raise ValueError("a reading is not finite")
-    return Probe(_patterns(payload[reading.nbytes :], (elements,), states), reading)
+    return Probe(_patterns(payload[reading.nbytes :], (size.elements,), states), reading)
 
 
 def decode_missed(payload: bytes, users: int) -> Users:
