@@ -18,7 +18,7 @@ from irsctl.model.geometry import Bearing
 from irsctl.monitor.view import Scene, View
 from irsctl.monitor.web import WebServer
 from tests.browser import open_browser
-from tests.harness import PATIENCE_S, Command, call_irsctl, free_address
+from tests.harness import PATIENCE_S, Command, call_irsctl, eventually, free_address
 from tests.test_monitoring import HEALTHY, LINK, band_of, reading, reading_for, stand_in
 
 MARKUP = '<img src="/x"><b>x'
@@ -51,15 +51,25 @@ def view_of(*news, scene=Scene(), turn=0):  # noqa: B008
     return json.loads(view.json(turn))
 
 
+def gains_at_the_users(browser):
+    field, rings = when(browser, "$('#beam image') && $('#beam').data")
+    axis, places = np.array(field["x"]), zip(rings["x"][1:], rings["y"][1:], strict=True)
+    return [field["z"][abs(axis - y).argmin()][abs(axis - x).argmin()] for x, y in places]
+
+
 def test_the_demo_draws_beams_on_its_users_and_asks_no_other_host(browser):
-    with Command("demo", "--web", "--bind", "0") as demo:
+    with Command("demo", "--web", "--bind", "0", "--subcarriers", 4) as demo:
         url = url_of(demo)
         assert urlsplit(url).hostname == "127.0.0.1"
         browser.get(url)
         says(browser, "#verdict", "Healthy")
         says(browser, "#users", "User 1")
-        field, rings = when(browser, "$('#beam image') && $('#beam').data")
+        # The room's own model steers these beams, and a random pattern gives about -24 dB.
+        # On a busy host they may trail the users for a moment.
+        eventually(lambda: min(gains_at_the_users(browser)) > -12)
         assert when(browser, "document.querySelectorAll('#surface rect').length") == 240
+        *powers_mw, _, _ = when(browser, "$('#band').data")
+        assert sum(sum(user["y"][:-1]) for user in powers_mw) == pytest.approx(100)  # the budget
         assert browser.get_log("browser") == []  # so nothing was tried and blocked either
         events = [
             json.loads(entry["message"])["message"] for entry in browser.get_log("performance")
@@ -68,10 +78,6 @@ def test_the_demo_draws_beams_on_its_users_and_asks_no_other_host(browser):
     asked = {e["params"]["request"]["url"] for e in events if e["method"].endswith("WillBeSent")}
     assert f"{url}plotly.js" in asked
     assert all(address.startswith((url, "data:", f"blob:{url}")) for address in asked)
-    # The room's own model steered these beams. A random pattern gives about -24 dB.
-    axis = np.array(field["x"])
-    for x, y in zip(rings["x"][1:], rings["y"][1:], strict=True):
-        assert field["z"][abs(axis - y).argmin()][abs(axis - x).argmin()] > -12
 
 
 def test_the_page_keeps_names_as_text_and_outlives_the_daemon_and_its_server(browser):
@@ -148,6 +154,7 @@ def test_bad_options_and_a_missing_extra_are_named():
         for arguments, message in (
             (("demo", "--web", "--bind", taken.getsockname()[1]), "in use; change --bind"),
             (("demo", "--web", "--bind", "70000"), '--bind = "70000" is not allowed'),
+            (("demo", "--web", "--subcarriers", 4096), "at most 1024"),
             (("demo", "--bind", "1"), "needs --web"),
             (("watch", "--from", "30"), "need --web"),
             (("watch", "--web", "--to", "0:10:5"), "not a range"),

@@ -33,15 +33,14 @@ def demo(
     """Run the whole loop on the simulator and compare the schemes."""
     if track and (sounding or users not in (None, 1)):
         raise BadInput("--track follows one receiver; leave out --sounding and --users")
-    if subcarriers > 1 and (sounding or track or web):
-        raise BadInput(
-            "--subcarriers compares the schemes; leave out --sounding, --track and --web"
-        )
+    if subcarriers > 1 and (sounding or track):
+        raise BadInput("--subcarriers needs a feed of CSI; leave out --sounding and --track")
     if bind is not None and not web:
         raise BadInput("--bind needs --web")
     stop, users = stop_on_signals(), users or (1 if track else 2)
     if web:
-        _show_room("track" if track else "rounds" if sounding else None, users, bind, stop)
+        mode = "track" if track else "rounds" if sounding else None
+        _show_room(users, subcarriers, mode, bind, stop)
         return
     from rich.console import Console
 
@@ -67,12 +66,14 @@ def demo(
         Console(stderr=True).print("irsctl: stopped early")
 
 
-def _show_room(sounding: str | None, users: int, bind: str | None, stop: StopRequest) -> None:
+def _show_room(
+    users: int, subcarriers: int, sounding: str | None, bind: str | None, stop: StopRequest
+) -> None:
     from irsctl.monitor.listener import Listener
     from irsctl.monitor.view import Scene
     from irsctl.simulation.showroom import SOURCE, Showroom
 
-    room = Showroom(users, sounding)
+    room = Showroom(users, subcarriers, sounding)
     with (
         closing(open_web_server(bind)) as server,
         room.running(stop) as address,

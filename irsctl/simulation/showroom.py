@@ -7,6 +7,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from irsctl.config.sim import SceneTable
+from irsctl.errors import BadInput
 from irsctl.model.geometry import Bearing, Geometry
 from irsctl.simulation.demo import running_daemon
 from irsctl.stopping import StopRequest
@@ -17,6 +18,7 @@ from sim_backend.testbed import Testbed
 SOURCE = Bearing(-10, 30, 5)
 _DISTANCE_M, _STAY_S, _LAP_S = 10, 15, 60
 _SCATTERERS, _SCATTERED = 4, 0.2
+_MOST_LINKS, _LINKS_PER_S = 1024, 800
 _MOST_BEAMS = 4  # that can be told apart in one pattern; more users get a time slot each
 _SCENE = SceneTable(transmitter=list(SOURCE), echo_db=-14)
 _TABLES = """
@@ -37,7 +39,7 @@ name = "right"
 shape = [12, 10]
 
 [sim]
-rate_hz = 20
+rate_hz = RATE
 wire_time = false
 
 [csi]
@@ -61,10 +63,12 @@ class Showroom:
         setting: all this, in words.
     """
 
-    def __init__(self, users: int, sounding: str | None) -> None:
-        self.users, self._sounding = users, sounding
+    def __init__(self, users: int, subcarriers: int, sounding: str | None) -> None:
+        if users * subcarriers > _MOST_LINKS:
+            raise BadInput(f"with --web, --users times --subcarriers may be at most {_MOST_LINKS}")
+        self.users, self._subcarriers, self._sounding = users, subcarriers, sounding
         self._geometry: Geometry
-        self._scatterers = np.random.default_rng(0).uniform(-0.5, 0.5, (2, users, _SCATTERERS))
+        self._scatterers = np.random.default_rng(0).uniform(-0.5, 0.5, (3, users, 1, _SCATTERERS))
         self.receivers = self._places(0)
         moves = f"move every {_STAY_S} s" if sounding == "rounds" else "walk"
         knows = "measures only received power" if sounding else "is sent each element's channel"
@@ -79,10 +83,14 @@ class Showroom:
         """Yield the address of the daemon's decisions. A failure requests `stop`, and is raised."""
         users, sounding = self.users, self._sounding
         tables = _TABLES.replace("GROUP", "[12, 1]" if sounding else "[1, 1]")
+        rate_hz = min(max(_LINKS_PER_S / users / self._subcarriers, 3), 20)
+        tables = tables.replace("RATE", str(rate_hz))
         if sounding:
             tables += _SOUNDING.format(mode=sounding, check_s=0.004 if sounding == "track" else 0.5)
         system = f'scheme = "{"tdma" if users > _MOST_BEAMS else "fdma"}"\ntdma_frame_ms = 40\n'
         system += 'constraints = "per-state"\nobjective = "max-min"\n'
+        if self._subcarriers > 1:
+            system += f"subcarriers = {self._subcarriers}\ntime_budget_us = 20000\n"
         system += f"min_rate = {0 if sounding else round(4 / users, 2)}"
         with running_daemon(tables, users, system, stop) as rig, ThreadPoolExecutor(1) as pool:
             geometry = rig.config.surface.geometry()
@@ -96,19 +104,23 @@ class Showroom:
         feeding.result()
 
     def at(self, time_s: float, state: int) -> Complex:
-        """Return the channel, shape (K, 1 + N)."""
+        """Return the channel, shape (K, [F,] 1 + N)."""
         self.receivers = places = self._places(time_s)
         scene = _SCENE.model_copy(update={"receivers": places})
         channel = room_channel(scene, *self._geometry, self.users, seed=0)
-        return channel if self._sounding else channel * self._fading(time_s)
+        if self._sounding:
+            return channel
+        faded = channel[:, None] * self._fading(time_s)
+        return faded if self._subcarriers > 1 else faded[:, 0]
 
     estimate = at
 
     def _fading(self, time_s: float) -> Complex:
-        """Return what scatterers beside each receiver do to all of its paths, shape (K, 1)."""
-        shift_hz, turns = self._scatterers
-        waves = np.exp(2j * np.pi * (turns + shift_hz * time_s))
-        return np.asarray(1 + _SCATTERED * waves.sum(axis=1, keepdims=True))
+        """Return what scatterers beside each receiver do to all of its paths, shape (K, F, 1)."""
+        shift_hz, turns, delays = self._scatterers
+        band = np.arange(self._subcarriers)[:, None] / self._subcarriers
+        waves = np.exp(2j * np.pi * (turns + shift_hz * time_s - 3 * (1 + delays) * band))
+        return np.asarray(1 + _SCATTERED * waves.sum(axis=-1, keepdims=True))
 
     def _places(self, time_s: float) -> list[Bearing]:
         """The users follow each other round a ring."""
