@@ -42,7 +42,7 @@ def test_writes_the_result_and_prints_a_summary(command, tmp_path):
     with np.load(tmp_path / "result.NPZ") as file:
         assert file["version"] == 1
         for name, value in vars(expected).items():
-            assert np.array_equal(file[name], value)
+            assert name not in file if value is None else np.array_equal(file[name], value)
 
 
 def with_value(array, place, value):

@@ -62,8 +62,8 @@ def encode_csi(message: CsiMessage) -> bytes:
             raise ValueError(f"{name} is {number}; expected 0 to 2^64 - 1")
     with np.errstate(over="ignore"):
         values = message.states.astype(_WIRE_TYPE)
-    rows = count, users, -1
-    vanished = message.states.reshape(rows).any(axis=-1) & ~values.reshape(rows).any(axis=-1)
+    axes = (2, 3) if band else 2
+    vanished = message.states.any(axis=axes) & ~values.any(axis=axes)
     if vanished.any() or not np.isfinite(values).all():
         raise ValueError("a value is beyond the range of complex64")
     return _header(size, count, message.seq, message.time_ns) + values.tobytes()
