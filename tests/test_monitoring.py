@@ -251,7 +251,7 @@ def test_the_monitoring_commands_do_without_numba():
         ({}, None),
         ({"surface": "unknown", "link": LINK | {"fault": "unplugged"}}, "unknown: unplugged"),
         ({"feed": "stale", "csi_age_s": 200}, "no CSI for 3.3 min"),
-        ({"recent_states": 0}, "no decision"),
+        ({"recent_states": 0, "min_rate_met": [False, False]}, "no decision"),
         ({"min_rate_met": [True, False], "learning": True}, None),
         ({"min_rate_met": [True, False]}, "user 1's minimum rate is not met"),
         ({"min_rate_out_of_reach": [True, False], "learning": True}, "out of reach"),

@@ -263,7 +263,7 @@ def problems(reading: Reading) -> list[str]:
     short = [user for user, met in enumerate(reading.min_rate_met) if not (met or user in hopeless)]
     if hopeless:
         found.append(f"{_minimums_of(hopeless, reading.users)} out of reach")
-    if short and not reading.learning:
+    if short and reading.recent_states and not reading.learning:
         found.append(f"{_minimums_of(short, reading.users)} not met")
     if not reading.solver.keeping_up:
         found.append("the solver cannot keep up with the feed")
