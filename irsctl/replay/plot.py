@@ -254,9 +254,11 @@ def _row(decision: Decision, config: Config, missed: Users) -> tuple[float, ...]
 
 def _setting(config: Config) -> str:
     system = config.system
+    band = f",\n{system.subcarriers:,} subcarriers" * (system.subcarriers > 1)
     if system.users == 1:
-        return f"{system.adjustment.capitalize()} adjustment"
-    return f"{system.scheme.upper()}, {system.adjustment}"
+        return f"{system.adjustment.capitalize()} adjustment{band}"
+    scheme = "ofdma" if band and system.scheme == "fdma" else system.scheme
+    return f"{scheme.upper()}, {system.adjustment}{band}"
 
 
 def _labels(users: int, quantity: str) -> list[str]:
