@@ -1,6 +1,7 @@
 """Drawing a study: a column for each subplot, and a row for each quantity."""
 
 import textwrap
+from operator import attrgetter
 from string import ascii_lowercase
 from typing import Any
 
@@ -128,7 +129,9 @@ def _draw_panel(axes: Axes, subplot: Subplot, quantity: Quantity, estimates: Est
     curves = {series: subplot.curve(series, quantity, estimates) for series in subplot.series}
     if quantity.endswith("difference"):
         axes.axhline(0, color="0.4", linewidth=0.6)
-        curves = {s: curve for s, curve in curves.items() if np.nan_to_num(curve[:, 1]).any()}
+        other = attrgetter("baseline" if quantity == "difference" else "noma")
+        apart = {p.series for p in subplot.points if other(p) not in (p.measurement, None)}
+        curves = {series: curve for series, curve in curves.items() if series in apart}
     for series, (x, mean, half_width) in ((s, curve.T) for s, curve in curves.items()):
         axes.vlines(x, mean - half_width, mean + half_width, COLOURS[series.colour], lw=0.7)
         axes.update_datalim(np.column_stack((x, mean)))
