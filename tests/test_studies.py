@@ -164,6 +164,33 @@ def test_the_users_study_orders_the_schemes_above_a_random_pattern(study_here, m
         assert sum(bool(row[f"rate_{user}"]) for user in range(4)) == int(row["x"])
 
 
+def test_a_delay_spread_takes_from_the_surface_and_parts_fdma_from_tdma(study_here, monkeypatch):
+    monkeypatch.setattr(catalogue, "_SPREADS_NS", (1e-3, 300))
+    sim = {"user_positions": [[73, 3], [73, -3]], "blockage_db": 40, "rician_db": -100}
+    tables = {"surface": {"elements": 16, "bits": 2}, "sim": sim}
+    config = make_config(system={"subcarriers": 8}, **tables)
+    rows = study_here("delay-spread", "--states", 40, config=config)
+    noma, tdma, fdma, *_, random = column(rows, "sum_rate", -1, 2)
+    narrow = measure(
+        Optimum(json.dumps(make_config(system={"objective": "max-min"}, **tables)), 40)
+    )
+    assert noma[0] == pytest.approx(narrow.sum_rate()[0], rel=0.005)
+    assert noma[0] - 1 > noma[1] > random[1] + 0.5
+    assert tdma[0] == pytest.approx(fdma[0], rel=0.005)
+    assert fdma[1] > 1.02 * tdma[1]
+
+
+@pytest.mark.parametrize("system", [{"scheme": "tdma"}, {"adjustment": "one-time"}], ids=str)
+def test_a_wideband_point_is_what_solve_gives(system):
+    system |= {"subcarriers": 4, "min_rate": 1.3, "block_states": 10}
+    config, csi = (
+        make_config(system=system),
+        FadingChannel(SimTable(), 30, 30, 4).independent(0, 100),
+    )
+    expected = solve(csi[..., 0], csi[..., 1:], config).rate.sum(axis=1).mean()
+    assert measure(Optimum(json.dumps(config), 100)).sum_rate()[0] == pytest.approx(expected, 1e-3)
+
+
 @pytest.mark.parametrize("constraints", ["average", "per-state"])
 def test_an_equal_rate_point_is_what_solve_gives_for_four_users(constraints):
     config = make_config(system={"users": 4, "objective": "max-min", "constraints": constraints})
@@ -185,6 +212,7 @@ def test_moving_users_are_scored_one_by_one(users):
         ("point", {"objective": "max-min"}, 'system.objective = "max-min" cannot be studied'),
         ("bits", {"constraints": "per-state"}, 'system.constraints = "per-state" cannot'),
         ("dynamic", {"priority": [1, 2]}, "system.priority = [1.0, 2.0] cannot"),
+        ("all", {"subcarriers": 8}, "narrowband studies (convergence, one-time, mobility)"),
         ("all", {"users": 3}, "system.users = 3 is not allowed in convergence or one-time"),
     ],
 )

@@ -11,7 +11,7 @@ from irsctl.stopping import interrupt_on_signals
 
 _NAMES = (
     "convergence, adjustment, dynamic, min-rate, one-time, elements, position, bits or mobility; "
-    "all, for those nine; users, for the schemes against the number of users; "
+    "all, for those nine; users or delay-spread, for more users and for a wide band; "
     "or point, for the configuration alone."
 )
 

@@ -33,6 +33,8 @@ _SPEEDS_M_S, _AT_DELAY_MS = (0.3, 1.0, 3.0, 5.0, 10.0, 20.0, 30.0), 1.0
 _DELAYS_MS, _AT_SPEED_M_S = (0.3, 1.0, 3.0, 5.0, 10.0), 3.0
 _OUTAGE = 0.1
 _USERS, _BLOCKAGE_DB = (1, 2, 4, 8, 16), 40
+_SPREADS_NS, _SUBCARRIERS = (1, 3, 10, 30, 100, 300), 64
+_NO_AIMS: dict[str, Any] = dict.fromkeys(("min_rate", "priority", "constraints"))
 _LIGHT_M_S = 299_792_458
 _POWER = "average_power_dbm", "Average power (dBm)"
 _RATES: tuple[Quantity, ...] = "sum_rate", "difference"
@@ -63,6 +65,8 @@ class _Curve(NamedTuple):
         system = {"scheme": self.scheme, "adjustment": adjustment}
         changes = changes | {"system": changes.get("system", {}) | system}
         if self.use == "absent":
+            if self.scheme == "tdma":  # with no patterns to switch, FDMA can do all that it can
+                changes["system"]["scheme"] = "fdma"
             place = {"surface_position": setting.config.sim.surface_position}
             changes |= {"surface": setting.resized(1), "sim": changes.get("sim", {}) | place}
             return Optimum(setting.variant(**changes), setting.states, "absent")
@@ -259,7 +263,7 @@ def users(setting: Setting, _: Runner) -> Figure:
         system = {"users": count, "objective": objective, "constraints": constraints}
         sim = {"user_positions": positions_near_surface(count), "blockage_db": _BLOCKAGE_DB}
         return {
-            "system": dict.fromkeys(("min_rate", "priority")) | system,
+            "system": _NO_AIMS | system,
             "sim": dict.fromkeys(("surface_position", "blocked_fraction", "scene")) | sim,
         }
 
@@ -278,6 +282,21 @@ def users(setting: Setting, _: Runner) -> Figure:
     return Figure("Number of users", subplots, remark, f"no minimum rate, {where}")
 
 
+def delay_spread(setting: Setting, _: Runner) -> Figure:
+    subcarriers, sim = setting.config.system.subcarriers, setting.config.sim
+    subcarriers = subcarriers if subcarriers > 1 else _SUBCARRIERS
+    # Equal rates are always within reach, even of the floors, and make the schemes serve everyone.
+    system = _NO_AIMS | {"objective": "max-min", "subcarriers": subcarriers}
+    steps: dict[float, Changes] = {
+        spread: {"system": system, "sim": {"delay_spread_ns": spread}} for spread in _SPREADS_NS
+    }
+    axis, curves = ("delay_spread_ns", "RMS delay spread (ns)"), _DYNAMIC + _FLOORS
+    subplot = _sweep(setting, axis, steps, curves, _FLOORS[0], _EVERYTHING)
+    title = f"Delay spread, with {subcarriers} subcarriers over {sim.bandwidth_mhz:g} MHz"
+    users = f"{sim.taps} taps, equal mean rates, {setting.places()}"
+    return Figure(title, [replace(subplot, logarithmic=True)], users=users)
+
+
 def point(setting: Setting, _: Runner) -> Figure:
     system = setting.config.system
     curve, steps = _Curve(system.scheme, system.adjustment), {system.average_power_dbm: Changes()}
@@ -286,8 +305,8 @@ def point(setting: Setting, _: Runner) -> Figure:
 
 
 _ALL = convergence, adjustment, dynamic, min_rate, one_time, elements, position, bits, mobility
-_OTHERS = users, point
-_IN_ONE_SETTING = convergence, *_OTHERS
+_OTHERS = users, delay_spread, point
+_IN_ONE_SETTING = convergence, users, point
 # These hold the power, at which the floors cannot meet the paper's minimum rate once blocked.
 _BLOCKED_WITH_NO_MINIMUM = elements, position, bits, mobility
 

@@ -110,7 +110,7 @@ def _spans(config: Config, states: int, batches: int) -> list[dict[str, int]]:
 
 def pilot_states(config: Config, states: int) -> int:
     """Return on how many of the states the multipliers are found."""
-    affordable = _PILOT_COEFFICIENTS // (config.surface.element_count + 1)
+    affordable = _PILOT_COEFFICIENTS // (config.size.coefficients // config.system.users)
     wanted = min(max(_PILOT_STATES, states // 100), affordable) * 2 // max(config.system.users, 2)
     return min(states, max(wanted, _PILOT_BLOCKS * config.system.states_per_pattern))
 

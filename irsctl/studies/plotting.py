@@ -1,6 +1,7 @@
 """Drawing a study: a column for each subplot, and a row for each quantity."""
 
 import textwrap
+from collections.abc import Iterable
 from operator import attrgetter
 from string import ascii_lowercase
 from typing import Any
@@ -39,13 +40,13 @@ def draw(figure: Figure, estimates: Estimates, conditions: str) -> Picture:
         by_legend.setdefault(tuple(map(_name, subplot.series)), []).append(subplot)
     bands = list(by_legend.values())
     ordered = [subplot for band in bands for subplot in band]
-    tags = [f"({letter})" for letter in ascii_lowercase[: len(ordered)]]
+    tags = [f"({letter})" * (len(ordered) > 1) for letter in ascii_lowercase[: len(ordered)]]
 
     width = PAGE_WIDTH_IN if len(ordered) > len(bands) else _ONE_COLUMN_IN
     key = "Bars are 95% confidence intervals, and differences are taken on the same states. "
     key += "Where curves coincide, their markers take turns."
     caption = " ".join(filter(None, (conditions, figure.remark, key)))
-    caption += _out_of_reach(dict(zip(tags, ordered, strict=True)), estimates)
+    caption += _out_of_reach(zip(tags, ordered, strict=True), estimates)
     lines = textwrap.wrap(caption, round(width * _LETTERS_PER_IN))
     heights = [sum(_row_heights(band)) + _AROUND_ROWS_IN for band in bands]
     picture = new_figure(0.3 + sum(heights) + _CAPTION_LINE_IN * len(lines), width)
@@ -61,14 +62,14 @@ def _row_heights(band: list[Subplot]) -> list[float]:
     return [_FIRST_ROW_IN] + [_OTHER_ROW_IN] * (len(band[0].shown) - 1)
 
 
-def _out_of_reach(tagged: dict[str, Subplot], estimates: Estimates) -> str:
+def _out_of_reach(tagged: Iterable[tuple[str, Subplot]], estimates: Estimates) -> str:
     """Say why curves are short or absent, as nothing is drawn for an infeasible point."""
     absent, any_missing = [], False
-    for tag, subplot in tagged.items():
+    for tag, subplot in tagged:
         gaps = {s: np.isnan(subplot.curve(s, "sum_rate", estimates)[:, 1]) for s in subplot.series}
         any_missing |= any(gap.any() for gap in gaps.values())
         if names := [_name(series) for series, gap in gaps.items() if gap.all()]:
-            absent.append(f" In {tag} that is everywhere for: {'; '.join(names)}.")
+            absent.append(f" In {tag or 'this figure'} that is everywhere for: {'; '.join(names)}.")
     return any_missing * " Curves stop where the minimum rate is out of reach." + "".join(absent)
 
 
@@ -83,13 +84,11 @@ def _draw_band(part: SubFigure, band: list[Subplot], tags: list[str], estimates:
         title = (",\n" if len(band) > 2 else ", ").join(
             filter(None, (_GEOMETRIES.get(subplot.setting), subplot.title))
         )
-        if title:
-            column[0].set_title(f"{tag} {title[0].upper()}{title[1:]}", loc="left")
+        column[0].set_title(f"{tag} {title[:1].upper()}{title[1:]}".strip(), loc="left")
         _draw_x_axis(column[-1], subplot)
     labels = _LABELS | {
         "sum_rate": _LABELS[first.points[0].measurement.kind],
-        "difference": textwrap.fill(f"Difference from {first.baseline}", 19, break_on_hyphens=False)
-        + "\n(bit/s/Hz)",
+        "difference": f"Difference from\n{first.baseline}\n(bit/s/Hz)",
     }
     for quantity, axes in zip(first.shown, grid[:, 0], strict=True):
         axes.set_ylabel(labels[quantity])

@@ -24,14 +24,15 @@ from irsctl.studies.measurements import CONTROLS, Control, SurfaceUse, config_of
 from sim_backend.fading import FadingChannel
 from sim_backend.judge import Score, realised_rates, reflection_table
 
-_COEFFICIENTS_AT_ONCE = 1 << 16
+_COEFFICIENTS_AT_ONCE = 1 << 17
 _LEARNING_STATES, _SETTLING_STATES = 2000, 20
 
 
 def channel_of(config: Config, **changes: float) -> FadingChannel:
     elements = config.surface.element_count
     columns = config.surface.layout().shape[1]
-    return FadingChannel(config.sim.model_copy(update=changes), elements, columns)
+    sim = config.sim.model_copy(update=changes)
+    return FadingChannel(sim, elements, columns, config.system.subcarriers)
 
 
 def _draw(config: Config, surface: SurfaceUse, part: slice) -> FadingStates:
@@ -43,9 +44,9 @@ def _draw(config: Config, surface: SurfaceUse, part: slice) -> FadingStates:
     # The fixed paths join the direct one, and leave one element that reflects nothing.
     reflection, bits = states.phase_states.reflection, np.random.PCG64(config.sim.seed)
     bits.advance(part.start * states.elements)
-    drawn = np.random.Generator(bits).random((len(states), 1, states.elements))
+    drawn = np.random.Generator(bits).random((len(states), states.elements))
     u = reflection[(drawn * len(reflection)).astype(int) * (surface == "random")]
-    received = states.csi[..., 0] + (states.csi[..., 1:] * u).sum(axis=-1)
+    received = states.csi[..., 0] + np.einsum("s...n,sn->s...", states.csi[..., 1:], u)
     return replace(states, csi=np.stack((received, np.zeros_like(received)), axis=-1))
 
 
@@ -87,7 +88,7 @@ def score(
     """
     config = config_of(tables)
     search, block = make_solver(config), config.system.states_per_pattern
-    at_once = max(_COEFFICIENTS_AT_ONCE // (config.surface.element_count + 1) // block, 1) * block
+    at_once = max(_COEFFICIENTS_AT_ONCE // config.size.coefficients // block, 1) * block
     policy = [(share, _from_json(objective)) for share, objective in plan["policy"]]
     sums = np.zeros((-(-count // batch), 3 + config.system.users))
     for start in range(first, first + count, at_once):

@@ -20,6 +20,7 @@ PAPER = {
 _BLOCKED = {"user_positions": [[73, 3], [76, -5]], "blockage_db": 40}
 DEFAULT_CARRIER_GHZ = 5.53
 _ENOUGH_BLOCKS = 50
+_NARROWBAND = "convergence", "one-time", "mobility"
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,12 @@ class Setting:
     def check(self, names: list[str]) -> None:
         """Raise BadInput if one of these studies cannot honour the configuration."""
         system = self.config.system
-        if names == ["users"]:  # it sets all of these itself
+        if system.subcarriers > 1 and (narrow := [name for name in names if name in _NARROWBAND]):
+            raise BadInput(
+                f"system.subcarriers = {system.subcarriers} is not allowed in the narrowband "
+                f"studies ({', '.join(narrow)}); remove that key, or name another study"
+            )
+        if names in (["users"], ["delay-spread"]):  # they set all of these themselves
             return
         for key, differs in (
             (f'objective = "{system.objective}"', system.objective != "sum-rate"),
@@ -121,6 +127,8 @@ class Setting:
             notes.append("surface.stuck is not used by bits")
         if names == ["users"]:
             return notes + own * ["users sets the places, blockage, objective and constraints"]
+        if names == ["delay-spread"]:
+            return notes + own * ["delay-spread sets the delay spread, objective and constraints"]
         one_time = config.system.adjustment == "one-time" or names != ["point"]
         if one_time and self.states < _ENOUGH_BLOCKS * config.system.block_states:
             notes.append(
@@ -143,6 +151,10 @@ class Setting:
             states = f"{surface.state_count} measured states"
         if surface.grouping():
             states += f", {surface.group_count} groups"
+        if system.subcarriers > 1:
+            sim = self.config.sim
+            states += f", {system.subcarriers} subcarriers over {sim.bandwidth_mhz:g} MHz"
+            states += f", a delay spread of {sim.delay_spread_ns:g} ns"
         minimum = " and ".join(dict.fromkeys(f"{rate:g}" for rate in system.min_rates))
         users = users or (
             f"minimum rate {minimum} bit/s/Hz, blocks of {system.block_states} states, "
