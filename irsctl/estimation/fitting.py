@@ -10,6 +10,7 @@ from scipy.optimize import minimize, minimize_scalar
 from threadpoolctl import ThreadpoolController
 
 from irsctl.model.channel import Complex, Real
+from irsctl.model.layout import Indices
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -66,17 +67,31 @@ def fit_coherently(reflections: Complex, readings: Complex) -> CoherentFit:
     Those that are NaN are left out.
     """
     design = np.column_stack((np.ones(len(readings)), reflections))
-    design[np.isnan(readings)], readings = 0, np.nan_to_num(readings)
-    order = np.arange(len(readings))
-    # Each row is a sum of readings that is zero on any channel, unless the phase has turned.
-    spare = np.linalg.qr(design, mode="complete")[0][:, design.shape[1] :].conj().T * readings
+    order = np.flatnonzero(~np.isnan(readings))
+    design, readings = design[order], readings[order]
+    drift = find_drift(np.linalg.qr(design)[0], readings, order)
+    steady = readings * np.exp(-1j * drift * order)
+    return CoherentFit(np.linalg.lstsq(design, steady)[0].astype(np.complex128), drift)
+
+
+def find_drift(basis: Complex, readings: Complex, order: Indices) -> float:
+    """Return the radians per probe by which the phase clearly turns, or else 0.
+
+    Args:
+        basis: orthonormal columns, shape (P, U), that span the readings of any steady channel.
+        order: each reading's place among the probes, shape (P,).
+    """
+    adjoint = basis.conj().T
 
     def misfit(drift: float) -> float:
-        return float(np.linalg.norm(spare @ np.exp(-1j * drift * order)) ** 2)
+        steady = readings * np.exp(-1j * drift * order)
+        return float(np.linalg.norm(steady - basis @ (adjoint @ steady)) ** 2)
 
-    points = _GRID_PER_PROBE * len(readings)
-    step = 2 * np.pi / points
-    on_grid = (np.abs(np.fft.fft(spare, points)) ** 2).sum(axis=0)
+    points = _GRID_PER_PROBE * (int(order[-1]) + 1)
+    step, on_grid, spaced = 2 * np.pi / points, np.zeros(points), np.zeros(points, np.complex128)
+    for row in adjoint:
+        spaced[order] = row * readings
+        on_grid -= np.abs(np.fft.fft(spaced)) ** 2
     dips = np.flatnonzero((on_grid <= np.roll(on_grid, 1)) & (on_grid <= np.roll(on_grid, -1)))
     best = min(
         (
@@ -85,9 +100,7 @@ def fit_coherently(reflections: Complex, readings: Complex) -> CoherentFit:
         ),
         key=lambda found: found.fun,
     )
-    drift = float(best.x) if _CLEAR_DRIFT * best.fun < misfit(0.0) else 0.0
-    steady = readings * np.exp(-1j * drift * order)
-    return CoherentFit(np.linalg.lstsq(design, steady)[0].astype(np.complex128), drift)
+    return float(best.x) if _CLEAR_DRIFT * best.fun < misfit(0.0) else 0.0
 
 
 def fit_and_test(
