@@ -3,7 +3,7 @@
 import math
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -35,6 +35,18 @@ PowerOption = Annotated[
     typer.Option(
         "--power", metavar="NAMES", help="The columns or arrays of received power, as in A,B."
     ),
+]
+ChannelOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--channel",
+        metavar="NAMES",
+        help="The arrays, columns or S-parameters of complex readings, as in S21,S31.",
+    ),
+]
+BandOption = Annotated[
+    str | None,
+    typer.Option("--band", metavar="LOW:HIGH", help="The frequencies of sweeps to keep, in GHz."),
 ]
 PowerUnitOption = Annotated[
     PowerUnit | None,
@@ -70,7 +82,8 @@ StatesOption = Annotated[
 
 def fit(
     files: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="Logs: .npz, .mat or CSV.")
+        list[Path],
+        typer.Argument(metavar="FILE...", help="Logs: .npz, .mat, CSV, or folders of sweeps."),
     ],
     config: ConfigOption,
     out: OutOption,
@@ -83,8 +96,10 @@ def fit(
     first_index: FirstIndexOption = None,
     probe_axis: ProbeAxisOption = None,
     states: StatesOption = None,
+    channel: ChannelOption = None,
+    band: BandOption = None,
 ) -> None:
-    """Find channels from a log of patterns and received powers."""
+    """Find channels from a log of patterns and readings."""
     interrupt_on_signals()
     import numpy as np
 
@@ -117,6 +132,9 @@ def fit(
         states=_numbers(states),
         ideal=bool(abs(turned).max() < np.pi / 2 / len(reflection)),
         sent_dbm=settings.csi.probe_power_dbm,
+        channel=tuple(channel or ()),
+        subcarriers=settings.subcarriers,
+        band_ghz=_band(band),
     )
     log = read_log(files, surface.element_count, surface.state_count, options)
     for note in log.notes:
@@ -135,9 +153,10 @@ def fit(
             error_db=np.array([model.fit.error_db for model in models.values()]),
             poorly_determined=np.array([bool(model.fit.doubts) for model in models.values()]),
             receivers=np.array(log.receivers),
+            **_further_arrays(log, models, settings),
         )
     print(_summary(models, settings), flush=True)
-    _warn(models, settings)
+    _warn(models, settings, by_powers=log.channel is None)
     if plot:
         _draw(models, settings, plot)
     if any(model.fit.faults for model in models.values()):
@@ -154,9 +173,43 @@ def _numbers(states: str | None) -> tuple[float, ...]:
         raise BadInput(f"--states takes numbers, as in 0,180, not {quote(states)}") from None
 
 
+def _band(band: str | None) -> tuple[float, float] | None:
+    if band is None:
+        return None
+    try:
+        low, high = map(float, band.split(":"))
+    except ValueError:
+        raise BadInput(f"--band takes GHz, as in 3.55:3.6, not {quote(band)}") from None
+    return low, high
+
+
+def _further_arrays(
+    log: "ProbeLog", models: dict[str, "ReceiverModel"], config: "FitConfig"
+) -> dict[str, Any]:
+    import numpy as np
+
+    from irsctl.model.coupling import SURROUNDINGS
+
+    arrays: dict[str, Any] = {} if log.hertz is None else {"frequency_hz": log.hertz}
+    if any(model.coupled for model in models.values()):
+        plain = config.surface.phase_states().reflection.reshape(2, 1, 1, 1, 1) * np.ones(
+            SURROUNDINGS
+        )
+        each = [
+            model.coupled[:2]
+            if model.coupled
+            else (np.atleast_2d(model.channel)[None], plain[None])
+            for model in models.values()
+        ]
+        arrays["coupled_gains"], arrays["coupling"] = map(np.concatenate, zip(*each, strict=True))
+        arrays["coupling_shape"] = config.surface.layout().shape
+    return arrays
+
+
 def _model_all(log: "ProbeLog", config: "FitConfig") -> dict[str, "ReceiverModel"]:
     from irsctl.cli.progress import progress_bar
     from irsctl.offline.log_model import model_receiver
+    from irsctl.offline.log_responses import model_responses
 
     models: dict[str, ReceiverModel] = {}
     with progress_bar("fitting") as show:
@@ -164,17 +217,23 @@ def _model_all(log: "ProbeLog", config: "FitConfig") -> dict[str, "ReceiverModel
         def progress(done: float) -> None:
             show("fitting", (len(models) + done) / len(log.receivers))
 
-        for name, power_dbm in zip(log.receivers, log.power_dbm.T, strict=True):
+        for own, name in enumerate(log.receivers):
             try:
-                models[name] = model_receiver(log.patterns, power_dbm, config, progress)
+                models[name] = (
+                    model_receiver(log.patterns, log.power_dbm[:, own], config, progress)
+                    if log.channel is None
+                    else model_responses(
+                        log.patterns, log.channel[:, own], log.hertz, config, progress
+                    )
+                )
             except BadInput as error:
                 raise BadInput(f"receiver {name}: {error}") from None
     return models
 
 
-def _warn(models: dict[str, "ReceiverModel"], config: "FitConfig") -> None:
+def _warn(models: dict[str, "ReceiverModel"], config: "FitConfig", *, by_powers: bool) -> None:
     warnings = list(dict.fromkeys(note for model in models.values() for note in model.notes))
-    if "probe_power_dbm" not in config.csi.model_fields_set:
+    if by_powers and "probe_power_dbm" not in config.csi.model_fields_set:
         warnings.append("the channels assume probes sent at 0 dBm; set csi.probe_power_dbm")
     warnings += [
         f"receiver {name} drifts by {model.fit.drift_db:+.2f} dB against the model through the "
@@ -213,7 +272,7 @@ def _summary(models: dict[str, "ReceiverModel"], config: "FitConfig") -> str:
     for name, model in models.items():
         fit, kind = model.fit, model.fit.estimate.model.replace("groups", "full")
         lines.append(
-            f"{name:{width}}  {len(fit.measured_db):6}  {fit.error_db:15.3f}"
+            f"{name:{width}}  {len(fit.measured_db) + fit.untested:6}  {fit.error_db:15.3f}"
             f"  {fit.probe_db + sent_dbm:11.2f}  {fit.optimum_db + sent_dbm:15.2f}"
             f"  {kind:6}  {'model' if fit.trusted else 'probe'}"
             + ("  poorly determined" if fit.doubts else "")
@@ -237,7 +296,7 @@ def _draw(models: dict[str, "ReceiverModel"], config: "FitConfig", path: Path) -
     for place, (name, model) in enumerate(shown, 1):
         axes, fit = figure.add_subplot(rows, columns, place), model.fit
         measured_dbm = fit.measured_db + sent_dbm
-        axes.axline((measured_dbm[0],) * 2, slope=1, color="0.6", linewidth=1)
+        axes.axline((fit.probe_db + sent_dbm,) * 2, slope=1, color="0.6", linewidth=1)
         axes.plot(fit.held_out_db + sent_dbm, measured_dbm, ".", color="C0", markersize=3)
         title = f"Receiver {name}: {fit.error_db:.2f} dB RMS"
         axes.set_title(title, parse_math=False, wrap=True)

@@ -130,7 +130,8 @@ def solve(
 
     from irsctl.cli.progress import progress_bar
     from irsctl.config import load_config
-    from irsctl.files.channels import read_channels
+    from irsctl.files.channels import read_channels, read_coupled
+    from irsctl.offline.coupled import MOST_GROUPS
     from irsctl.storage.writing import check_output, file_kind, write_whole
 
     options = channel_options(name, axes, users, conjugate, antenna)
@@ -138,6 +139,15 @@ def solve(
     check_output(out, *files, config)
     file_kind(out, "npz")
     csi, reading, warnings = read_channels(files, settings.size, options)
+    coupled = read_coupled(files[0], settings.size, settings.surface.layout(), options)
+    if coupled is not None:
+        if settings.surface.state_count != 2 or len(csi) > 1:
+            raise BadInput(
+                "the file's coupling is for one state of a surface with two phase states"
+            )
+        reading = "; ".join(filter(None, [reading, "the coupling, which the result allows for"]))
+        if settings.surface.group_count > MOST_GROUPS:
+            warnings.append(f"with over {MOST_GROUPS} groups, only the rates allow for coupling")
     if reading:
         print(f"irsctl: read {reading}", file=sys.stderr)
     for warning in warnings:
@@ -148,7 +158,9 @@ def solve(
     with progress_bar("loading kernels") as show:
         from irsctl.offline.solving import caveats, solve_states
 
-        solution = solve_states(csi, settings, lambda i, done: show(f"iteration {i}", done))
+        solution = solve_states(
+            csi, settings, lambda i, done: show(f"iteration {i}", done), coupled
+        )
     with write_whole(out) as result:
         arrays = {key: value for key, value in vars(solution).items() if value is not None}
         np.savez(result, version=RESULT_VERSION, **arrays)

@@ -132,6 +132,12 @@ class FitConfig(Table):
     surface: SurfaceTable
     csi: CsiTable = CsiTable()
     sounding: SoundingTable = SoundingTable()
+    system: Any = None  # a fit needs none, so it may be incomplete
+
+    @property
+    def subcarriers(self) -> int | None:
+        given = self.system.get("subcarriers") if isinstance(self.system, dict) else None
+        return given if isinstance(given, int) else None
 
 
 def load_fit_config(path: Path) -> FitConfig:

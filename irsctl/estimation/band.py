@@ -55,7 +55,7 @@ class Band(NamedTuple):
         weighted = paths * np.sqrt(excess[delays, None] / len(excess))
         _, strengths, space = np.linalg.svd(weighted, full_matrices=False)
         space = space[strengths**2 > 0.01 * noise]
-        # What no short delays explain, as with subcarriers out of order, may still be common to all.
+        # What no short delays explain, as in a shuffled band, may still be common to all.
         rest = rows - rows @ space.conj().T @ space
         _, strengths, others = np.linalg.svd(rest, full_matrices=False)
         edge = 1.1 * np.sqrt(noise) * np.sqrt(rows.shape).sum()

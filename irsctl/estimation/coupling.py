@@ -67,11 +67,6 @@ class Neighbourhoods:
         return np.asarray(self._shares @ table).reshape(*self._shape, *table.shape[1:])
 
 
-def uncoupled(states: Complex) -> Complex:
-    """Return the flat table in which neighbours change nothing."""
-    return np.repeat(states, math.prod(SURROUNDINGS[1:]))
-
-
 @on_one_thread
 def learn_coupling(around: Neighbourhoods, fit: ResponseFit, states: Complex) -> Complex | None:
     """Return the flat table of reflections, or None unless it explains clearly more than `fit`."""
@@ -96,8 +91,12 @@ def learn_coupling(around: Neighbourhoods, fit: ResponseFit, states: Complex) ->
         return float(np.linalg.norm(misses) ** 2), misses, left, paths
 
     unknowns, (cost, misses, left, paths) = _START, solved(_START)
-    if (before := cost) < 1e-12 * np.linalg.norm(values) ** 2:
+    if cost < 1e-12 * np.linalg.norm(values) ** 2:
         return None
+    # Errors that follow the signal crowd into a few shapes, and would pass for an effect there.
+    values /= np.linalg.norm(misses, axis=0) + 1e-3 * cost**0.5
+    before, misses, left, paths = solved(_START)
+    cost = before
     for _ in range(_MOST_STEPS):
         slope = (paths.T @ around.means(_table(unknowns, states)[1]))[kept].reshape(len(values), -1)
         slope = (slope - slope.mean(axis=0) - left @ (left.conj().T @ slope)).reshape(
@@ -115,5 +114,5 @@ def learn_coupling(around: Neighbourhoods, fit: ResponseFit, states: Complex) ->
         if gain < cost / spare:
             break
     # By chance alone, each unknown would take one reading's noise off the misses.
-    clearly = before - cost > 4 * len(unknowns) * cost / spare
+    clearly = before - cost > 5 * len(unknowns) * cost / spare
     return _table(unknowns, states)[0] if clearly else None

@@ -28,7 +28,7 @@ class ResponseFit(NamedTuple):
 
     Attributes:
         channel: shape (F, 1 + G); zeros on null subcarriers.
-        model: "phases" if these are steady or drift evenly; "packets" if each has a turn.
+        model: "phases" if these are steady or drift evenly; "turned" if each has a turn.
         level: the readings without their turns, shape (P, F); NaN where missed or wild.
         expected: each by a fit that saw no reading of its pattern, likewise; NaN if there is none.
         wild: shape (P,).
@@ -74,12 +74,18 @@ class ResponseFit(NamedTuple):
         """Whether it predicts readings, noise and all, so well that nothing else need be tried."""
         return bool(self.varying and self.miss <= _SMALL_MISS * self.varying and not self.unseen)
 
+    @property
+    def fails(self) -> bool:
+        """Whether the readings are at fault, and not merely too few or too noisy."""
+        unexplained = self.evidence < 2 or self.misfit > _LARGE_MISS
+        return not self.varying or (unexplained and not math.isnan(self.miss))
+
     def doubts(self) -> list[str]:
         if not self.varying:
             return [UNCHANGED]
         if math.isnan(self.miss):
             return ["no reading can be left out to test the fit; add some random patterns"]
-        if self.evidence < 2 or self.misfit > _LARGE_MISS:
+        if self.fails:
             return [
                 "no one channel explains the readings; look for a moving channel, a changing "
                 "gain, readings out of step with their patterns, or too few random patterns"
@@ -95,7 +101,7 @@ class ResponseFit(NamedTuple):
     def aligned(self, readings: Complex, expected: Complex) -> Complex:
         """Return further readings, shape (P, F), turned to match a response, (F,)."""
         live, turned = self.channel.any(axis=1), readings.copy()
-        if self.model == "packets" and self.band:
+        if self.model == "turned" and self.band:
             turns = turns_from(expected[None, live], readings[:, live], self.band)
             turned[:, live] = without(turns, readings[:, live], self.band)
             return turned
@@ -219,7 +225,7 @@ def _best_fit(probes: _Probes, values: Complex, order: Indices, bands: list[Band
     turns, band = _find_turns(probes, values, bands)
     level = without(turns, values, band)
     free = _judged(probes, level, band, *_folds_left_out(probes, level, band))
-    return free._replace(model="packets") if free.miss < 0.8 * steady.miss else steady
+    return free._replace(model="turned") if free.miss < 0.8 * steady.miss else steady
 
 
 def _is_noise(misses: Complex, band: Band) -> bool:

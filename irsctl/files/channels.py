@@ -16,7 +16,9 @@ from irsctl.files.limits import listing, naming
 from irsctl.files.opening import open_input
 from irsctl.files.options import SUBCARRIERS, ChannelOptions
 from irsctl.files.tables import TextFile
-from irsctl.model.channel import Complex, Size, check_values
+from irsctl.model.channel import Complex, Size, as_numbers, check_values
+from irsctl.model.coupling import SURROUNDINGS, CoupledChannels
+from irsctl.model.layout import Layout
 from irsctl.text import counted
 
 _CONVENTIONS = (
@@ -56,6 +58,31 @@ def read_channels(
             arrays, how = read_arrays(together(contents), request)
         csi, formula = _combined(arrays, request)
     return ChannelFile(csi, "; ".join(filter(None, [how, *formula])) or None, warnings)
+
+
+def read_coupled(
+    path: Path, size: Size, layout: Layout, options: ChannelOptions
+) -> CoupledChannels | None:
+    """Return the model with coupling that `fit` may have saved beside h and cascaded."""
+    with naming(path, []), open_input(path) as file:
+        names = "coupled_gains", "coupling", "coupling_shape"
+        if isinstance(file, TextFile) or not {*names} <= {*file.names}:
+            return None
+        if options.names or options.conjugate or options.axes:
+            raise BadInput("`fit` saved it with coupling, so give no --name, --axes or --conjugate")
+        gains, tables, shape = (as_numbers(name, file.read(name)) for name in names)
+        if shape.tolist() != list(layout.shape):
+            found = "x".join(f"{length:g}" for length in shape.ravel())
+            raise BadInput(f"its coupling is for a surface of {found}; set surface.shape to match")
+        users = list(options.users or range(size.users))
+        expected = (size.subcarriers, 1 + size.elements), SURROUNDINGS
+        for name, values, own in zip(names, (gains, tables), expected, strict=False):
+            if values.shape[1:] != own or len(values) <= max(users):
+                raise BadInput(f"{name} has shape {values.shape}; expected {own} for each user")
+            check_values(name, values)
+        return CoupledChannels(
+            *(own[users].astype(np.complex128) for own in (gains, tables)), layout
+        )
 
 
 def _combined(arrays: dict[str, NDArray[Any]], request: Request) -> tuple[Complex, list[str]]:

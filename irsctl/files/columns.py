@@ -22,15 +22,18 @@ _RECEIVER_NAME = re.compile(r"(receiver|rx|user|ue)( ?(id|name|no|number|index|i
 
 
 def choose_columns(
-    table: Table, shape: PatternShape, options: LogOptions, notes: list[str]
+    table: Table, shape: PatternShape, options: LogOptions, notes: list[str], channel: list[int]
 ) -> tuple[list[int], list[int], list[int]]:
-    """Return a log's columns of patterns or indices, of the receiver's name, and of powers."""
-    patterns = _select_columns(table, options.patterns, "--patterns")
+    """Return a log's columns of patterns or indices, of the receiver's name, and of readings.
+
+    These are powers, unless there are columns of the `channel`.
+    """
+    patterns = select_columns(table, options.patterns, "--patterns")
     patterns = patterns or _find_patterns(table, shape, options)
-    power = _select_columns(table, options.power, "--power")
+    power = channel or select_columns(table, options.power, "--power")
     receiver = _receiver_column(table, options, [*patterns, *power])
     power = power or _find_power_columns(table, {*patterns, *receiver})
-    limits.require(len(power), limits.RECEIVERS, "receivers")
+    limits.require(0 if channel else len(power), limits.RECEIVERS, "receivers")
     taken = {*patterns, *receiver, *power}
     if len(taken) < len(patterns) + len(receiver) + len(power):
         raise BadInput("a column would be read twice; check --patterns, --power and --receiver")
@@ -38,11 +41,11 @@ def choose_columns(
     notes.append(
         f"read {'indices' if options.codebook else 'patterns'} from {titles(table, patterns)}; "
         + "".join(f"receivers from {table.title(column)}; " for column in receiver)
-        + f"received power from {titles(table, power)}"
+        + f"{'the channel' if channel else 'received power'} from {titles(table, power)}"
         + (f"; did not use {titles(table, unused)}" if unused else "")
     )
     notes += _condition_notes(table, taken)
-    for column in () if options.power_unit else power:
+    for column in () if options.power_unit or channel else power:
         _unit_named(table.names[column])  # refused now, before the rows are read
     return patterns, receiver, power
 
@@ -63,7 +66,7 @@ def _find_patterns(table: Table, shape: PatternShape, options: LogOptions) -> li
 def _receiver_column(table: Table, options: LogOptions, taken: list[int]) -> list[int]:
     """Return the one column that names each row's receiver, if there is one."""
     if options.receiver:
-        found = _select_columns(table, [options.receiver], "--receiver")
+        found = select_columns(table, [options.receiver], "--receiver")
     else:
         found = [
             column
@@ -83,7 +86,7 @@ def _is_label(cell: str) -> bool:
     return reading(cell) is None or (number is not None and number >= 0)
 
 
-def _select_columns(table: Table, given: Sequence[str], option: str) -> list[int]:
+def select_columns(table: Table, given: Sequence[str], option: str) -> list[int]:
     """Return the columns meant by names, numbers from 1, and ranges such as s0:s31."""
     columns: list[int] = []
     for text in given:

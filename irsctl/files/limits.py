@@ -36,8 +36,8 @@ def require_probes(count: int, elements: int) -> None:
 
 
 ONE_SWEEP = (
-    "a sweep over frequency under one pattern; gather the reading at your carrier from each "
-    "pattern's sweep into one log, with columns such as pattern,S21(DB)"
+    "a sweep over frequency under one pattern; give `fit` the folder that has one for each "
+    "pattern, and --codebook"
 )
 _MOST_LISTED = 12
 

@@ -1,10 +1,11 @@
-"""The logs of patterns and received powers that `fit` reads."""
+"""The logs of patterns and readings that `fit` reads."""
 
 import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from irsctl.errors import BadInput
-from irsctl.files import limits
+from irsctl.files import limits, responses
 from irsctl.files.arrays import ArrayFile, held
 from irsctl.files.codebooks import CodebookFile, read_codebook
 from irsctl.files.columns import as_dbm, choose_columns, pattern_reader
@@ -20,18 +21,22 @@ from irsctl.files.limits import label, listing, naming
 from irsctl.files.opening import open_input
 from irsctl.files.options import LogOptions, ProbeAxis
 from irsctl.files.patterns import PatternShape, as_patterns, flatten_grids
+from irsctl.files.responses import channel_columns, channel_reader
+from irsctl.files.sweeps import TOUCHSTONE, described, read_sweeps
 from irsctl.files.tables import Row, Table, TornRow, is_blank, reading, whole_number
-from irsctl.model.channel import Patterns, Real
+from irsctl.model.channel import MAX_SUBCARRIERS, Complex, Patterns, Real
 from irsctl.model.layout import Indices
 from irsctl.text import counted, printable, quote
 
 
 class Readings(NamedTuple):
     probes: NDArray[Any]  # patterns, (probes, N), or indices into a codebook, (probes, boards)
-    power_dbm: dict[str, Real]  # by receiver's name, shape (probes,), with NaN for no reading
+    # By receiver's name: dBm, shape (probes,), or complex gains, (probes, F). NaN is no reading.
+    series: dict[str, NDArray[Any]]
+    hertz: Real | None = None
 
 
-def _join_readings(parts: Sequence[Readings]) -> tuple[Patterns, Real]:
+def _join_readings(parts: Sequence[Readings]) -> tuple[Patterns, NDArray[Any]]:
     """Return every probe once. A pattern's nth showing in one part meets its nth in the others."""
     rows: dict[tuple[bytes, int], int] = {}
     series = []
@@ -41,10 +46,17 @@ def _join_readings(parts: Sequence[Readings]) -> tuple[Patterns, Real]:
         for pattern in map(np.ndarray.tobytes, part.probes):
             shown[pattern] += 1
             place.append(rows.setdefault((pattern, shown[pattern]), len(rows)))
-        series += [(place, values) for values in part.power_dbm.values()]
+        series += [(place, values) for values in part.series.values()]
         limits.require(len(rows), limits.PROBES, "probes")
-    limits.require(len(rows) * len(series), limits.ARRAY_VALUES, "probes times receivers")
-    power = np.full((len(rows), len(series)), np.nan)
+    first, grids = (
+        series[0][1],
+        {np.asarray(part.hertz).round(0).tobytes() for part in parts if part.hertz is not None},
+    )
+    if len({values.shape[1:] for _, values in series}) > 1 or len(grids) > 1:
+        raise BadInput("the logs must all hold powers, or all the channel on the same subcarriers")
+    size = len(rows) * len(series) * first[0].size
+    limits.require(size, limits.ARRAY_VALUES, "probes times receivers")
+    power = np.full((len(rows), len(series), *first.shape[1:]), np.nan, np.result_type(first, 0.0))
     for receiver, (place, values) in enumerate(series):
         power[place, receiver] = values
     patterns = np.frombuffer(b"".join(pattern for pattern, _ in rows), np.uint8)
@@ -56,6 +68,8 @@ class ProbeLog(NamedTuple):
     power_dbm: Real  # (probes, K), with NaN where a receiver has no reading
     receivers: list[str]  # K different names, safe to print as plain text
     notes: list[str]  # what was skipped and what was assumed, likewise
+    channel: Complex | None = None  # (probes, K, F), if the readings are complex
+    hertz: Real | None = None  # (F,), if the log gives the frequencies
 
 
 def read_log(
@@ -71,14 +85,17 @@ def read_log(
     notes: list[str] = []
     parts: list[Readings] = []
     receivers: list[str] = []
+    if options.channel and (options.power or options.power_unit):
+        raise BadInput("give either --channel, or --power and --power-unit")
+    loose = len(paths) > 1 and all(TOUCHSTONE.fullmatch(path.suffix) for path in paths)
+    sweeps, paths = (paths, [paths[0].parent]) if loose else (None, paths)
     for path, prefix in zip(paths, _prefixes(paths), strict=True):
-        with naming(path, notes) as own, open_input(path) as content:
-            if isinstance(content, ArrayFile):
-                found = [_read_arrays(content, replace(shape, notes=own), options, own)]
-            else:
-                table = content.table(lambda ends: _read_table(ends, shape, options, []))
-                found = _read_table(table, shape, options, own)
-        names = [name for part in found for name in part.power_dbm]
+        if path.is_dir():
+            found = [_read_folder(sweeps or [path], options, notes)]
+        else:
+            found = _read_file(path, shape, options, notes)
+        found = [_within_band(part, options, notes) for part in found]
+        names = [name for part in found for name in part.series]
         if len(paths) > 1:
             names = [prefix] if len(names) == 1 else [f"{prefix}:{name}" for name in names]
         receivers += map(printable, names)
@@ -87,8 +104,11 @@ def read_log(
         rows = sum(len(part.probes) for part in parts)
         limits.require(rows * elements, limits.LOG_STATES, "states in all logs")
     if options.codebook:
-        parts = _look_up(parts, options.codebook, shape, options, notes)
+        parts = _look_up(parts, options.codebook, shape, options, notes, paths[0].is_dir())
     patterns, power = _join_readings(parts)
+    channel = power if np.iscomplexobj(power) else None
+    if channel is not None:
+        power = _band_dbm(channel) + options.sent_dbm
     heard = ~np.isnan(power).all(axis=1)
     if not heard.all():
         notes.append(f"left out {counted(int(np.sum(~heard)), 'probe')} with no reading")
@@ -96,7 +116,48 @@ def read_log(
     for name, missing in zip(receivers, np.isnan(power).sum(axis=0), strict=True):
         if missing:
             notes.append(f"receiver {name} has no reading for {missing} of {len(power)} probes")
-    return ProbeLog(patterns, power, receivers, list(dict.fromkeys(notes)))
+    channel = channel if channel is None or heard.all() else channel[heard]
+    return ProbeLog(patterns, power, receivers, list(dict.fromkeys(notes)), channel, parts[0].hertz)
+
+
+def _band_dbm(channel: Complex) -> Real:
+    """Return the mean gain in dB, (P, K); NaN unless each subcarrier that is ever read was."""
+    power = np.abs(np.where(np.isnan(channel).all(axis=0), 0, channel)) ** 2
+    return np.asarray(10 * np.log10(np.where(power.any(axis=2), power.mean(axis=2), np.nan)))
+
+
+def _read_file(
+    path: Path, shape: PatternShape, options: LogOptions, notes: list[str]
+) -> list[Readings]:
+    with naming(path, notes) as own, open_input(path) as content:
+        if isinstance(content, ArrayFile):
+            return [_read_arrays(content, replace(shape, notes=own), options, own)]
+        table = content.table(lambda ends: _read_table(ends, shape, options, []))
+        return _read_table(table, shape, options, own)
+
+
+def _read_folder(paths: Sequence[Path], options: LogOptions, notes: list[str]) -> Readings:
+    if options.codebook is None:
+        raise BadInput("sweeps need --codebook, with the pattern for each file's number")
+    if options.power or options.power_unit or options.patterns or options.receiver:
+        raise BadInput("sweeps take --channel, as in S21, and no options for columns or powers")
+    numbers, hertz, channels = read_sweeps(paths, options, notes)
+    return Readings(numbers[:, None], channels, hertz)
+
+
+def _within_band(part: Readings, options: LogOptions, notes: list[str]) -> Readings:
+    if options.band_ghz:
+        if part.hertz is None:
+            raise BadInput("--band needs sweeps, or a channel with an array frequency_hz")
+        low, high = np.multiply(options.band_ghz, [1e9 - 1e-3, 1e9 + 1e-3])
+        if not (kept := (part.hertz >= low) & (part.hertz <= high)).any():
+            raise BadInput(f"--band, in GHz, takes none of the {described(part.hertz)}")
+        series = {name: values[:, kept] for name, values in part.series.items()}
+        part = Readings(part.probes, series, part.hertz[kept])
+        notes.append(f"kept {described(part.hertz)}")
+    for values in part.series.values():
+        limits.require(values[0].size, MAX_SUBCARRIERS, "subcarriers, which --band can narrow")
+    return part
 
 
 def _prefixes(paths: Sequence[Path]) -> list[str]:
@@ -112,17 +173,19 @@ def _read_table(
     limits.require_probes(len(table.rows) + table.unread, shape.elements)
     if options.probe_axis:
         raise BadInput("a table has one probe in each row, so --probe-axis does not apply")
-    patterns, receiver, power = choose_columns(table, shape, options, notes)
+    channel = channel_columns(table, options)
+    patterns, receiver, power = choose_columns(table, shape, options, notes, channel)
+    read = channel_reader(table, channel) if channel else partial(_powers, table, columns=power)
     spelled = None if options.codebook else replace(shape, notes=notes)
     read_probe = pattern_reader(table, patterns, spelled)
     by_receiver = defaultdict(list)
     for row in table.rows:
         try:
-            found = read_probe(row), _powers(table, row, power)
+            found = read_probe(row), read(row)
             by_receiver[_receiver(table, row, receiver)].append(found)
         except TornRow as fault:
             table.torn[row.line] = str(fault)
-    limits.require(len(by_receiver) * len(power), limits.RECEIVERS, "receivers")
+    limits.require(len(by_receiver) * (1 if channel else len(power)), limits.RECEIVERS, "receivers")
     notes += table.report(sum(map(len, by_receiver.values())))
     if table.unread:  # a receiver may have no reading in the rows at hand
         return []
@@ -137,6 +200,9 @@ def _read_table(
     parts = []
     for who in sorted(by_receiver, key=lambda name: (whole_number(name) or 0, name)):
         probes, values = map(np.array, zip(*by_receiver[who], strict=True))
+        if channel:
+            parts.append(Readings(probes, responses.by_receiver(values, who or "channel", options)))
+            continue
         series = {}
         for name, column in zip(names, values.T, strict=True):
             full = f"{who}:{name}" if who and len(names) > 1 else who or name
@@ -183,6 +249,12 @@ def _read_arrays(
     if options.receiver:
         raise BadInput("arrays have one receiver in each column, so --receiver does not apply")
     patterns = _names(file, options.patterns or _DOCUMENTED[0], "--patterns")
+    if options.channel or (
+        file.find("channel") and not options.power and not file.find("power_dbm")
+    ):
+        return _read_channel(file, patterns, shape, options, notes)
+    if "channel" in file.names and not options.power:
+        notes.append("read power_dbm; to fit the complex readings, give --channel channel")
     gain = [] if file.find("power_dbm") or not file.find("S21") else ["S21"]
     power = _names(file, options.power or gain or _DOCUMENTED[1], "--power")
     for name in () if options.codebook else patterns:
@@ -226,6 +298,46 @@ def _read_arrays(
     if options.codebook:
         return Readings(_as_indices(blocks, listing(patterns)), series)
     return Readings(as_patterns(blocks, listing(patterns), shape), series)
+
+
+def _read_channel(
+    file: ArrayFile, patterns: list[str], shape: PatternShape, options: LogOptions, notes: list[str]
+) -> Readings:
+    names = [
+        file.require(name.strip(), "Give --channel NAME")
+        for text in options.channel or ["channel"]
+        for name in text.split(",")
+    ]
+    blocks = []
+    for name in patterns:
+        if not options.codebook:
+            flatten_grids(file, name, shape, options.probe_axis)
+        rows, columns = file.matrix_shape(name)
+        turned = (
+            rows != columns
+            and rows not in file.shape(names[0])[:1]
+            and columns in file.shape(names[0])
+        )
+        turned &= options.codebook is not None or len(patterns) > 1 or rows == shape.elements
+        if rows == columns > 1:
+            turned = options.probe_axis == ProbeAxis.LAST
+            notes += (
+                []
+                if options.probe_axis
+                else ["took each row of patterns as a probe; see --probe-axis"]
+            )
+        limits.require_probes(columns if turned else rows, shape.elements)
+        blocks.append(file.matrix(name).T if turned else file.matrix(name))
+    if len({len(block) for block in blocks}) > 1:
+        raise BadInput(f"{listing(patterns)} have different numbers of probes")
+    series: dict[str, NDArray[Any]] = {}
+    for name in names:
+        values = responses.array_of(file, name, len(blocks[0]))
+        series |= responses.by_receiver(values, name, options)
+    hertz = responses.frequencies_in(file, next(iter(series.values())).shape[1])
+    if options.codebook:
+        return Readings(_as_indices(blocks, listing(patterns)), series, hertz)
+    return Readings(as_patterns(blocks, listing(patterns), shape), series, hertz)
 
 
 def _names(file: ArrayFile, given: Sequence[str], option: str) -> list[str]:
@@ -279,9 +391,14 @@ def _as_indices(blocks: list[NDArray[Any]], names: str) -> NDArray[np.int64]:
 
 
 def _look_up(
-    parts: list[Readings], path: Path, shape: PatternShape, options: LogOptions, notes: list[str]
+    parts: list[Readings],
+    path: Path,
+    shape: PatternShape,
+    options: LogOptions,
+    notes: list[str],
+    whole: bool,
 ) -> list[Readings]:
-    """Return the readings with patterns in place of their indices."""
+    """Return the readings with patterns in place of their indices, which may have to be `whole`."""
     if len(counts := {part.probes.shape[1] for part in parts}) > 1:
         raise BadInput("the logs have different numbers of index columns; give --patterns")
     with naming(path, notes) as own:
@@ -299,6 +416,10 @@ def _look_up(
                 f"the log uses index {strangers[0]}, but this codebook has {numbering}; "
                 "check that it is the right one, or give --first-index"
             )
+        for part in parts if whole else ():
+            if len(gaps := np.setdiff1d(ids, part.probes)):
+                lacking = listing([str(number) for number in gaps])
+                raise BadInput(f"it has {numbering}, but there is no sweep for {lacking}")
         own.append(numbering)
     order = np.argsort(ids)
     entries = [order[np.searchsorted(ids[order], part.probes.T)] for part in parts]

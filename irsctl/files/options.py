@@ -51,3 +51,6 @@ class LogOptions:
     states: tuple[float, ...] = ()  # the file's value for each state, unless they count from 0
     ideal: bool = True  # whether state m has about m / M of a turn, so that phases name states
     sent_dbm: float = 0.0  # the probes' power, which turns a gain such as S21 into a power
+    channel: tuple[str, ...] = ()  # the array, columns or S-parameters of complex readings
+    subcarriers: int | None = None  # as configured
+    band_ghz: tuple[float, float] | None = None  # the frequencies to keep

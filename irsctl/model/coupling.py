@@ -1,12 +1,11 @@
 """Mutual coupling: an element's reflection also depends on the states of those around it."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from irsctl.model.channel import Complex, Patterns, Real
+from irsctl.model.channel import Complex, Patterns
 from irsctl.model.layout import Layout
 
 # Steps in rows and columns, with all their signs: beside, above, diagonal, and the next nearest.
@@ -20,7 +19,6 @@ _REACH = 2
 # An element's surroundings: its own state of two, and how many in each ring have the other one.
 SURROUNDINGS = (2, *(len(ring) + 1 for ring in _RINGS))
 _AT_ONCE = 1 << 19  # elements
-_MOST_ROUNDS = 200
 
 
 def surroundings(patterns: Patterns, layout: Layout) -> NDArray[np.int16]:
@@ -68,22 +66,3 @@ class CoupledChannels(NamedTuple):
                     csr_array((changes, place), index.shape) @ paths[user].T
                 )
         return found
-
-
-def climb(start: Patterns, worth: Callable[[Patterns], Real]) -> Patterns:
-    """Flip states, shape (G,), while that raises the `worth` of patterns (P, G), shape (P,).
-
-    Coupling favours runs of one state, so two groups in a row are also flipped together.
-    """
-    singles, pattern = np.eye(len(start), dtype=np.uint8), start
-    moves = np.vstack((0 * singles[:1], singles, singles[1:] | singles[:-1]))
-    for _ in range(_MOST_ROUNDS):
-        values = worth(pattern ^ moves)
-        gaining = np.argsort(-values)[: np.sum(values > values[0] + 1e-9 * abs(values[0]))]
-        if not len(gaining):
-            break
-        # Most gains add up, so the best 1, 2, 4, ... moves are tried together.
-        counts = np.unique(np.minimum(2 ** np.arange(13), len(gaining)))
-        joint = pattern ^ np.bitwise_or.accumulate(moves[gaining])[counts - 1]
-        pattern = joint[worth(joint).argmax()]
-    return pattern

@@ -98,7 +98,7 @@ class Grouping:
         self, group_of: NDArray[np.int64], stuck_state: Patterns, reflection: Complex
     ) -> None:
         self.count = int(group_of.max()) + 1
-        self._group_of, self._stuck_state = group_of, stuck_state
+        self.group_of, self._stuck_state = group_of, stuck_state
         self._stuck = group_of == STUCK
         # A stuck element is part of the direct path, which is column 0.
         column = np.concatenate(([0], group_of + 1))
@@ -114,8 +114,8 @@ class Grouping:
 
     def spread(self, channels: Complex) -> Complex:
         """Undo `reduce`, from (..., 1 + G) to (..., 1 + N): a group's elements share its path."""
-        sizes = np.bincount(self._group_of[~self._stuck])
-        cascaded = np.where(self._stuck, 0, (channels[..., 1:] / sizes)[..., self._group_of])
+        sizes = np.bincount(self.group_of[~self._stuck])
+        cascaded = np.where(self._stuck, 0, (channels[..., 1:] / sizes)[..., self.group_of])
         return np.concatenate((channels[..., :1], cascaded), axis=-1)
 
     def contract(self, patterns: Patterns) -> Patterns:
@@ -124,5 +124,5 @@ class Grouping:
 
     def expand(self, patterns: Patterns) -> Patterns:
         """Return states per element, shape (..., N), from those per group, (..., G)."""
-        states = np.where(self._stuck, self._stuck_state, patterns[..., self._group_of])
+        states = np.where(self._stuck, self._stuck_state, patterns[..., self.group_of])
         return np.ascontiguousarray(states)

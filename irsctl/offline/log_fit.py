@@ -76,6 +76,7 @@ class ReceiverFit:
     gains: bool
     faults: list[str]
     doubts: list[str]
+    untested: int = 0  # readings that were fitted, but that the others cannot predict
 
     @property
     def trusted(self) -> bool:
@@ -90,7 +91,7 @@ class ReceiverFit:
     def repairs(self) -> list[str]:
         """Say what was wrong with the readings, but has been put right."""
         repairs, step_db = [], self.readings.step_db
-        if wild := self.readings.heard.sum() - len(self.measured_db):
+        if wild := self.readings.heard.sum() - len(self.measured_db) - self.untested:
             repairs.append(f"left out {counted(int(wild), 'reading')} far from the model")
         if step_db:
             repairs.append(
@@ -106,8 +107,10 @@ class ReceiverFit:
     def drift_db(self) -> float:
         """How far the readings rise against the model through the log; 0 unless that is clear."""
         misses = self.measured_db - self.held_out_db
+        if len(misses) < 30:
+            return 0.0
         rise = float(np.polyfit(np.linspace(0, 1, len(misses)), misses, 1)[0])
-        return rise if len(misses) >= 30 and abs(rise) > max(2 * self.error_db, 0.02) else 0.0
+        return rise if abs(rise) > max(2 * self.error_db, 0.02) else 0.0
 
 
 class _Validated(NamedTuple):
@@ -313,7 +316,7 @@ def _judged(found: _Validated, patterns: Patterns, phase_states: PhaseStates) ->
 
 
 def _rms(values: Real) -> float:
-    return float(np.sqrt(np.mean(values**2)))
+    return float(np.sqrt(np.mean(values**2))) if len(values) else math.nan
 
 
 def _too_alike(probes: Complex, reflection: Complex) -> list[str]:

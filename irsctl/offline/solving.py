@@ -16,8 +16,10 @@ from irsctl.assembly import check_size, make_solver
 from irsctl.config import Config, ConfigSource, load_config
 from irsctl.errors import RateOutOfReach
 from irsctl.model.channel import Complex, Patterns, Real, join_states
+from irsctl.model.coupling import CoupledChannels
 from irsctl.model.plan import PerUser
 from irsctl.model.rates import sic_order
+from irsctl.offline.coupled import refine
 from irsctl.offline.design import Design, PatternSearch, Progress, StopReason
 from irsctl.offline.dual import Dual, allocate, band_table, blend, blend_band
 from irsctl.offline.dynamic import design_per_user, design_shared
@@ -27,6 +29,7 @@ from irsctl.solvers.allocation import (
     POWERS,
     RATES,
     SHARES,
+    VALUE,
     PowerRule,
     allocation_table,
     band_tables,
@@ -109,12 +112,22 @@ def _short(rates: Real, min_rates: Real) -> int:
     return int((rates < min_rates * (1 - 1e-6)).any(axis=1).sum())
 
 
-def solve_states(csi: Complex, config: Config, progress: Progress = lambda *_: None) -> Solution:
-    """Solve checked states, shape (S, K, [F,] 1 + N), which are overwritten."""
+def solve_states(
+    csi: Complex,
+    config: Config,
+    progress: Progress = lambda *_: None,
+    coupled: CoupledChannels | None = None,
+) -> Solution:
+    """Solve checked states, shape (S, K, [F,] 1 + N), which are overwritten.
+
+    `coupled` is a better model of the only state, for which the solution is then refined.
+    """
     check_size(config)
     states = FadingStates.normalised_in_place(csi, config, len(os.sched_getaffinity(0)))
     goal, per_state = states.goal(config), config.system.constraints == "per-state"
     design = (_each_state if per_state else _on_average)(states, goal, config, progress)
+    if coupled is not None:
+        _refine(design, coupled, states, goal, config)
     gains, band = design.gains, dict[str, Any]()
     if states.wide:
         found = band_tables(gains, goal.per_state())[1:] if per_state else None
@@ -148,6 +161,24 @@ def solve_states(csi: Complex, config: Config, progress: Progress = lambda *_: N
         gain_db=gain_db,
         **band,
     )
+
+
+def _refine(
+    design: Design, coupled: CoupledChannels, states: FadingStates, goal: Goal, config: Config
+) -> None:
+    def per_watt(gains: Real) -> Real:
+        return np.ascontiguousarray(gains / config.system.noise_w).reshape(-1, *config.size.links)
+
+    def worth(gains: Real) -> Real:
+        return allocation_table(per_watt(gains), goal.per_state())[:, VALUE]
+
+    patterns, gains = refine(coupled, config.surface.grouping(), design.patterns[0], worth)
+    design.patterns, design.gains = patterns[None], per_watt(gains)
+    if config.system.constraints == "average":
+        design.dual = allocate(design.gains, allocation_table, goal, states.workers)
+        design.trace = [design.dual]
+        if design.dual.reach < 1:
+            raise _out_of_reach(design, lambda _: design, allocation_table, goal, states.workers)
 
 
 def _rule(config: Config) -> PowerRule:
