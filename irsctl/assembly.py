@@ -131,9 +131,11 @@ def sounding_setting(config: Config, controller: Controller) -> "SoundingSetting
 
 def make_sounding(config: Config, controller: Controller, first_round: int) -> "Sounding":
     """Return the estimator for a configuration that sounds, whose rounds `controller` plans."""
+    from irsctl.estimation.band_sounding import BandSounding
     from irsctl.estimation.sounding import Sounding
 
-    return Sounding(sounding_setting(config, controller), controller.planner, first_round)
+    kind = BandSounding if config.system.subcarriers > 1 else Sounding
+    return kind(sounding_setting(config, controller), controller.planner, first_round)
 
 
 def make_tracking(config: Config, controller: Controller, first_number: int) -> "Tracking":

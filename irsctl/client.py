@@ -137,12 +137,12 @@ class Client:
 
         Args:
             power_dbm: each user's received power, shape (K,); for one user, a number.
-            channel: each user's complex channel, likewise, as a linear amplitude gain.
+            channel: each user's complex channel, likewise, as a linear amplitude gain. With
+                F subcarriers, shape (K, F).
         """
         readings = {"power_dbm": power_dbm, "channel": channel}
-        frame = encode_answer(
-            int(probe), readings, self._config.csi.source, self._config.system.users
-        )
+        system, source = self._config.system, self._config.csi.source
+        frame = encode_answer(int(probe), readings, source, system.users, system.subcarriers)
         with self._sending(timeout_s) as sender:
             sender.send(frame)
 

@@ -27,10 +27,12 @@ class Flaws(Protocol):
     noise_floor_dbm: float | None
     least_dbm: float | None
     most_dbm: float | None
+    random_phase: bool
+    timing_samples: float
 
 
 class Receiver:
-    """Turns each user's true e, shape (K,), into what is reported: NaN for a missed reading.
+    """Turns each user's true e, shape (K, [F]), into what is reported: NaN for a missed reading.
 
     Args:
         sent_dbm: the transmit power, to which e is relative.
@@ -48,10 +50,30 @@ class Receiver:
         if not (flaws.constant and self._buffer):
             self._buffer.append(received)
         received, self._count = self._buffer[0], self._count + 1
-        power_mw = np.maximum(np.abs(received), 1e-50) ** 2 * 10 ** (self._sent_dbm / 10)
+        reported = self._read_band(received) if received.ndim == 2 else self._read_level(received)
+        if flaws.random_phase:
+            reported = (reported.T * np.exp(2j * np.pi * rng.random(len(received)))).T
+        return reported
+
+    def _read_band(self, received: Complex) -> Complex:
+        """Each subcarrier has its own noise, and the other flaws act on a packet's mean power."""
+        flaws, rng, count = self._flaws, self._rng, received.shape[1]
+        errors, floor = rng.normal(size=(2, *received.shape, 2)) @ [1, 1j]
+        noisy = received * np.exp(errors * self._noise_db * np.log(10) / 20)
         if flaws.noise_floor_dbm is not None:
+            noisy += floor * np.sqrt(10 ** ((flaws.noise_floor_dbm - self._sent_dbm) / 10) / 2)
+        level = np.sqrt(np.mean(np.abs(noisy) ** 2, axis=1)) + 1e-50
+        gain = np.abs(self._read_level(level + 0j, noisy=False)) / level
+        late = rng.uniform(-1, 1, (len(level), 1)) * flaws.timing_samples
+        slope = np.exp(-2j * np.pi * late * (np.arange(count) - count // 2) / count)
+        return np.asarray(noisy * gain[:, None] * slope)
+
+    def _read_level(self, received: Complex, *, noisy: bool = True) -> Complex:
+        flaws, rng = self._flaws, self._rng
+        power_mw = np.maximum(np.abs(received), 1e-50) ** 2 * 10 ** (self._sent_dbm / 10)
+        if noisy and flaws.noise_floor_dbm is not None:
             power_mw = power_mw + 10 ** (flaws.noise_floor_dbm / 10)
-        error_db, turn_db = rng.normal(scale=self._noise_db, size=(2, len(received)))
+        error_db, turn_db = rng.normal(scale=self._noise_db * noisy, size=(2, len(received)))
         jumps, sign, sentinel, missing = rng.random((4, len(received)))
         level_dbm = 10 * np.log10(power_mw) + error_db
         level_dbm += np.where(jumps < flaws.jump, np.sign(sign - 0.5) * flaws.jump_db, 0)

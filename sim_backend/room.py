@@ -68,7 +68,7 @@ def room_channel(
 
 class Room:
     """Attributes:
-    channel: shape (K, 1 + N).
+    channel: shape (K, [F,] 1 + N).
     reflection: u per state.
     """
 
@@ -77,12 +77,18 @@ class Room:
 
     def power_dbm(self, reflections: Complex) -> Real:
         """Return one noisy reading, shape (K,), with the elements reflecting so, shape (N,)."""
-        received = self.channel[:, 0] + (self.channel[:, 1:] * reflections).sum(axis=1)
-        return self._receiver.power_dbm(received)
+        return self._receiver.power_dbm(self._received(reflections))
+
+    def trace(self, reflections: Complex) -> Real:
+        """As `power_dbm`, but the real and imaginary part of each user's e on each subcarrier."""
+        return self._receiver.read(self._received(reflections)).ravel().view(np.float64)
+
+    def _received(self, reflections: Complex) -> Complex:
+        return np.asarray(self.channel[..., 0] + (self.channel[..., 1:] * reflections).sum(axis=-1))
 
 
 class Instrument:
-    """A power meter on a raw SCPI socket, for one client at a time. Call `step` in a loop.
+    """A meter on a raw SCPI socket, for one client at a time. Call `step` in a loop.
 
     It answers the common queries as such, takes any other for a reading, and ignores commands.
     """

@@ -42,12 +42,13 @@ class Receivers:
         self._rng = np.random.default_rng([seed, _READINGS])
 
     def read(self, received: Complex) -> dict[str, object]:
-        """Return the answer's reading for the users' true e, shape (K,)."""
+        """Return the answer's reading for the users' true e, shape (K, [F])."""
         if self._drift_deg is None:
             return {"power_dbm": self._receiver.power_dbm(received).tolist()}  # NaN goes as null
         self._phase += self._rng.normal(scale=np.radians(self._drift_deg))
-        values = (self._receiver.read(received) * np.exp(1j * self._phase)).tolist()
-        return {"channel": [None if math.isnan(e.real) else [e.real, e.imag] for e in values]}
+        values = self._receiver.read(received) * np.exp(1j * self._phase)
+        pairs = np.stack((values.real, values.imag), axis=-1)
+        return {"channel": [None if np.isnan(own).any() else own.tolist() for own in pairs]}
 
 
 class Testbed:

@@ -68,3 +68,31 @@ def convex_optimum(scheme, gains, peak, worth, least=0.0, rise=0.0):
         limits = [cp.sum(share, axis=0) <= 1]
     limits += [power <= peak, rates >= least, rates >= t * rise, t >= 0, t <= 1e3]
     return cp.Problem(cp.Maximize(worth(rates, power, t)), limits).solve(cp.CLARABEL)
+
+
+_CENTRED, _FFT = np.arange(52) - 26, np.fft.fftfreq(64, 1 / 64)
+# Each subcarrier's frequency in steps, or NaN for a null one.
+ORDERS = {
+    "rising": _CENTRED,
+    "no centre": _CENTRED + (_CENTRED >= 0),
+    "fft": np.fft.ifftshift(_CENTRED),
+    "nulls": np.where((_FFT != 0) & (abs(_FFT) <= 26), _FFT, np.nan),
+}
+
+
+def off_grid(seed, order, groups, direct=1, taps=5):
+    """Return a channel (F, 1 + G) of paths whose delays are no whole numbers of samples."""
+    rng = np.random.default_rng(seed)
+    delays = rng.uniform(0, 4, taps)
+    paths = rng.normal(size=(taps, 1 + groups, 2)) @ [1e-5, 1e-5j] * np.exp(-delays / 4)[:, None]
+    paths[:, 0] *= direct * np.sqrt(groups)
+    return np.nan_to_num(np.exp(-2j * np.pi * np.outer(ORDERS[order], delays) / 64)) @ paths
+
+
+def packets(seed, responses, order, snr_db, turned=True):
+    """Add noise to responses (P, F), and to each a phase and up to two samples of delay."""
+    rng, steps, count = np.random.default_rng(seed), ORDERS[order], len(responses)
+    spread = np.sqrt(np.mean(np.abs(responses) ** 2) / 2) * 10 ** (-snr_db / 20)
+    noisy = responses + rng.normal(scale=spread, size=(*responses.shape, 2)) @ [1, 1j]
+    turns = rng.random((count, 1)) + rng.uniform(-2, 2, (count, 1)) * steps / 64
+    return noisy * np.nan_to_num(np.exp(2j * np.pi * turns * turned))

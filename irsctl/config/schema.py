@@ -179,6 +179,11 @@ class Config(Table):
         return self.meter is not None and self.csi.sounds
 
     @property
+    def reads_channel(self) -> bool:
+        """Whether a reading is a complex gain for each user and subcarrier, and not a power."""
+        return self.system.subcarriers > 1 or self.csi.source == "sounding-channel"
+
+    @property
     def reading_s(self) -> float:
         """The time to allow the daemon's own meter for a probe, beyond what a testbed gets."""
         return self.meter.longest_s if self.meter and self.meters else 0.0
@@ -260,7 +265,10 @@ class Config(Table):
     def _a_meter_sounds(cls, tables: Any) -> Any:
         has_meter = isinstance(tables, dict) and tables.get("meter") is not None
         if has_meter and isinstance(csi := tables.get("csi", {}), dict):
-            return tables | {"csi": {"source": "sounding-power"} | csi}
+            system = tables.get("system")
+            wide = isinstance(system, dict) and system.get("subcarriers", 1) != 1
+            source = "sounding-channel" if wide else "sounding-power"
+            return tables | {"csi": {"source": source} | csi}
         return tables
 
     @model_validator(mode="after")
@@ -271,9 +279,9 @@ class Config(Table):
             raise Conflict("sim.scene.receivers", receivers, allowed)
         if self.meter is not None:
             self.meter.check_users(users)
-            if self.csi.source == "sounding-channel":
-                allowed = '"sounding-power" or "cascaded", as a [meter] reads only powers'
-                raise Conflict("csi.source", self.csi.source, allowed)
+            if self.reads_channel and self.meter.driver == "iq":
+                allowed = 'another, or one subcarrier and "sounding-power", as iq reads only powers'
+                raise Conflict("meter.driver", "iq", allowed)
         return self
 
     @model_validator(mode="after")

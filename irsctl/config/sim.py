@@ -87,6 +87,8 @@ class ReadingsTable(Table):
     noise_floor_dbm: _Limit = None
     least_dbm: _Limit = None
     most_dbm: _Limit = None
+    random_phase: bool = Field(default=False, description="true or false")
+    timing_samples: float = Field(default=0, ge=0, le=100, description="a number from 0 to 100")
 
 
 class SimTable(Table):

@@ -85,7 +85,7 @@ class Endpoints:
         self.publisher = Publisher(context, config.decisions.bind, longest, gate)
         resources.enter_context(closing(self.publisher))
         asks = csi.sounds and not config.meters
-        self.answers = AnswerInbox(context, csi, users, gate) if asks else None
+        self.answers = AnswerInbox(context, csi, config.size, gate) if asks else None
         self.states = None if csi.sounds else CsiInbox(context, csi, config.size, gate)
         if inbox := self.answers or self.states:
             resources.enter_context(closing(inbox))

@@ -3,8 +3,6 @@
 import time
 from functools import partial
 
-import numpy as np
-
 from irsctl.feed.feed_socket import FeedCounts
 from irsctl.logs import Throttle, log
 from irsctl.meter.contract import MeterError
@@ -40,7 +38,7 @@ class MeterInbox:
         self._awaited = probe
 
     def take(self, timeout_ms: int) -> Complex | None:
-        """Return the awaited |e|, shape (K,), or None if there is none in time."""
+        """Return the awaited e, shape (K, [F]), or |e|; or None if there is none in time."""
         if self._worker.is_idle() and self._answer is None:
             self._worker.start(partial(self._read, self._awaited))
         if not self._worker.is_idle(timeout_ms / 1e3) or self._answer is None:
@@ -58,7 +56,7 @@ class MeterInbox:
 
     def _read(self, probe: int) -> None:
         try:
-            power_dbm = self._sampler.take()
+            sample = self._sampler.take()
         except MeterError as error:
             self.fault, self.counts.rejected = str(error), self.counts.rejected + 1
             self._faults.warning("the meter gave no reading; trying again", cause=self.fault)
@@ -67,4 +65,4 @@ class MeterInbox:
         if self.fault is not None:
             self.fault = None
             log.info("the meter reads again")
-        self._answer = probe, (10 ** ((power_dbm - self._sent_dbm) / 20)).astype(np.complex128)
+        self._answer = probe, sample.gains(self._sent_dbm)

@@ -22,6 +22,12 @@ if TYPE_CHECKING:
     from irsctl.estimation.tracking import Tracking
 
 
+def _per_user(gains: Real) -> Real:
+    """Return the mean over the band of |e|^2, (K, [F]); a subcarrier with no reading adds none."""
+    rows = gains.reshape(len(gains), -1)
+    return np.where(np.isnan(rows).all(axis=1), np.nan, np.nan_to_num(rows).mean(axis=1))
+
+
 class Prober:
     """A probe's number stands for one unbroken stretch in which the surface held one pattern.
 
@@ -131,7 +137,7 @@ class ProbeSource:
         if self._off_gains is None:  # only for the status, so like a check it is not recorded
             if (values := self._measure(self._off)) is None:
                 return None
-            self._off_gains = np.abs(values) ** 2
+            self._off_gains = _per_user(np.abs(values) ** 2)
             if self._recorder:
                 self._recorder.round()
         return self._probe()
@@ -148,7 +154,7 @@ class ProbeSource:
             self._end_s = published_s + self._settings.interval_s
             assert channel.measured is not None
             assert self._off_gains is not None
-            self._levels = channel.measured.gains, self._off_gains
+            self._levels = _per_user(channel.measured.gains), self._off_gains
             self._log_round()
         return ()
 
@@ -236,12 +242,13 @@ class ProbeSource:
             self._has_fallen = False
         if (values := self._measure(plan.patterns[self._unchecked[0]])) is None:
             return
-        floor = self._channel.measured.gains * 10 ** (-self._settings.drop_db / 10)
-        fallen, row = served & (np.abs(values) ** 2 < floor), self._unchecked.pop(0)
+        gains = _per_user(np.abs(values) ** 2)
+        floor = _per_user(self._channel.measured.gains) * 10 ** (-self._settings.drop_db / 10)
+        fallen, row = served & (gains < floor), self._unchecked.pop(0)
         assert self._levels is not None
         own = np.arange(len(values)) == row if len(plan.patterns) > 1 else True
-        own &= ~np.isnan(values)
-        self._levels = np.where(own, np.abs(values) ** 2, self._levels[0]), self._levels[1]
+        own &= ~np.isnan(gains)
+        self._levels = np.where(own, gains, self._levels[0]), self._levels[1]
         self._has_fallen |= bool(fallen[row] if len(plan.patterns) > 1 else fallen.any())
         if self._unchecked:
             return

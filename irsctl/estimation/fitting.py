@@ -43,8 +43,6 @@ def rms_error_db(predicted: Real, measured: Real) -> float:
 _GRID_PER_PROBE = 16
 # With so few spare readings, a drift can always be found that explains some of the noise.
 _CLEAR_DRIFT = 5.0
-# Phases are trusted while the error stays under this share of what the surface adds.
-_TOLERATED_ERROR = 0.05
 
 
 class CoherentFit(NamedTuple):
@@ -101,21 +99,6 @@ def find_drift(basis: Complex, readings: Complex, order: Indices) -> float:
         key=lambda found: found.fun,
     )
     return float(best.x) if _CLEAR_DRIFT * best.fun < misfit(0.0) else 0.0
-
-
-def fit_and_test(
-    reflections: Complex, readings: Complex, held_out: int
-) -> tuple[Complex, float, bool]:
-    """Return the channel, its error in dB on the last readings, and whether that is small."""
-    scale = np.abs(readings).max() or 1.0
-    readings, order, kept = readings / scale, np.arange(float(len(readings))), -held_out
-    fit = fit_coherently(reflections[:kept], readings[:kept])
-    predicted = fit.predict(reflections, order)
-    error = np.mean(np.abs(predicted - readings)[kept:] ** 2)
-    error_db = rms_error_db(*np.abs([predicted[kept:], readings[kept:]]) ** 2)
-    varying = np.var(combined(fit.channel, reflections))
-    holds = bool(error <= max(_TOLERATED_ERROR * varying, 1e-12))
-    return scale * fit_coherently(reflections, readings).channel, error_db, holds
 
 
 _LIFTED_COLUMNS = 3

@@ -98,6 +98,10 @@ class ResponseFit(NamedTuple):
             ]
         return []
 
+    def under(self, reflections: Complex) -> Complex:
+        """Return e, shape (F,), for u of shape (G,)."""
+        return np.asarray(self.channel[:, 0] + self.channel[:, 1:] @ reflections)
+
     def aligned(self, readings: Complex, expected: Complex) -> Complex:
         """Return further readings, shape (P, F), turned to match a response, (F,)."""
         live, turned = self.channel.any(axis=1), readings.copy()
@@ -115,8 +119,10 @@ def band_power(responses: Complex) -> Real:
 
 def usable(values: Complex) -> tuple[Mask, Mask]:
     """Return which of readings (P, F) are whole, and which subcarriers are not null."""
-    live = np.nan_to_num(values).any(axis=0)
-    return ~np.isnan(values[:, live]).any(axis=1) & values[:, live].any(axis=1), live
+    missed = np.isnan(values)
+    heard = ~missed & (values != 0)
+    live = np.asarray(heard.any(axis=0))
+    return np.asarray(heard.any(axis=1) & ~(missed & live).any(axis=1)), live
 
 
 @on_one_thread
@@ -286,6 +292,8 @@ def _each_left_out(probes: _Probes, level: Complex) -> tuple[Complex, Real, list
     leverage = counts * probes.leverage
     # Where the others barely determine a reading, its miss is their noise, many times over.
     third = np.sort(leverage[np.unique(kinds, return_index=True)[1]])[:_FEWEST_TESTS][-1]
+    if third > 0.999:  # only repeats can test the fit
+        kinds, leverage = np.arange(len(kinds)), probes.leverage
     spare = np.where(leverage <= min(max(third, _MOST_LEVERAGE), 0.999), 1 - leverage, np.nan)
     sums = np.zeros((kinds.max() + 1, level.shape[1]), np.complex128)
     np.add.at(sums, kinds, misses)
@@ -353,7 +361,9 @@ def _judged(
         channel=channel,
         model="phases",
         level=level,
-        expected=common + (expected - common) @ space.conj().T @ space + 0 * expected,
+        expected=np.where(
+            tested[:, None], common + (expected - common) @ space.conj().T @ space, np.nan
+        ),
         wild=_wild(missed, level),
         miss=miss,
         noise=float(white),

@@ -268,11 +268,16 @@ def _doubts(survey: Survey, trial: _Trial) -> list[str]:
     figures = zip(
         survey.readings, survey.estimates, trial.rows, _predicted(survey, trial), strict=True
     )
+    return by_user([doubts_about(*each) for each in figures])
+
+
+def by_user(doubts: list[list[str]]) -> list[str]:
+    """Return each of the users' doubts once, with whose it is."""
     whose: dict[str, list[int]] = {}
-    for user, each in enumerate(figures):
-        for doubt in doubts_about(*each):
+    for user, own in enumerate(doubts):
+        for doubt in own:
             whose.setdefault(doubt, []).append(user)
-    if len(trial.rows) == 1:
+    if len(doubts) == 1:
         return list(whose)
     return [
         f"user{'s' * (len(users) > 1)} {', '.join(map(str, users))}: {doubt}"

@@ -6,10 +6,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from irsctl.estimation.fitting import fit_and_test
 from irsctl.estimation.groups import fit_groups, with_phases_if_better
 from irsctl.estimation.probes import orthogonal_probes, random_probes
 from irsctl.estimation.readings import Readings, kinds_of, tidy
+from irsctl.estimation.responses import fit_responses
 from irsctl.estimation.robust import Estimate, aligned_patterns
 from irsctl.estimation.trust import held_out, miss_db
 from irsctl.estimation.waves import (
@@ -317,13 +317,9 @@ class Survey:
         return unexplained_loss_db(estimate.channel, self.reflection, *pairs, noise_db)
 
     def _fit_phases(self, user: int) -> bool:
-        """Fit one user's complex readings, and return whether the model predicts the last ones."""
-        values = self.values[:, user]
-        if np.isnan(values).any() or not self.readings[user].vary:
-            return False
-        channel, error_db, holds = fit_and_test(
-            self.reflection[self.patterns], values, _HELD_OUT_CHANNELS
-        )
-        wild = np.zeros(self.probes, bool)
-        self.estimates[user] = Estimate(channel, "phases", wild, error_db, explained=1.0)
-        return holds
+        """Fit one user's complex readings, and return whether the model predicts them."""
+        fit = fit_responses(self.patterns, self.values[:, user, None], self.reflection)
+        if fit.holds:
+            found = Estimate(fit.channel[0], "phases", fit.wild, fit.error_db, explained=1.0)
+            self.estimates[user] = found
+        return fit.holds

@@ -4,7 +4,7 @@ import math
 import re
 import time
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import orjson
@@ -24,7 +24,8 @@ from irsctl.feed.csi_format import (
 )
 from irsctl.feed.feed_socket import LONGEST_COLLECT_S, FeedSocket
 from irsctl.feed.gate import Gate
-from irsctl.model.channel import Complex, Patterns
+from irsctl.model.channel import Complex, Patterns, Real, Size
+from irsctl.text import counted
 
 # The key that holds the reading, for each `csi.source`.
 READING_KEYS = {"sounding-channel": "channel", "sounding-power": "power_dbm"}
@@ -36,7 +37,7 @@ _NO_READING = re.compile(rb'"_NaN_"|"-_Inf_"|\bNaN\b|-Infinity\b')
 
 class Answer(NamedTuple):
     probe: int
-    reading: Complex  # (K,): e, or |e| if a power was measured; linear gains; NaN if missed
+    reading: Complex  # (K, [F]): e, or |e| if a power was measured; linear gains; NaN if missed
 
 
 def encode_probe(probe: int, pattern: Patterns, time_ns: int) -> bytes:
@@ -45,7 +46,11 @@ def encode_probe(probe: int, pattern: Patterns, time_ns: int) -> bytes:
 
 
 def encode_answer(
-    probe: int, readings: Mapping[str, ArrayLike | None], source: str, users: int
+    probe: int,
+    readings: Mapping[str, ArrayLike | None],
+    source: str,
+    users: int,
+    subcarriers: int = 1,
 ) -> bytes:
     """Raises ValueError unless `readings` holds just what `source` needs."""
     key = READING_KEYS.get(source)
@@ -53,6 +58,8 @@ def encode_answer(
         raise ValueError(f'csi.source is "{source}", under which there are no probes')
     if any(value is not None for name, value in readings.items() if name != key):
         raise ValueError(f'csi.source is "{source}", so give {key} and nothing else')
+    if subcarriers > 1:
+        return orjson.dumps({"probe": probe, key: _band_pairs(readings[key], users, subcarriers)})
     values = np.atleast_1d(np.asarray([None] * users if readings[key] is None else readings[key]))
     if values.dtype == object:
         values = np.array([np.nan if value is None else value for value in values])
@@ -70,7 +77,29 @@ def encode_answer(
     return orjson.dumps({"probe": probe, key: values.astype(np.float64).tolist()})  # NaN as null
 
 
-def decode_answer(frame: bytes, source: str, users: int, probe_power_dbm: float) -> Answer:
+def _band_pairs(channel: Any, users: int, subcarriers: int) -> list[object]:
+    pairs: list[object] = []
+    try:
+        given = [None] * users if channel is None else list(channel)
+        for own in [given] if users == 1 and len(given) == subcarriers else given:
+            values = np.asarray(np.nan if own is None else own, np.complex128)
+            missed = np.isnan(values).all()
+            if np.isinf(values).any() or not (missed or values.shape == (subcarriers,)):
+                raise ValueError
+            pairs.append(None if missed else np.column_stack((values.real, values.imag)).tolist())
+    except (TypeError, ValueError):
+        pairs = []
+    if len(pairs) != users:
+        raise ValueError(
+            f"channel must be finite and of shape ({users}, {subcarriers}), for system.users and "
+            "system.subcarriers, with None or NaN for a missed reading"
+        )
+    return pairs
+
+
+def decode_answer(
+    frame: bytes, source: str, users: int, probe_power_dbm: float, subcarriers: int = 1
+) -> Answer:
     """Raises BadMessage with the cause."""
     check_frame_size(frame)
     key, document = READING_KEYS[source], {}
@@ -80,10 +109,15 @@ def decode_answer(frame: bytes, source: str, users: int, probe_power_dbm: float)
     if key not in document:
         raise BadMessage(f'no "{key}", which an answer needs under csi.source = "{source}"')
     probe = check_counter(document.get("probe"), "probe")
-    given = _with_nan(document[key], users, pairs=key == "channel")
+    given = document[key]
+    given = given if subcarriers > 1 else _with_nan(given, users, pairs=key == "channel")
     if key == "channel":
-        pairs = numbers_of(
-            per_user(given, key, users, 1), key, (users, 2), f"{users} [re, im] pairs"
+        pairs = (
+            _band_in(given, users, subcarriers)
+            if subcarriers > 1
+            else numbers_of(
+                per_user(given, key, users, 1), key, (users, 2), f"{users} [re, im] pairs"
+            )
         )
         if (np.abs(pairs) > _LARGEST_GAIN).any():
             raise BadMessage(f"channel is beyond {_LARGEST_GAIN:g}")
@@ -92,6 +126,16 @@ def decode_answer(frame: bytes, source: str, users: int, probe_power_dbm: float)
     if (power_dbm > _LARGEST_DBM).any():
         raise BadMessage(f"power_dbm is above {_LARGEST_DBM}")
     return Answer(probe, (10 ** ((power_dbm - probe_power_dbm) / 20)).astype(np.complex128))
+
+
+def _band_in(given: object, users: int, subcarriers: int) -> Real:
+    """Return shape (K, 2 F). One user's pairs may stand by themselves, as MATLAB writes them."""
+    given = [None] * users if given is None else given
+    if isinstance(given, list):
+        given = [given] if users == 1 and len(given) == subcarriers else given
+        given = [_with_nan(own, subcarriers, pairs=True) for own in given]
+    expected = f"a list for each of {counted(users, 'user')}, of {subcarriers} [re, im] pairs"
+    return numbers_of(given, "channel", (users, subcarriers, 2), expected).reshape(users, -1)
 
 
 def _with_nan(given: object, users: int, *, pairs: bool) -> object:
@@ -116,10 +160,10 @@ class AnswerInbox(FeedSocket):
     fault = None  # unlike a meter of our own, a testbed does not say why it is silent
 
     def __init__(
-        self, context: sockets.Context, table: CsiTable, users: int, gate: Gate | None = None
+        self, context: sockets.Context, table: CsiTable, size: Size, gate: Gate | None = None
     ) -> None:
         super().__init__(context, table, gate)
-        self._users = users
+        self._size = size
         self.ignored = 0
         self._awaited: int | None = None
         self._reading: Complex | None = None
@@ -150,7 +194,10 @@ class AnswerInbox(FeedSocket):
         try:
             if len(frames) > 1:
                 raise BadMessage(f"{len(frames)} frames; expected one, with no topic frame")
-            answer = decode_answer(frames[0], table.source, self._users, table.probe_power_dbm)
+            users, _, subcarriers = self._size
+            answer = decode_answer(
+                frames[0], table.source, users, table.probe_power_dbm, subcarriers
+            )
         except BadMessage as error:
             self._reject(str(error))
             return

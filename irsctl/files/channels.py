@@ -80,9 +80,7 @@ def read_coupled(
             if values.shape[1:] != own or len(values) <= max(users):
                 raise BadInput(f"{name} has shape {values.shape}; expected {own} for each user")
             check_values(name, values)
-        return CoupledChannels(
-            *(own[users].astype(np.complex128) for own in (gains, tables)), layout
-        )
+        return CoupledChannels(gains[users].astype(complex), tables[users].astype(complex), layout)
 
 
 def _combined(arrays: dict[str, NDArray[Any]], request: Request) -> tuple[Complex, list[str]]:

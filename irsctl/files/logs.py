@@ -153,8 +153,8 @@ def _within_band(part: Readings, options: LogOptions, notes: list[str]) -> Readi
         if not (kept := (part.hertz >= low) & (part.hertz <= high)).any():
             raise BadInput(f"--band, in GHz, takes none of the {described(part.hertz)}")
         series = {name: values[:, kept] for name, values in part.series.items()}
+        notes.append(f"kept {described(part.hertz[kept])}")
         part = Readings(part.probes, series, part.hertz[kept])
-        notes.append(f"kept {described(part.hertz)}")
     for values in part.series.values():
         limits.require(values[0].size, MAX_SUBCARRIERS, "subcarriers, which --band can narrow")
     return part

@@ -161,7 +161,8 @@ def _from_table(table: Table) -> tuple[Real, dict[str, Complex]]:
             raise BadInput(f"line {line}: {table.title(column)} holds {quote(cells[column])}")
         return np.array(values)
 
-    hertz, columns = None, defaultdict[str, dict[str, int]](dict)
+    hertz: Real | None = None
+    columns = defaultdict[str, dict[str, int]](dict)
     for column, name in enumerate(table.names):
         if found := _PARAMETER.search(name):
             words = words_of(name.replace(found[0], " "))
@@ -175,10 +176,12 @@ def _from_table(table: Table) -> tuple[Real, dict[str, Complex]]:
     traces: dict[str, Complex] = {}
     for name, parts in columns.items():
         own = {part: numbers(column) for part, column in parts.items() if part}
-        size = 10 ** (np.minimum(own["db"], 1000) / 20) if "db" in own else own.get("mag")
+        size: Real | None = (
+            10 ** (np.minimum(own["db"], 1000) / 20) if "db" in own else own.get("mag")
+        )
         phase = np.radians(own["deg"]) if "deg" in own else own.get("rad")
         if {"re", "im"} <= own.keys():
-            traces[name] = own["re"] + 1j * own["im"]
+            traces[name] = np.asarray(own["re"] + 1j * own["im"], np.complex128)
         elif size is not None and phase is not None:
             if size.min() < 0:
                 raise BadInput(

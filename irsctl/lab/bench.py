@@ -25,7 +25,7 @@ from irsctl.lab.codebook import ANGLES, Codebook, load_codebook
 from irsctl.lab.log import Log
 from irsctl.lab.steering import Reflector, checked
 from irsctl.meter.contract import MeterError
-from irsctl.meter.sampler import Measure, Sampler
+from irsctl.meter.sampler import Measure, Sample, Sampler
 from irsctl.model.channel import Complex, Patterns, Reading, Real
 from irsctl.model.geometry import Bearing
 from irsctl.model.plan import Decision
@@ -65,7 +65,7 @@ class Optimum:
     patterns: shape (1, N); under dynamic TDMA (K, N), of which the surface is left with the first.
     before_dbm, after_dbm: under the all-off pattern, and measured anew under `patterns`; (K,).
     power_dbm: every reading in turn, shape (P, K).
-    h, cascaded: the fitted channel, shapes (K,) and (K, N).
+    h, cascaded: the fitted channel, shapes (K, [F]) and (K, [F,] N).
     decision: the powers and rates that go with the patterns; None for a null.
     model_error_db: per user, the fit's RMS error on probes that it had not seen.
     doubts: a sentence for each reason not to trust the result.
@@ -92,7 +92,8 @@ class Bench:
 
     Args:
         measure: returns the power in dBm, or one for each user. It takes the place of [meter],
-            whose `settle_ms`, `average` and `offset_db` still apply.
+            whose `settle_ms`, `average` and `offset_db` still apply. With F subcarriers, or
+            csi.source = "sounding-channel", it returns complex gains, shape (K, [F]).
         warn: takes the doubts about a run, which otherwise are Python warnings.
     """
 
@@ -145,7 +146,7 @@ class Bench:
         """Return the power in dBm under the pattern last shown, shape (K,); NaN for none."""
         if self._shown is None:
             raise RuntimeError("show a pattern before you read its power")
-        return self._probe(self._shown)
+        return self._probe(self._shown).power_dbm
 
     def sweep(
         self,
@@ -160,23 +161,25 @@ class Bench:
             codebook = load_codebook(Path(codebook), self._table)
         given, angles = codebook if isinstance(codebook, Codebook) else (codebook, None)
         patterns = self._as_patterns(np.asarray(given))
-        power_dbm = np.full((len(patterns), self._users), np.nan)
+        samples: list[Sample] = []
         with self._logging(log, "sweep", resume, () if angles is None else ANGLES) as record:
             known = {pattern.tobytes() for pattern in patterns}
             if any(entry.pattern.tobytes() not in known for entry in record.entries):
                 raise BadInput(f"cannot resume {log}: it has patterns that the codebook lacks")
             for entry, pattern in enumerate(patterns):
-                if (powers := record.recall(pattern)) is None:
-                    powers = self._log(record, pattern, () if angles is None else angles[entry])
+                if (sample := record.recall(pattern)) is None:
+                    sample = self._log(record, pattern, () if angles is None else angles[entry])
                     if progress:
                         progress(entry + 1, len(patterns))
-                power_dbm[entry] = powers
+                samples.append(sample)
+            power_dbm = np.array([sample.power_dbm for sample in samples])
             for entry in _lone_peaks(power_dbm):
                 again = self._probe(patterns[entry])
-                if (np.abs(again - power_dbm[entry]) > _LONE_DB / 2).any():
+                if (np.abs(again.power_dbm - power_dbm[entry]) > _LONE_DB / 2).any():
                     self._warn(f"entry {entry} read far too high at first, so it was read again")
                     labels = [] if angles is None else list(angles[entry])
-                    power_dbm[entry] = record.add(patterns[entry], again, labels)
+                    samples[entry] = record.add(patterns[entry], again, labels)
+                    power_dbm[entry] = samples[entry].power_dbm
         if np.isnan(power_dbm).all():
             raise MeterError(f"{self._sampler.label} gave no power under any pattern")
         for user, missing in enumerate(np.isnan(power_dbm).sum(axis=0)):
@@ -186,7 +189,7 @@ class Bench:
                 )
         for doubt in _doubt_readings(power_dbm, patterns):
             self._warn(doubt)
-        best = self._best_of(power_dbm)
+        best = self._best_of(samples)
         self._show(patterns[best])
         return Sweep(patterns, power_dbm, best)
 
@@ -205,11 +208,11 @@ class Bench:
         readings: list[Real] = []
         with self._logging(log, "minimize" if minimize else "optimize", resume) as record:
 
-            def read(pattern: Patterns, *, anew: bool = False) -> Real:
-                powers = None if anew else record.recall(pattern)
-                readings.append(self._log(record, pattern) if powers is None else powers)
+            def read(pattern: Patterns, *, anew: bool = False) -> Sample:
+                sample = (None if anew else record.recall(pattern)) or self._log(record, pattern)
+                readings.append(sample.power_dbm)
                 shown.append(pattern)
-                return readings[-1]
+                return sample
 
             # First, as it shows a faulty meter before the kernels compile.
             before_dbm = _median([read(off) for _ in range(_VOTES)])
@@ -222,8 +225,7 @@ class Bench:
             loop = Loop[Reading](config.system.scheme, estimator, controller, IdealTestbed())
             channel, logged = None, len(record.entries)
             while channel is None:
-                amplitudes = 10 ** ((read(estimator.next_probe()) - sent_dbm) / 20)
-                channel = estimator.update(Reading(amplitudes.astype(np.complex128)))
+                channel = estimator.update(Reading(read(estimator.next_probe()).gains(sent_dbm)))
                 if progress and len(record.entries) > logged:
                     progress(len(readings), len(readings) + estimator.probes_left + _VOTES)
             decision = loop.decide(channel)
@@ -239,7 +241,8 @@ class Bench:
         doubts = [*estimator.doubts(), *_doubt_readings(power_dbm, np.array(shown))]
         changes: list[str] = []  # noise alone can do this, so it is only a warning
         if channel.measured and not minimize:
-            found_dbm = sent_dbm + 10 * np.log10(np.maximum(channel.measured.gains, 1e-100))
+            gains = channel.measured.gains.reshape(self._users, -1).mean(axis=1)
+            found_dbm = sent_dbm + 10 * np.log10(np.maximum(gains, 1e-100))
             changes.extend(_doubt_change(np.fmax.reduce(np.abs(after_dbm - found_dbm))))
         changes += [
             f"receiver {user}'s gain stepped by {step_db:+g} dB during the run; the pattern allows "
@@ -254,8 +257,8 @@ class Bench:
             before_dbm,
             after_dbm,
             power_dbm,
-            channel.gains[:, 0].astype(np.complex128),
-            channel.gains[:, 1:].astype(np.complex128),
+            channel.gains[..., 0].astype(np.complex128),
+            channel.gains[..., 1:].astype(np.complex128),
             None if minimize else decision,
             np.array(estimator.status()["model_error_db"]),
             doubts,
@@ -266,7 +269,8 @@ class Bench:
         sampler = Sampler(self._config, lambda: self._surface.acknowledged, self._measure)
         for note in sampler.notes:
             self._warn(note)
-        if self._users > 1 and "probe_power_dbm" not in self._config.csi.model_fields_set:
+        assumed = "probe_power_dbm" not in self._config.csi.model_fields_set
+        if self._users > 1 and assumed and not self._config.reads_channel:
             self._warn("rates assume that the transmitter sends 0 dBm; set csi.probe_power_dbm")
         return self._resources.enter_context(closing(sampler))
 
@@ -290,48 +294,50 @@ class Bench:
             surface.waiter.pause_until(time.monotonic() + _LOOK_S)
         self._shown = pattern.copy()
 
-    def _probe(self, pattern: Patterns) -> Real:
+    def _probe(self, pattern: Patterns) -> Sample:
         for _ in range(_MOST_VOIDED):
             sampler = self._sampler
             self._show(pattern)
-            updates, power_dbm = self._surface.updates, sampler.take()
+            updates, sample = self._surface.updates, sampler.take()
             if self._surface.has_held(updates):  # a board can restart without a word
-                return power_dbm
+                return sample
         raise RuntimeError(f"the surface lost its pattern during {_MOST_VOIDED} readings running")
 
     @contextmanager
     def _logging(
         self, path: PathLike | None, job: str, resume: bool, labels: Sequence[str] = ()
     ) -> Iterator[Log]:
-        record = Log(None if path is None else Path(path), job, self._table, self._users, labels)
+        record = Log(None if path is None else Path(path), job, self._config, labels)
         if resume:
             record.resume()
         with closing(record):
             yield record
         self._pass_on(record)
 
-    def _log(self, record: Log, pattern: Patterns, labels: ArrayLike = ()) -> Real:
-        power_dbm = record.add(pattern, self._probe(pattern), list(np.asarray(labels)))
+    def _log(self, record: Log, pattern: Patterns, labels: ArrayLike = ()) -> Sample:
+        sample = record.add(pattern, self._probe(pattern), list(np.asarray(labels)))
         self._pass_on(record)
-        last = [entry.power_dbm for entry in record.entries[-_MOST_SILENT:]]
+        last = [entry.sample.power_dbm for entry in record.entries[-_MOST_SILENT:]]
         if len(last) == _MOST_SILENT and np.isnan(last).all():
             raise MeterError(f"{self._sampler.label} gave no power for {len(last)} probes running")
-        return power_dbm
+        return sample
 
     def _pass_on(self, record: Log) -> None:
         while record.notes:
             self._warn(record.notes.pop(0))
 
-    def _best_of(self, power_dbm: Real) -> int:
+    def _best_of(self, samples: list[Sample]) -> int:
         if self._users == 1:
-            return int(np.nanargmax(power_dbm))
-        gains = np.nan_to_num(10 ** ((power_dbm - self._config.csi.probe_power_dbm) / 10))
+            return int(np.nanargmax([sample.power_dbm for sample in samples]))
+        sent_dbm = self._config.csi.probe_power_dbm
+        gains = np.nan_to_num(np.abs([sample.gains(sent_dbm) for sample in samples]) ** 2)
         return make_controller(self._config.with_source("sounding-power")).planner().best_of(gains)
 
 
-def _median(readings: list[Real]) -> Real:
+def _median(samples: list[Sample]) -> Real:
     """Return each receiver's middle reading, shape (K,); NaN for one that missed them all."""
-    heard = [own[~np.isnan(own)] for own in np.transpose(readings)]
+    readings = np.transpose([sample.power_dbm for sample in samples])
+    heard = [own[~np.isnan(own)] for own in readings]
     return np.array([np.median(own) if len(own) else np.nan for own in heard])
 
 
@@ -368,7 +374,10 @@ def _for_sounding(config: Config, *, shared_pattern: bool) -> Config:
         config.check_sounding()
     except Conflict as conflict:
         raise ConfigError(bad_value(conflict.key, conflict.value, conflict.allowed)) from None
+    if shared_pattern and config.system.subcarriers > 1:
+        allowed = "1 to find a null, as that search is narrowband"
+        raise ConfigError(bad_value("system.subcarriers", config.system.subcarriers, allowed))
     if shared_pattern:
         system = config.system.model_copy(update={"adjustment": "one-time"})
         config = config.model_copy(update={"system": system})
-    return config.with_source("sounding-power")
+    return config.with_source("sounding-channel" if config.reads_channel else "sounding-power")

@@ -11,13 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irsctl.config.surface import SurfaceTable
+from irsctl.config import Config
 from irsctl.errors import BadInput
 from irsctl.files.limits import listing, naming
 from irsctl.files.opening import open_input
 from irsctl.files.patterns import PatternShape, to_hex
-from irsctl.files.tables import TextFile, TornRow, reading
-from irsctl.model.channel import Patterns, Real
+from irsctl.files.tables import TextFile, TornRow, complex_number, reading
+from irsctl.meter.sampler import Sample
+from irsctl.model.channel import Patterns
 from irsctl.storage.writing import check_output, file_kind, write_whole
 from irsctl.text import printable, quote
 
@@ -31,7 +32,7 @@ class Entry(NamedTuple):
     time: str
     labels: Sequence[float]
     pattern: Patterns
-    power_dbm: Real
+    sample: Sample
 
 
 class Log:
@@ -46,19 +47,20 @@ class Log:
         notes: what was done with an earlier file, for the user.
     """
 
-    def __init__(
-        self, path: Path | None, job: str, table: SurfaceTable, users: int, labels: Sequence[str]
-    ) -> None:
+    def __init__(self, path: Path | None, job: str, config: Config, labels: Sequence[str]) -> None:
+        table, users, self._links = config.surface, config.system.users, config.size.links
         if path is not None:
             check_output(path)
             file_kind(path, "csv")
         powers = ["power_dbm"] if users == 1 else [f"power_dbm_{user}" for user in range(users)]
-        self._names = ["probe", "time", *labels, "pattern", *powers, "format"]
+        places = np.ndindex(self._links) if config.reads_channel else ()
+        channel = ["_".join(map(str, ["channel", *place])) for place in places]
+        self._names = ["probe", "time", *labels, "pattern", *powers, *channel, "format"]
         self._path, self._format, self._bits = path, f"{job}/{VERSION}", table.state_bits
         self._shape = PatternShape(table.element_count, table.state_count, table.layout())
         self._file: FileIO | None = None
         self._resumed = False
-        self._unused: defaultdict[bytes, deque[Real]] = defaultdict(deque)
+        self._unused: defaultdict[bytes, deque[Sample]] = defaultdict(deque)
         self.entries: list[Entry] = []
         self.notes: list[str] = []
 
@@ -75,31 +77,32 @@ class Log:
                 raise BadInput("expected a log in CSV")
             self.entries, self._resumed = self._entries_in(content.text(), notes), True
         for entry in self.entries:
-            if not np.isnan(entry.power_dbm).any():
-                self._unused[entry.pattern.tobytes()].append(entry.power_dbm)
+            if not np.isnan(entry.sample.power_dbm).any():
+                self._unused[entry.pattern.tobytes()].append(entry.sample)
 
-    def recall(self, pattern: Patterns) -> Real | None:
+    def recall(self, pattern: Patterns) -> Sample | None:
         """Return the next of the earlier run's readings under this pattern, if any is left."""
         readings = self._unused.get(pattern.tobytes())
         return readings.popleft() if readings else None
 
-    def add(self, pattern: Patterns, power_dbm: Real, labels: Sequence[float] = ()) -> Real:
-        """Return the powers as written, so that a resumed run goes the same way."""
+    def add(self, pattern: Patterns, sample: Sample, labels: Sequence[float] = ()) -> Sample:
+        """Return the reading as written, so that a resumed run goes the same way."""
         now = datetime.now(UTC).isoformat(timespec="milliseconds")
-        entry = Entry(now, labels, pattern.copy(), np.round(power_dbm, DECIMALS))
+        sample = sample._replace(power_dbm=np.round(sample.power_dbm, DECIMALS))
+        entry = Entry(now, labels, pattern.copy(), sample)
         self.entries.append(entry)
         if self._path is None:
-            return entry.power_dbm
+            return sample
         if self._file is None:
             self._start(self._path)
-            return entry.power_dbm
+            return sample
         row = self._row(len(self.entries) - 1, entry)
         try:
             while row:
                 row = row[self._file.write(row) :]
         except OSError as error:
             raise OSError(f"cannot write {self._path}: {error.strerror}") from None
-        return entry.power_dbm
+        return sample
 
     def close(self) -> None:
         if self._file is not None:
@@ -119,7 +122,10 @@ class Log:
 
     def _row(self, number: int, entry: Entry) -> bytes:
         labels = (f"{label:.12g}" for label in entry.labels)
-        powers = ("" if np.isnan(power) else f"{power:.{DECIMALS}f}" for power in entry.power_dbm)
+        power_dbm, channel = entry.sample
+        powers = ["" if np.isnan(power) else f"{power:.{DECIMALS}f}" for power in power_dbm]
+        for gain in () if channel is None else channel.ravel().tolist():
+            powers.append(f"{gain.real}{gain.imag:+}j" if gain == gain else "")
         pattern = to_hex(entry.pattern, self._bits)
         cells = str(number), entry.time, *labels, pattern, *powers, self._format
         return ",".join(cells).encode() + b"\n"
@@ -138,18 +144,22 @@ class Log:
             raise BadInput(f"cannot resume: it has the columns {found}; this run has {wanted}")
         entries = []
         for line, cells in table.rows:
-            numbers = [reading(cell) for cell in cells[2:place] + cells[place + 1 : -1]]
+            end = place + 1 + self._links[0]
+            numbers = [reading(cell) for cell in cells[2:place] + cells[place + 1 : end]]
+            gains = [complex_number(cell or "nan") for cell in cells[end:-1]]
             try:
                 if cells[-1] != self._format:
                     raise TornRow(f"its format is {quote(cells[-1])}, not {self._format}")
-                if None in numbers:
+                if None in numbers or None in gains:
                     raise TornRow("a number cannot be read")
                 pattern = self._shape.from_text([cells[place]], bare_hex=False)
             except TornRow as fault:
                 table.torn[line] = str(fault)
                 continue
             values, time = np.array(numbers), cells[1].replace(",", " ").replace('"', "")
-            entries.append(Entry(time, list(values[: place - 2]), pattern, values[place - 2 :]))
+            channel = np.array(gains, np.complex128).reshape(self._links) if gains else None
+            sample = Sample(values[place - 2 :], channel)
+            entries.append(Entry(time, list(values[: place - 2]), pattern, sample))
         if table.torn:  # going on would write the file again without it
             line = min(table.torn)
             raise BadInput(f"cannot resume: line {line}: {table.torn[line]}")

@@ -6,6 +6,7 @@ from typing import NamedTuple
 class Part(NamedTuple):
     summary: str
     keys: str
+    system: str = "users = 1                # receivers: the meter gives one power for each\n"
 
 
 class Board(NamedTuple):
@@ -81,6 +82,27 @@ query = "INIT;*WAI;:CALC:MARK:MAX;:CALC:MARK:Y?"    # a new sweep, then its peak
 average = 1              # readings per pattern
 """,
     ),
+    "vna": Part(
+        "a network analyser's complex trace over a band, over SCPI",
+        """\
+# For Rohde & Schwarz's ZNB and its like; never run on a real one.
+driver = "scpi"
+resource = "TCPIP::192.0.2.7::5025::SOCKET"    # put in its address
+setup = [
+    "*CLS",
+    "INIT:CONT OFF",     # sweep only when told to
+    "CALC:PAR:MEAS 'Trc1','S21'",
+    "FREQ:CENT {carrier_ghz} GHz",
+    "FREQ:SPAN 20 MHz",
+    "SWE:POIN 51",       # as system.subcarriers
+    "FORM ASC",
+    "SYST:ERR?",         # reports a command that it refused
+]
+query = "INIT;*WAI;:CALC:DATA? SDAT"    # a new sweep, then its real and imaginary parts
+average = 1              # readings per pattern
+""",
+        "users = 1\nsubcarriers = 51         # the points of a sweep\n",
+    ),
     "sensor": Part(
         "a power sensor or power meter, over SCPI",
         """\
@@ -130,8 +152,7 @@ version = 1
 [meter]
 {meter}
 [system]
-users = 1                # receivers: the meter gives one power for each
-# With one user, these bear only on the rates that `irsctl run` states.
+{system}# With one user, these bear only on the rates that `irsctl run` states.
 noise_dbm = -90
 average_power_dbm = 0
 peak_power_dbm = 0
@@ -142,4 +163,10 @@ def configuration(board: str, meter: str, name: str) -> str:
     """Return the text of a file that is going to be called `name`."""
     _, carrier_ghz, keys = BOARDS[board]
     instrument = METERS[meter].keys.format(carrier_ghz=carrier_ghz)
-    return _WHOLE.format(name=name, board=keys, carrier_ghz=carrier_ghz, meter=instrument)
+    return _WHOLE.format(
+        system=METERS[meter].system,
+        name=name,
+        board=keys,
+        carrier_ghz=carrier_ghz,
+        meter=instrument,
+    )

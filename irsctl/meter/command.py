@@ -11,7 +11,7 @@ import time
 from irsctl.config.explain import bad_value
 from irsctl.config.meter import MeterTable
 from irsctl.errors import ConfigError
-from irsctl.meter.contract import Meter, MeterError, MeterSettings, powers_in
+from irsctl.meter.contract import Meter, MeterError, MeterSettings, numbers_in
 from irsctl.text import decode_text, quote
 
 _MOST_BYTES = 1 << 16
@@ -54,7 +54,7 @@ class CommandMeter(Meter):
                 f": {quote(line)}" for line in errors.strip().split("\n")[-1:] if line
             )
             raise MeterError(f"it ended with status {process.returncode}{last_words}")
-        return powers_in(output)
+        return numbers_in(output, self.settings)
 
     def close(self) -> None:
         process, self._running = self._running, None
@@ -81,6 +81,7 @@ class CommandMeter(Meter):
                     if not data:
                         pipes.unregister(pipe.fileobj)
                 del errors[:-_MOST_BYTES]
-                if len(output) > _MOST_BYTES:
-                    raise MeterError("it printed more than 64 KiB; expected powers in dBm")
+                if len(output) > (most := max(_MOST_BYTES, self.settings.longest_answer)):
+                    expected = self.settings.expected
+                    raise MeterError(f"it printed more than {most >> 10} KiB; expected {expected}")
         raise MeterError(f"it did not end within {self.settings.timeout_s:g} s, meter.timeout_ms")

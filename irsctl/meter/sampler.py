@@ -3,7 +3,7 @@
 import contextlib
 import time
 from collections.abc import Callable
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +14,7 @@ from irsctl.config.meter import METERS, MeterTable
 from irsctl.config.plugins import named
 from irsctl.errors import ConfigError
 from irsctl.meter.contract import Meter, MeterError, MeterSettings
-from irsctl.model.channel import Patterns, Real
+from irsctl.model.channel import Complex, Patterns, Real
 from irsctl.text import counted, printable, quote
 from sim_backend.fading import FadingChannel
 from sim_backend.judge import reflection_table
@@ -24,7 +24,21 @@ from sim_backend.room import Room, room_channel
 Measure = Callable[[], ArrayLike]
 
 _LARGEST_DBM = 300  # SCPI's not-a-number and infinities, about 9.9e37, lie beyond
+_LARGEST_GAIN = 1e15
 _RECONNECT_S = 0.5
+
+
+class Sample(NamedTuple):
+    """A probe's reading, with NaN for a receiver that gave none."""
+
+    power_dbm: Real  # (K,); over a band, of the mean power
+    channel: Complex | None = None  # (K, [F]), if the meter reads it
+
+    def gains(self, sent_dbm: float) -> Complex:
+        """Return e, or else |e|."""
+        if self.channel is not None:
+            return self.channel
+        return (10 ** ((self.power_dbm - sent_dbm) / 20)).astype(np.complex128)
 
 
 class Sampler:
@@ -45,8 +59,12 @@ class Sampler:
             raise ConfigError(bad_value("meter", None, allowed))
         self._table = table = config.meter or MeterTable(driver="sim")
         self._receivers = config.system.users
-        settings = MeterSettings(
-            receivers=self._receivers, timeout_s=table.timeout_ms / 1e3, options=table.options
+        self._links, self._sent_dbm = config.size.links, config.csi.probe_power_dbm
+        self._settings = settings = MeterSettings(
+            receivers=self._receivers,
+            timeout_s=table.timeout_ms / 1e3,
+            options=table.options,
+            subcarriers=config.system.subcarriers * config.reads_channel,
         )
         self.notes: list[str] = []
         self._connected = self._closed = False
@@ -57,27 +75,32 @@ class Sampler:
             self.label = f"meter {quote(where)}"
             self._meter = self._make_meter(config, settings, held)
 
-    def take(self) -> Real:
-        """Return dBm, shape (K,), with NaN for a receiver that gave none. Raises MeterError."""
+    def take(self) -> Sample:
+        """Raises MeterError."""
         table = self._table
         time.sleep(table.settle_ms / 1e3)
-        milliwatts, counts = np.zeros(self._receivers), np.zeros(self._receivers, int)
+        subcarriers, counts = self._settings.subcarriers, np.zeros(self._receivers, int)
+        sums = np.zeros((self._receivers, subcarriers or 1), np.complex128)
         misses, answered = 0, False
         while counts.min() < table.average and misses <= table.retries:
             try:
-                power_dbm, answered = self._read(), True
+                values, answered = self._read(), True
             except MeterError as error:
                 self._disconnect()
                 if self._closed or (misses == table.retries and not answered):
                     raise MeterError(f"{self.label}: {error}") from None
                 time.sleep(_RECONNECT_S * misses)
-                power_dbm = np.full(self._receivers, np.nan)
-            heard = np.abs(power_dbm) <= _LARGEST_DBM
-            milliwatts[heard] += 10 ** (power_dbm[heard] / 10)
+                values = np.full(sums.shape, np.nan)
+            heard = (np.abs(values) <= (_LARGEST_GAIN if subcarriers else _LARGEST_DBM)).all(axis=1)
+            sums[heard] += values[heard] if subcarriers else 10 ** (values[heard] / 10)
             counts += heard
             misses += not heard.all()
-        mean = np.divide(milliwatts, counts, np.full(len(counts), np.nan), where=counts > 0)
-        return np.asarray(10 * np.log10(mean) + table.offset_db)
+        mean = sums * np.where(counts > 0, 1 / np.maximum(counts, 1), np.nan)[:, None]
+        if not subcarriers:
+            return Sample(10 * np.log10(mean[:, 0].real) + table.offset_db)
+        channel = mean * 10 ** (table.offset_db / 20)
+        power = np.maximum((np.abs(channel) ** 2).mean(axis=1), 1e-30)
+        return Sample(10 * np.log10(power) + self._sent_dbm, channel.reshape(self._links))
 
     def close(self) -> None:
         """Another thread may call it, and a reading that this ends is not tried again."""
@@ -88,11 +111,13 @@ class Sampler:
         self._connected = False
         self._meter.close()
 
-    def _read(self) -> Real:
+    def _read(self) -> Real | Complex:
         if not self._connected:
             self._meter.connect()
             self._connected = True
         answer = self._meter.read()
+        if self._settings.subcarriers:
+            return self._as_channel(answer)
         try:
             if np.iscomplexobj(answer):
                 raise TypeError
@@ -102,7 +127,27 @@ class Sampler:
         if len(power_dbm) != self._receivers:
             found = f"{counted(len(power_dbm), 'number')}, {quote(power_dbm.tolist())}"
             raise MeterError(f"it gave {found}, but system.users is {self._receivers}")
-        return power_dbm
+        return power_dbm[:, None]
+
+    def _as_channel(self, answer: ArrayLike) -> Complex:
+        users, subcarriers = shape = self._receivers, self._settings.subcarriers
+        try:
+            values = np.array(answer, np.complex128, order="C")
+        except (TypeError, ValueError):
+            raise MeterError(f"it gave {quote(answer)}; expected complex gains") from None
+        if answer is None or np.isnan(values).all():
+            return np.full(shape, np.nan, np.complex128)
+        if not np.iscomplexobj(answer):
+            if values.size != 2 * users * subcarriers or values.shape[1:] == (subcarriers,) != (2,):
+                raise MeterError(
+                    f"it gave {values.size} numbers; expected {2 * users * subcarriers}"
+                    f": a real and an imaginary part for each of system.subcarriers = {subcarriers}, "
+                    f"for each of system.users = {users}"
+                )
+            values = values.real.ravel().copy().view(np.complex128)
+        if values.squeeze().shape not in (tuple(n for n in shape if n > 1), (users * subcarriers,)):
+            raise MeterError(f"it gave gains of shape {values.shape}; expected {shape}")
+        return values.reshape(shape)
 
     def _make_meter(
         self, config: Config, settings: MeterSettings, held: Callable[[], Patterns]
@@ -130,17 +175,19 @@ class Sampler:
                 room = room_of(config)
                 if config.surface.driver != "sim":
                     self.notes.append('the readings are simulated, as meter.driver is "sim"')
-                return _Function(settings, lambda: room.power_dbm(room.reflection[held()]))
+                read = room.trace if config.reads_channel else room.power_dbm
+                return _Function(settings, lambda: read(room.reflection[held()]))
         return _Guarded(settings, cast(Meter, METERS.load(table.driver, Meter, settings)))
 
 
 def room_of(config: Config) -> Room:
-    """Return the still room of [sim.scene], or without a geometry, one state of the fading."""
+    """Return the still room of [sim.scene]; for a band or with no geometry, one fading state."""
     surface, sim, users = config.surface, config.sim, config.system.users
-    if geometry := surface.geometry():
+    if (geometry := surface.geometry()) and config.system.subcarriers == 1:
         channel = room_channel(sim.scene, *geometry, users, sim.seed)
     else:
-        fading = FadingChannel(sim, surface.element_count, surface.layout().shape[1])
+        columns = surface.layout().shape[1]
+        fading = FadingChannel(sim, surface.element_count, columns, config.system.subcarriers)
         channel = fading.at(0, 0)
     reflection = reflection_table(surface.state_bits, surface.measured_states)
     receiver = Receiver(sim.readings, config.csi.probe_power_dbm, sim.probe_noise_db, sim.seed)

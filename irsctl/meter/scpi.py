@@ -12,10 +12,10 @@ from pyvisa.resources import MessageBasedResource
 from irsctl.config.explain import bad_value
 from irsctl.config.meter import MeterTable
 from irsctl.errors import ConfigError
-from irsctl.meter.contract import Meter, MeterError, MeterSettings, powers_in
+from irsctl.meter.contract import Meter, MeterError, MeterSettings, numbers_in
 from irsctl.text import printable, quote
 
-_LONGEST_ANSWER = 4096
+_MOST_BLANKS = 4096
 _MOST_STRAY_ANSWERS = 100
 _ERROR_QUERY = re.compile(r"SYST(EM)?:ERR", re.IGNORECASE)
 _NO_ERROR = re.compile(r"\s*[+-]?0+\b")
@@ -80,7 +80,7 @@ class ScpiMeter(Meter):
             self._owes_answer = True
             remedy = "write *WAI for *OPC?"
             raise MeterError(f"{len(asked)} queries got the answer {quote(answer)}; {remedy}")
-        return powers_in(answer)
+        return numbers_in(_without_header(answer), self.settings)
 
     def close(self) -> None:
         instrument, self._instrument = self._instrument, None
@@ -92,11 +92,11 @@ class ScpiMeter(Meter):
         doubtful = self._is_stream and (self._owes_answer or self._has_spoken(instrument))
         self._owes_answer = True
         instrument.write(query)
-        answer = _next_line(instrument)
+        answer = _next_line(instrument, self.settings)
         if doubtful:
             with _until_timeout():
                 for _ in range(_MOST_STRAY_ANSWERS):
-                    answer = _next_line(instrument)
+                    answer = _next_line(instrument, self.settings)
                 raise MeterError("the instrument keeps sending without being asked")
         self._owes_answer = False
         return answer
@@ -106,17 +106,22 @@ class ScpiMeter(Meter):
         instrument.timeout = 0
         try:
             with _until_timeout():
-                return any(instrument.read_bytes(1).strip() for _ in range(_LONGEST_ANSWER))
+                return any(instrument.read_bytes(1).strip() for _ in range(_MOST_BLANKS))
             return False
         finally:
             instrument.timeout = self._timeout_ms
 
 
-def _next_line(instrument: MessageBasedResource) -> str:
+def _without_header(answer: str) -> str:
+    """Some analysers put a block's length, as in #41102, before numbers that are text."""
+    return answer[2 + int(answer[1]) :] if re.match("#[1-9][0-9]", answer) else answer
+
+
+def _next_line(instrument: MessageBasedResource, settings: MeterSettings) -> str:
     for _ in range(_MOST_STRAY_ANSWERS):
-        line = instrument.read_bytes(_LONGEST_ANSWER, break_on_termchar=True)
-        if len(line) >= _LONGEST_ANSWER:
-            raise MeterError(f"the answer is over {_LONGEST_ANSWER} bytes; expected powers in dBm")
+        line = instrument.read_bytes(most := settings.longest_answer, break_on_termchar=True)
+        if len(line) >= most:
+            raise MeterError(f"the answer is over {most} bytes; expected {settings.expected}")
         if line.strip():
             return line.decode(errors="replace").strip()
     return ""

@@ -48,7 +48,7 @@ def model_responses(
     reflections = _mean_reflections(patterns, grouping, states)
     plain = fit = fit_responses(patterns, values, states, hertz, reflections)
     optimum, coupled = strongest_pattern(fit.channel, states), None
-    response = fit.channel[:, 0] + fit.channel[:, 1:] @ states[optimum]
+    response = fit.under(states[optimum])
     progress(0.4)
     if (
         len(states) == 2

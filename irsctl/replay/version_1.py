@@ -17,7 +17,6 @@ from irsctl.errors import ConvexSolveFailed
 from irsctl.estimation.fitting import (
     Retrieval,
     combined,
-    fit_and_test,
     fit_coherently,
     rms_error_db,
 )
@@ -201,7 +200,7 @@ class _Survey:
 
     def _fit_phases(self, user: int, held_out: int) -> bool:
         readings, self.coherent[user] = np.array(self._readings)[:, user], True
-        self.channels[user], _, holds = fit_and_test(self._reflections(), readings, held_out)
+        self.channels[user], _, holds = _fit_and_test(self._reflections(), readings, held_out)
         return holds
 
 
@@ -322,3 +321,18 @@ class _LeastSquares(Retrieval):
     def _log_loss(self, power: Real) -> tuple[float, Real]:
         error = np.log((power + self._floor) / (self._power + self._floor))
         return float(error @ error), 2 * error / (power + self._floor)
+
+
+def _fit_and_test(
+    reflections: Complex, readings: Complex, held_out: int
+) -> tuple[Complex, float, bool]:
+    """Return the channel, its error in dB on the last readings, and whether that is small."""
+    scale = np.abs(readings).max() or 1.0
+    readings, order, kept = readings / scale, np.arange(float(len(readings))), -held_out
+    fit = fit_coherently(reflections[:kept], readings[:kept])
+    predicted = fit.predict(reflections, order)
+    error = np.mean(np.abs(predicted - readings)[kept:] ** 2)
+    error_db = rms_error_db(*np.abs([predicted[kept:], readings[kept:]]) ** 2)
+    varying = np.var(combined(fit.channel, reflections))
+    holds = bool(error <= max(0.05 * varying, 1e-12))
+    return scale * fit_coherently(reflections, readings).channel, error_db, holds

@@ -38,7 +38,7 @@ def simulate_bench(config: Config, stop: StopRequest) -> tuple[int, int]:
 
         def read() -> Real:
             look()
-            return room.power_dbm(held)
+            return room.trace(held) if config.reads_channel else room.power_dbm(held)
 
         instrument, resource = None, config.meter.resource if config.meter else ""
         if address := _ON_LOOPBACK.fullmatch(resource):
