@@ -61,7 +61,7 @@ def test_a_round_does_as_well_as_knowing_the_channel(scheme, turned):
 
 
 def test_a_silent_receiver_and_late_readings_are_doubted():
-    config, read = load_config(make_config(**band())), receivers()
+    config, read = load_config(make_config(**band(sounding={"probes_per_group": 2}))), receivers()
     _, status, _ = sound(config, lambda pattern: read(pattern) * [[1], [np.nan]])
     assert [doubt[:7] for doubt in status["doubts"]] == ["user 1:"]
     assert "missing" in status["doubts"][0]

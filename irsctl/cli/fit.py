@@ -196,7 +196,7 @@ def _further_arrays(
             SURROUNDINGS
         )
         each = [
-            model.coupled[:2]
+            (model.coupled.gains, model.coupled.tables)
             if model.coupled
             else (np.atleast_2d(model.channel)[None], plain[None])
             for model in models.values()

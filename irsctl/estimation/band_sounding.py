@@ -103,8 +103,9 @@ class BandSounding(Sounding):
     def _best(self, planner: Planner, gains: Real) -> Patterns:
         """Return the best row of |e|^2, (P, K, F), for each of the decision's patterns."""
         if self._setting.pattern_per_user:
-            alone = np.eye(gains.shape[1])[..., None]
-            return np.array([planner.best_of(gains * own) for own in alone])
+            # With one user's gains for all, any objective ranks the rows as that user would.
+            users = gains.shape[1]
+            return np.array([planner.best_of(gains[:, [user] * users]) for user in range(users)])
         return np.array([planner.best_of(gains)])
 
     def _measure(self, patterns: Patterns, fits: list[ResponseFit]) -> Probing[_Trial]:

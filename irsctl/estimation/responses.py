@@ -114,7 +114,7 @@ class ResponseFit(NamedTuple):
 
 def band_power(responses: Complex) -> Real:
     """Return the mean power over the last axis."""
-    return np.asarray((responses.real**2 + responses.imag**2).mean(axis=-1))
+    return np.asarray(np.vecdot(responses, responses).real / responses.shape[-1])
 
 
 def usable(values: Complex) -> tuple[Mask, Mask]:
@@ -225,12 +225,13 @@ def _best_fit(probes: _Probes, values: Complex, order: Indices, bands: list[Band
     main = values @ np.linalg.svd(values[:200], full_matrices=False)[2][0].conj()
     drift = find_drift(probes.basis, main, order) if probes.spare > 1 else 0.0
     level = values * np.exp(-1j * drift * order)[:, None]
-    steady = _judged(probes, level, bands[0], *_each_left_out(probes, level))
-    if not _may_have_turns(probes, level, bands[0]):
+    misses = probes.misses(level)
+    steady = _judged(probes, level, misses, bands[0], *_each_left_out(probes, level, misses))
+    if not _may_have_turns(probes, level, misses, bands[0]):
         return steady
     turns, band = _find_turns(probes, values, bands)
     level = without(turns, values, band)
-    free = _judged(probes, level, band, *_folds_left_out(probes, level, band))
+    free = _judged(probes, level, probes.misses(level), band, *_folds_left_out(probes, level, band))
     return free._replace(model="turned") if free.miss < 0.8 * steady.miss else steady
 
 
@@ -245,8 +246,8 @@ def _is_exact(misses: Complex, level: Complex) -> bool:
     return bool(band_power(misses).sum() < 1e-10 * band_power(level).sum())
 
 
-def _may_have_turns(probes: _Probes, level: Complex, band: Band) -> bool:
-    subcarriers, misses = level.shape[1], probes.misses(level)
+def _may_have_turns(probes: _Probes, level: Complex, misses: Complex, band: Band) -> bool:
+    subcarriers = level.shape[1]
     if subcarriers < _FEWEST_FOR_TURNS or probes.spare < max(len(level) // 5, 2 * _FEWEST_TESTS):
         return False
     if _is_exact(misses, level) or _is_noise(misses, band):
@@ -254,7 +255,9 @@ def _may_have_turns(probes: _Probes, level: Complex, band: Band) -> bool:
     missed, fitted = band_power(misses).sum(), level - misses
     if band_power(fitted).sum() / probes.basis.shape[1] < 5 * missed / probes.spare:
         return True  # the steady fit is little more than chance, and no guide
+    level, fitted = (own[:: len(own) // 256 | 1] for own in (level, fitted))
     turned = without(turns_from(fitted, level, band), level, band)
+    missed = band_power(level - fitted).sum()
     return bool(band_power(turned - fitted).sum() < (1 - 1 / subcarriers) * missed / 2)
 
 
@@ -266,9 +269,9 @@ def _find_turns(probes: _Probes, packets: Complex, bands: list[Band]) -> tuple[R
             yield guess, bands[0]
             if len(costs := sorted(each[0] for each in found)) > 1 and costs[1] < 1.001 * costs[0]:
                 break
-        _, turns, _ = min(found, key=lambda each: each[0])
+        cost, turns, _ = min(found, key=lambda each: each[0])
         expected = without(turns, packets, bands[0])
-        for band in bands[1:]:
+        for band in bands[1:] if cost < _SMALL_MISS * band_power(packets).sum() else ():
             yield turns_from(expected, packets, band), band
 
     for guess, band in tries():
@@ -282,21 +285,22 @@ def _find_turns(probes: _Probes, packets: Complex, bands: list[Band]) -> tuple[R
     return min(found, key=lambda each: each[0])[1:]
 
 
-def _each_left_out(probes: _Probes, level: Complex) -> tuple[Complex, Real, list[Complex]]:
+def _each_left_out(
+    probes: _Probes, level: Complex, misses: Complex
+) -> tuple[Complex, Real, list[Complex]]:
     """Return what least squares expects of each reading without those of its pattern.
 
     With it come the factors by which noise is larger in these misses, shape (P,), and no rivals.
     """
     kinds = probes.kinds
-    counts, misses = np.bincount(kinds)[kinds], probes.misses(level)
-    leverage = counts * probes.leverage
+    leverage = np.bincount(kinds)[kinds] * probes.leverage
     # Where the others barely determine a reading, its miss is their noise, many times over.
     third = np.sort(leverage[np.unique(kinds, return_index=True)[1]])[:_FEWEST_TESTS][-1]
     if third > 0.999:  # only repeats can test the fit
         kinds, leverage = np.arange(len(kinds)), probes.leverage
     spare = np.where(leverage <= min(max(third, _MOST_LEVERAGE), 0.999), 1 - leverage, np.nan)
-    sums = np.zeros((kinds.max() + 1, level.shape[1]), np.complex128)
-    np.add.at(sums, kinds, misses)
+    order = kinds.argsort()
+    sums = np.add.reduceat(misses[order], np.flatnonzero(np.diff(kinds[order], prepend=-1)))
     factor = probes.leverage / spare
     return level - misses - sums[kinds] * factor[:, None], 1 + factor, []
 
@@ -325,12 +329,13 @@ def _folds_left_out(
 def _judged(
     probes: _Probes,
     level: Complex,
+    misses: Complex,
     band: Band,
     expected: Complex,
     inflation: Real,
     errors: list[Complex],
 ) -> ResponseFit:
-    weights, misses = probes.weights(level), probes.misses(level)
+    weights = probes.weights(level)
     subcarriers, least = level.shape[1], 1e-24 * band_power(level).mean()
     left = band_power(misses).sum() / probes.spare if probes.spare else 0.0
     white = 0.0

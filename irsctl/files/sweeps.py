@@ -187,7 +187,7 @@ def _from_table(table: Table) -> tuple[Real, dict[str, Complex]]:
                 raise BadInput(
                     f"{name} has a negative magnitude; if it is in dB, head it {name}(DB)"
                 )
-            traces[name] = size * np.exp(1j * phase)
+            traces[name] = (size * np.exp(1j * phase)).astype(np.complex128)
     if hertz is None or not traces:
         raise BadInput(
             "expected a column of frequencies, and a pair such as S21(DB) and S21(DEG), or "

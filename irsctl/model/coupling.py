@@ -1,7 +1,5 @@
 """Mutual coupling: an element's reflection also depends on the states of those around it."""
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -37,7 +35,7 @@ def surroundings(patterns: Patterns, layout: Layout) -> NDArray[np.int16]:
     return index[layout.row, layout.column].T
 
 
-class CoupledChannels(NamedTuple):
+class CoupledChannels:
     """K channels of a surface with two states.
 
     Attributes:
@@ -45,24 +43,29 @@ class CoupledChannels(NamedTuple):
         tables: for each, an element's u in all its surroundings, shape (K, *SURROUNDINGS).
     """
 
-    gains: Complex
-    tables: Complex
-    layout: Layout
+    def __init__(self, gains: Complex, tables: Complex, layout: Layout) -> None:
+        self.gains, self.tables, self._layout = gains, tables, layout
+        # A group's elements share a path, so there may be far fewer paths than elements.
+        numbers: dict[bytes, int] = {}
+        paths = np.ascontiguousarray(np.moveaxis(gains[..., 1:], -1, 0))
+        self._path_of = np.array([numbers.setdefault(own.tobytes(), len(numbers)) for own in paths])
+        self._paths = paths[np.unique(self._path_of, return_index=True)[1]]
 
     def responses(self, patterns: Patterns) -> Complex:
         """Return e, shape (P, K, F), under patterns (P, N). It is quicker if they are alike."""
         from scipy.sparse import csr_array  # slow to import
 
-        tables, paths = self.tables.reshape(len(self.tables), -1), self.gains[..., 1:]
-        first, step = surroundings(patterns[:1], self.layout)[0], _AT_ONCE // paths.shape[-1] + 1
-        base = self.gains[..., 0] + (paths @ tables[:, first, None])[..., 0]
-        found = np.tile(base, (len(patterns), 1, 1))
+        first, step = surroundings(patterns[:1], self._layout)[0], _AT_ONCE // len(patterns.T) + 1
+        found = np.tile(self.gains[..., 0], (len(patterns), 1, 1))
         for start in range(0, len(patterns), step):
-            index = surroundings(patterns[start : start + step], self.layout)
-            place = np.nonzero(index != first)
-            for user, table in enumerate(tables):
-                changes = table[index[place]] - table[first[place[1]]]
-                found[start : start + step, user] += (
-                    csr_array((changes, place), index.shape) @ paths[user].T
+            index = surroundings(patterns[start : start + step], self._layout)
+            rows, changed = np.nonzero(index != first)
+            place, shape = (rows, self._path_of[changed]), (len(index), len(self._paths))
+            for user, table in enumerate(self.tables.reshape(len(self.tables), -1)):
+                sums, paths = np.zeros(len(self._paths), np.complex128), self._paths[:, user]
+                np.add.at(sums, self._path_of, table[first])
+                changes = csr_array(
+                    (table[index[rows, changed]] - table[first[changed]], place), shape
                 )
+                found[start : start + step, user] += sums @ paths + changes @ paths
         return found
