@@ -73,7 +73,12 @@ def likely_bands(rows: Complex, live: Indices, count: int, hertz: Real | None) -
         even = np.abs(steps - steps.round()).max() < 0.05 and steps.max() < _WIDEST * count
         return [Band(steps.round().astype(np.int64) if even else steps.argsort().argsort())]
     orders = [np.arange(count), np.fft.ifftshift(np.arange(count))]
-    orders += [order + (order >= count // 2) for order in orders if count % 2 == 0]
+    # Null subcarriers guard the band's edges, and so show where these are.
+    ends = [int(np.isin(np.argsort(order)[[0, 1, -1]], live).any()) for order in orders]
+    if ends[0] != ends[1]:
+        orders = [orders[ends[0]]]
+    centred = not np.isin(np.argsort(orders[0])[count // 2], live) and len(orders) == 1
+    orders += [order + (order >= count // 2) for order in orders if count % 2 == 0 and not centred]
     distinct = dict.fromkeys(tuple(order[live] - order[live].min()) for order in orders)
 
     def spread(band: Band) -> float:

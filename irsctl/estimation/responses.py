@@ -34,7 +34,7 @@ class ResponseFit(NamedTuple):
         wild: shape (P,).
         miss: the mean power of the difference of these two; NaN if no reading could be left out.
         noise: the power of what is white across the band in one reading; 0 if F is too small.
-        misfit: the rest of the miss, over `varying`.
+        misfit: the part of the miss that is clearly not such noise, over `varying`.
         varying: the power that the surface adds under a random pattern.
         evidence: the power that the probes change, over what errors alone would give.
         loss_db: what its strongest pattern is expected to lose against the true one.
@@ -77,7 +77,9 @@ class ResponseFit(NamedTuple):
     @property
     def fails(self) -> bool:
         """Whether the readings are at fault, and not merely too few or too noisy."""
-        unexplained = self.evidence < 2 or self.misfit > _LARGE_MISS
+        # Turns can settle where they are wrong, and then make up for much of a wrong channel.
+        most = _SMALL_MISS if self.model == "turned" else _LARGE_MISS
+        unexplained = self.evidence < 2 or self.misfit > most
         return not self.varying or (unexplained and not math.isnan(self.miss))
 
     def doubts(self) -> list[str]:
@@ -271,7 +273,7 @@ def _find_turns(probes: _Probes, packets: Complex, bands: list[Band]) -> tuple[R
                 break
         cost, turns, _ = min(found, key=lambda each: each[0])
         expected = without(turns, packets, bands[0])
-        for band in bands[1:] if cost < _SMALL_MISS * band_power(packets).sum() else ():
+        for band in bands[1:] if cost < _LARGE_MISS * band_power(packets).sum() else ():
             yield turns_from(expected, packets, band), band
 
     for guess, band in tries():
@@ -360,7 +362,7 @@ def _judged(
     missed = band_power(expected - level) / inflation
     tested, varying = ~np.isnan(missed), np.var(probes.states) * band_power(channel[:, 1:].T).sum()
     miss = float((missed * inflation)[tested].mean()) if tested.any() else math.nan
-    excess = np.mean(missed[tested] - white) if tested.any() else 0.0
+    excess = np.mean(missed[tested] - 1.3 * white) if tested.any() else 0.0
     common = level.mean(axis=0)
     return ResponseFit(
         channel=channel,

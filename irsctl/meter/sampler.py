@@ -140,8 +140,8 @@ class Sampler:
         if not np.iscomplexobj(answer):
             if values.size != 2 * users * subcarriers or values.shape[1:] == (subcarriers,) != (2,):
                 raise MeterError(
-                    f"it gave {values.size} numbers; expected {2 * users * subcarriers}"
-                    f": a real and an imaginary part for each of system.subcarriers = {subcarriers}, "
+                    f"it gave {values.size} numbers; expected {2 * users * subcarriers}: a real "
+                    f"and an imaginary part for each of system.subcarriers = {subcarriers}, "
                     f"for each of system.users = {users}"
                 )
             values = values.real.ravel().copy().view(np.complex128)
