@@ -74,7 +74,7 @@ def likely_bands(rows: Complex, live: Indices, count: int, hertz: Real | None) -
         return [Band(steps.round().astype(np.int64) if even else steps.argsort().argsort())]
     orders = [np.arange(count), np.fft.ifftshift(np.arange(count))]
     # Null subcarriers guard the band's edges, and so show where these are.
-    ends = [int(np.isin(np.argsort(order)[[0, 1, -1]], live).any()) for order in orders]
+    ends = [int(np.isin(np.roll(np.argsort(order), 1)[:3], live).any()) for order in orders]
     if ends[0] != ends[1]:
         orders = [orders[ends[0]]]
     centred = not np.isin(np.argsort(orders[0])[count // 2], live) and len(orders) == 1
