@@ -91,9 +91,9 @@ def column(rows, name, *shape):
 
 
 def test_every_study_gives_a_table_and_a_picture(tmp_path, study_here, monkeypatch):
-    monkeypatch.setattr(catalogue, "_MORE_POWER_DB", (-10, 5))
-    monkeypatch.setattr(catalogue, "_SPEEDS_M_S", (0.1, 20))
-    monkeypatch.setattr(catalogue, "_DELAYS_MS", (1, 10))
+    fewer = {"_MORE_POWER_DB": (-10, 5), "_BITS": (1, 2), "_ELEMENTS": (2, 10)}
+    for name, steps in (fewer | {"_SPEEDS_M_S": (0.1, 20), "_DELAYS_MS": (1, 10)}).items():
+        monkeypatch.setattr(catalogue, name, steps)
     study_here("all", "--states", 100, "--srocr-states", 2, pictures=["png"])
     for name in NAMES:
         assert imread(tmp_path / f"{name}.png").std() > 0.05

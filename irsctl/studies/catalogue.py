@@ -28,7 +28,8 @@ Changes = dict[str, dict[str, Any]]
 
 SCHEMES = ("noma", "tdma", "fdma")
 _BRUTE_FORCE_PATTERNS = 4096
-_MORE_POWER_DB = range(-10, 21, 5)
+_MORE_POWER_DB, _BITS = range(-10, 21, 5), range(1, 7)
+_ELEMENTS = 10, 20, 30, 50, 75, 100, 150
 _SPEEDS_M_S, _AT_DELAY_MS = (0.3, 1.0, 3.0, 5.0, 10.0, 20.0, 30.0), 1.0
 _DELAYS_MS, _AT_SPEED_M_S = (0.3, 1.0, 3.0, 5.0, 10.0), 3.0
 _OUTAGE = 0.1
@@ -187,8 +188,7 @@ def _brute_force(setting: Setting) -> Subplot:
 
 
 def elements(setting: Setting, _: Runner) -> Figure:
-    counts = 10, 20, 30, 50, 75, 100, 150
-    steps: dict[float, Changes] = {count: {"surface": setting.resized(count)} for count in counts}
+    steps: dict[float, Changes] = {n: {"surface": setting.resized(n)} for n in _ELEMENTS}
     subplot = _sweep(setting, ("elements", "Elements"), steps, _ONE_TIME + _FLOORS, _FLOORS[0])
     return Figure("Number of elements", [subplot])
 
@@ -214,7 +214,7 @@ def bits(setting: Setting, _: Runner) -> Figure:
     points = [
         Point(curve.series, count, at(curve, count), at(curve, 8))
         for curve in (*_DYNAMIC[:2], *_ONE_TIME[:2], _RANDOM)
-        for count in range(1, 7)
+        for count in _BITS
     ]
     return Figure("Loss against phase bits", [Subplot("bits", "Phase bits", "8 bits", points)])
 
