@@ -294,12 +294,14 @@ def finished_tasks(folder):
 @pytest.fixture(scope="module")
 def undisturbed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("undisturbed")
-    assert study(folder, "point", "--states", SEVERAL_TASKS).returncode == 0
+    assert study(folder, "point", "--states", SEVERAL_TASKS, "--workers", 1).returncode == 0
     return folder
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
-def test_an_interrupted_study_resumes_and_leaves_no_worker(tmp_path, undisturbed, number):
+def test_an_interrupted_study_resumes_and_leaves_no_worker(
+    tmp_path, undisturbed, number, study_here
+):
     command = arguments(tmp_path, "point", "--states", SEVERAL_TASKS, "--workers", 1)
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         assert any(line.startswith("scoring") for line in process.stderr)
@@ -313,7 +315,8 @@ def test_an_interrupted_study_resumes_and_leaves_no_worker(tmp_path, undisturbed
     kept = finished_tasks(tmp_path)
     assert 0 < kept < finished_tasks(undisturbed)
     assert not (tmp_path / "point.csv").exists()
-    assert f"reused {kept} finished" in study(tmp_path, "point", "--states", SEVERAL_TASKS).stderr
+    study_here("point", "--states", SEVERAL_TASKS)
+    assert f"reused {kept} finished" in study_here.result.stderr
     assert (tmp_path / "point.csv").read_bytes() == (undisturbed / "point.csv").read_bytes()
 
 
