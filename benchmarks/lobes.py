@@ -3,7 +3,7 @@
 python -m benchmarks.lobes FILE.npz [PLOT.png]
 
 The file holds `gain_db` (beams, positions), `aimed_deg` and `receiver_deg`, from
-measurements/ff_singletile/tx_120_VV of jimrains/OpenRIS; see docs/steering.md.
+measurements/ff_singletile/tx_120_VV of jimrains/OpenRIS; see docs/bench.md.
 """
 
 import sys

@@ -227,17 +227,29 @@ def test_init_writes_a_whole_configuration_and_replaces_none(board, meter):
 
 
 def test_the_first_experiment_runs_as_written(resources, tmp_path):
-    page = (DOCS / "first-experiment.md").read_text()
-    outputs, simulator = [], None
-    for line in re.findall(r"^ *irsctl (.*)$", page, re.MULTILINE):
-        if "--config bench.toml" in line and simulator is None:
+    readme, page = (
+        re.findall(r"^ *irsctl (.* --.*)$", path.read_text(), re.MULTILINE)
+        for path in (DOCS.parent / "README.md", DOCS / "first-experiment.md")
+    )
+    assert readme == page[:2]
+    outputs, simulator, lines = [], None, (shlex.split(line, comments=True) for line in page)
+    for words in lines:
+        if words[0] == "run":
+            with open("lab.toml", "a") as file:
+                file.write(f'[decisions]\nbind = "{free_address()}"\n[sim]\nwire_time = false\n')
+            with Command(*words) as daemon:
+                daemon.await_event("ready")
+                status = next(lines)
+                eventually(lambda status=status: call_irsctl(*status).returncode == 0)
+            continue
+        if "bench.toml" in words and words[0] != "init" and simulator is None:
             port, text = free_address().rpartition(":")[2], Path("bench.toml").read_text()
             text = text.replace("/dev/ttyUSB0", str(tmp_path / "port"))
             text = text.replace("192.0.2.7::5025", f"127.0.0.1::{port}")
             Path("bench.toml").write_text(text + "[sim]\nwire_time = false\n")
             simulator = resources.enter_context(Command("sim", "--config", "bench.toml"))
             simulator.await_event("ready")
-        shown = call_irsctl(*shlex.split(line))
+        shown = call_irsctl(*words)
         assert shown.returncode == 0, shown.stderr
         outputs.append(shown.stdout)
 

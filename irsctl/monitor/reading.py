@@ -126,7 +126,7 @@ class LastDecision(BaseModel):
 
 
 class Reading(BaseModel):
-    """The keys of docs/messages.md and docs/operations.md. Others are ignored."""
+    """The keys of docs/messages.md. Others are ignored."""
 
     version: Literal[1]
     scheme: _Text
