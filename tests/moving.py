@@ -19,7 +19,7 @@ class _StillTransmitter(FadingChannel):
 
     def _scatter(self, time_s, state):
         scatter, first_hop = super()._scatter(time_s, state), slice(self.users, self.users + 30)
-        scatter[first_hop] = self.__dict__.setdefault("_first", scatter[first_hop].copy())
+        scatter[:, first_hop] = self.__dict__.setdefault("_first", scatter[:, first_hop].copy())
         return scatter
 
 

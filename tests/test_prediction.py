@@ -6,13 +6,14 @@ import time
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from irsctl import ConfigError, Controller
 from irsctl.config import load_config
 from irsctl.estimation.prediction import Predictor
 from irsctl.model.channel import Channel, Size
 from sim_backend.judge import Score
-from tests import moving
+from tests import moving, oracles
 from tests.harness import binary_csi, make_config, served_config, write_config
 from tests.moving import DELAY_MS, fading, feed, scored, sum_rate
 from tests.recorded import Daemon, irsctl
@@ -162,3 +163,20 @@ def test_the_daemon_predicts_as_the_python_controller_does(serve, raw_feed):
         )
         assert (served.rate, served.safe_rate) == (local.rate, local.safe_rate)
     assert any(served.safe_rate)
+
+
+def test_outage_holds_among_the_decisions_that_have_a_safe_rate():
+    """On stale CSI many are left none. Counting those as safe would give 0.16."""
+    h, cascaded = oracles.rayleigh_case(0, 4001, 4, [-100, -100], [-130, -130])
+    h = lfilter([0.8], [1, -0.6], h, axis=0)
+    system = {"users": 1, "outage": 0.1, "constraints": "per-state"}
+    controller = Controller(make_config(system=system, surface={"elements": 4, "bits": 1}))
+    failed = []
+    for ms in range(4000):
+        decision = controller.decide(h[ms, 0], cascaded[ms, 0], time_ns=(ms + 1) * 10**6)
+        later = h[ms + 1, 0] + cascaded[ms + 1, 0] @ (1 - 2.0 * decision.patterns[0])
+        if decision.safe_rate[0] > 0:
+            carried = np.log2(1 + abs(later) ** 2 * decision.power_w[0] / oracles.NOISE_W)
+            failed.append(decision.safe_rate[0] > carried)
+    assert 1000 < len(failed) < 3000
+    assert np.mean(failed) < 0.12

@@ -29,18 +29,26 @@ class _Shortfalls:
 
     def __init__(self, outage: float) -> None:
         self._outage, self._most = outage, max(_LEAST_KEPT, round(_OUTAGES_KEPT / outage))
-        self._in_turn: deque[float] = deque()
+        self._in_turn: deque[tuple[float, float]] = deque()
         self._by_size: list[float] = []
+        self._planned: list[float] = []
         self.margin = math.inf
 
-    def add(self, shortfall: float) -> None:
-        self._in_turn.append(shortfall)
+    def add(self, shortfall: float, planned: float) -> None:
+        self._in_turn.append((shortfall, planned))
         bisect.insort(self._by_size, shortfall)
+        bisect.insort(self._planned, planned)
         if len(self._in_turn) > self._most:
-            del self._by_size[bisect.bisect_left(self._by_size, self._in_turn.popleft())]
+            shortfall, planned = self._in_turn.popleft()
+            del self._by_size[bisect.bisect_left(self._by_size, shortfall)]
+            del self._planned[bisect.bisect_left(self._planned, planned)]
         # The next one is as likely to take any of the places among them, or the one above them.
-        if beyond := math.floor(self._outage * (len(self._by_size) + 1)):
-            self.margin = max(self._by_size[-beyond], 0.0)
+        # Decisions that a margin leaves no rate cannot fail, so without them it must widen again.
+        beyond, before = math.floor(self._outage * (len(self._planned) + 1)), math.inf
+        while 0 < beyond < before:
+            self.margin, before = max(self._by_size[-beyond], 0.0), beyond
+            sent = len(self._planned) - bisect.bisect(self._planned, self.margin)
+            beyond = max(math.floor(self._outage * (sent + 1)), 1)
 
 
 class RateMargin:
@@ -117,7 +125,7 @@ class RateMargin:
                 # Under NOMA every later user must decode this one's signal too.
                 weakest = min(weakest, amplitudes[user]) if order else amplitudes[user]
                 if math.isfinite(shortfall := math.sqrt(gain[user]) - weakest * self._per_watt):
-                    self._users[user].add(shortfall)
+                    self._users[user].add(shortfall, math.sqrt(gain[user]))
 
     def _score_band(self, stated: PerUser, band: Subcarriers, gains: Real) -> None:
         order = None
@@ -129,4 +137,4 @@ class RateMargin:
         carried = band_rates(gains, band.power_w, band.share, order).tolist()
         for user, rate, found in zip(self._users, stated, carried, strict=True):
             if rate > 0 and math.isfinite(found):
-                user.add(1 - found / rate)
+                user.add(1 - found / rate, 1.0)
