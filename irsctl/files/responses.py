@@ -115,7 +115,8 @@ def channel_reader(table: Table, columns: Sequence[int]) -> Callable[[Row], Comp
     def number(row: Row, column: int | None) -> complex:
         if column is None or is_blank(cell := row.cells[column]):
             return 0 if column is None else math.nan
-        if (value := complex_number(cell)) is None:
+        # A spreadsheet may put a negative number in brackets, as Python does a complex one.
+        if (value := complex_number(cell)) is None or re.fullmatch(r"\([^ijIJ]*\)", cell):
             raise TornRow(f"{table.title(column)} holds {quote(cell)}, not a number")
         return value
 
