@@ -27,7 +27,14 @@ def test_what_the_surface_shows_stays_near_the_best(direct, read):
         if np.array_equal(old.patterns, new.patterns)
     ]
     assert 10 < changes == len(run.decisions) - 1 - len(moves_db)
-    assert min(moves_db) > 1  # no decision is sent without news
+    assert all(move_db > 1 for move_db in moves_db)  # no decision is sent without news
+
+
+def test_a_strong_direct_path_is_followed_through_a_fade():
+    gains = drifting.drifting(0, "strong", 3000)[:1800]
+    assert abs(gains[1500, 0, 0]) < abs(gains[0, 0, 0]) / 5
+    run = track(gains)
+    assert (run.rounds, loss_db(gains, run.shown, every=23) < 1.7) == (0, True)
 
 
 def test_phases_help_unless_they_wander():
@@ -60,8 +67,9 @@ def test_a_still_channel_is_probed_less_and_a_sudden_change_starts_a_round():
     still = track(before)
     assert (still.probes < 2500, still.rounds) == (True, 0)
     gains = np.concatenate((before[:500], after[:800]))
+    assert "lost the channel" in track(gains[:560]).doubts[0]
     run = track(gains)
-    assert run.rounds == 1
+    assert (run.rounds, run.doubts) == (1, [])
     assert loss_db(gains, run.shown[-400:]) < 1.2 < loss_db(gains, still.decided[-400:, 0])
 
 
@@ -83,6 +91,7 @@ def test_readings_that_stick_are_not_followed_in_silence():
     readings = []
     run = track(drifting.drifting(5, "weak", 560), sticking)
     assert run.rounds == 1
+    assert "does not change the readings" in run.doubts[0]
 
 
 def test_too_many_groups_to_track_are_refused():

@@ -63,6 +63,11 @@ class _Filter:
         self._covariance = np.zeros((len(self._state),) * 2)
         self._variances = self._covariance.reshape(-1)[:: len(self._state) + 1]
         self._direct_power = 0.0
+        # Beside a strong direct path, powers show only the parts in phase with it. The parts
+        # across are as large, and take their place as it turns.
+        lean = np.mean((gains[1:] / self._scale) ** 2)
+        across = np.array([1j * np.sqrt(lean)]).view(np.float64)
+        self._covariance[2:, 2:] = np.kron(np.eye(len(gains) - 1), np.outer(across, across))
         self._variances += _FIRST_ERROR * self._powers()
         self._lag = np.zeros_like(self._state)  # where a filter with a higher pace would be ahead
         self._slope_power = 0.1
@@ -72,6 +77,10 @@ class _Filter:
     @property
     def gains(self) -> Complex:
         return self._scale * self._state.view(np.complex128)
+
+    @property
+    def uses_phase(self) -> bool:
+        return bool(self._turn) and self._wander <= _MOST_WANDER
 
     def ignores(self, before: Complex, after: Complex, amplitude: float) -> bool:
         """Whether |e| shows less than half of a clear fall that the model expects between paths."""
@@ -85,6 +94,17 @@ class _Filter:
         self._covariance *= 1 - share
         self._variances += share * powers
         self._direct_power = powers[0] * (1 - _MEMORY * share)
+
+    def hold_phase(self) -> None:
+        """Drop the doubt about a common phase. No power shows it, so it would grow without end.
+
+        It would then pass for doubt about |e|, and the readings would seem to have no noise.
+        """
+        turn = (1j * self._state.view(np.complex128)).view(np.float64)
+        turn /= np.linalg.norm(turn) or 1.0
+        spread = self._covariance @ turn
+        half = np.outer(spread - turn * (turn @ spread) / 2, turn)
+        self._covariance -= half + half.T
 
     def correct(self, paths: Complex, amplitude: float, most_db: float) -> bool:
         """Take in |e| under 1 and u, shape (1 + G,). If it is `most_db` off, only return False."""
@@ -113,7 +133,7 @@ class _Filter:
         self._slope_power += (rise**2 - self._slope_power) / 50
         step = _PACE_STEP * rise / math.sqrt(self._slope_power + 1e-12)
         self.pace = min(max(self.pace * math.exp(step), _LEAST_PACE), _MOST_PACE)
-        step = _NOISE_STEP * excess * noise / variance
+        step = _NOISE_STEP * excess * (noise - 2 * bend**2) / variance
         self.noise = min(max(self.noise * math.exp(step), _LEAST_NOISE), _MOST_NOISE)
         return True
 
@@ -216,7 +236,7 @@ class Tracking:
         self._served: list[int] = []
         self._surprises = [0.0] * setting.users
         self._followed = self._undecided = self._turn = 0
-        self._is_test, self._failed_tests = False, 0
+        self._is_test, self._failed_tests, self._lost = False, 0, False
         self.rest = 0.0
 
     def next_probe(self) -> Patterns:
@@ -241,10 +261,12 @@ class Tracking:
 
     def doubts(self) -> list[str]:
         filters, doubts = self._filters, self._sounding.doubts()
+        if self._lost and not filters:
+            return [*doubts, "tracking has lost the channel; a new round is under way"]
         served = [filters[user] for user in self._served] if filters else []
         remedy = "lower sounding.check_s, or use fewer groups"
         if any(follower.pace > _TOO_FAST for follower in served):
-            return [*doubts, f"the channel changes too fast to be tracked: {remedy}"]
+            doubts = [*doubts, f"the channel changes too fast to be tracked: {remedy}"]
         if any(follower.loss_db > _MOST_LOSS_DB for follower in served):
             cause = "the readings are too noisy for a channel that moves so fast"
             return [*doubts, f"the pattern may be over {_MOST_LOSS_DB} dB below the best: {cause}"]
@@ -272,6 +294,8 @@ class Tracking:
             self._failed_tests = self._failed_tests + 1 if failed else 0
         for user, (follower, amplitude) in enumerate(zip(self._filters, amplitudes, strict=True)):
             follower.drift(self.rest)
+            if not follower.uses_phase:
+                follower.hold_phase()
             # Under another user's pattern, a reading is near a null as often as not.
             watched = user in self._served and self._aims_at(user)
             if not math.isfinite(amplitude):
@@ -284,8 +308,8 @@ class Tracking:
                 self._surprises[user] = 0 if fits else self._surprises[user] + 1
         self._followed += 1
         doubted = self._followed >= _PROBES_IN_DOUBT and bool(self._sounding.doubts())
-        lost = max(self._surprises) >= _SURPRISES or self._failed_tests >= _FAILED_TESTS
-        return not (lost or doubted)
+        self._lost = max(self._surprises) >= _SURPRISES or self._failed_tests >= _FAILED_TESTS
+        return not (self._lost or doubted)
 
     def _decide(self, time_ns: int) -> Channel | None:
         setting, decided = self._setting, self._decided
