@@ -3,7 +3,18 @@
 import numpy as np
 import pytest
 
-from tests.scenes import FAULTS, STRONG_DB, WEAK_DB, plain_config, run_round, scattered
+from irsctl.config import load_config
+from tests.rounds import sound
+from tests.scenes import (
+    FAULTS,
+    STRONG_DB,
+    SYSTEM,
+    WEAK_DB,
+    level_dbm,
+    plain_config,
+    run_round,
+    scattered,
+)
 
 either_path = pytest.mark.parametrize("direct_db", [WEAK_DB, STRONG_DB])
 
@@ -44,6 +55,25 @@ def test_coarse_readings_are_made_up_for(fault):
     found = round_with(fault, WEAK_DB)
     assert found.loss_db < 0.3
     assert abs(found.gain_error_db) < 0.7
+
+
+def test_a_noise_floor_is_told_from_a_stronger_direct_path():
+    floor, direct = round_with("noise floor", STRONG_DB), round_with("clean", STRONG_DB + 6)
+    assert floor.gain_error_db > 1
+    assert (["noise floor" in doubt for doubt in floor.doubts], direct.doubts) == ([True], [])
+
+
+@pytest.mark.parametrize("has_floor", [False, True])
+def test_a_noise_floor_is_found_with_four_states_too(has_floor):
+    def measure(pattern):
+        received = channel[0] + 1j ** pattern.astype(int) @ channel[1:]
+        return np.hypot(abs(received), floor) * 10 ** (rng.normal(scale=0.1, size=1) / 20) + 0j
+
+    channel, rng = scattered(1, STRONG_DB + 6 * (not has_floor)), np.random.default_rng(0)
+    floor = has_floor * 10 ** (level_dbm(channel, 50) / 20)
+    tables = {"surface": {"elements": 32, "bits": 2}, "csi": {"source": "sounding-power"}}
+    _, status, _ = sound(load_config(tables | {"system": SYSTEM}), measure)
+    assert ["noise floor" in doubt for doubt in status["doubts"]] == [True] * has_floor
 
 
 def test_noise_gets_more_probes_and_too_much_of_it_a_doubt():

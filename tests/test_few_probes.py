@@ -25,6 +25,12 @@ def test_three_paths_take_few_probes(scene):
     assert loss_db(channel, np.random.default_rng(0).integers(2, size=256)) > 3
 
 
+@pytest.mark.parametrize("seed", [10, 35], ids=["a weak path left out", "two waves alike"])
+def test_a_good_fit_of_waves_is_neither_dropped_nor_doubted(seed):
+    found = run_round(square_config(), few_paths(seed, 0), seed, noise_db=0.3)
+    assert (found.probes <= 194, found.doubts, found.loss_db < 0.5) == (True, [], True)
+
+
 def test_noise_beside_a_strong_direct_path_is_told_from_scatter():
     # The references understate the noise in the first scene, and overstate it in the second.
     sparse, rich = (
@@ -33,6 +39,7 @@ def test_noise_beside_a_strong_direct_path_is_told_from_scatter():
     )
     assert (sparse.status["model"], rich.status["model"]) == ("waves", "groups")
     assert max(sparse.loss_db, rich.loss_db) < 0.5
+    assert sparse.doubts == rich.doubts == []
 
 
 def sounded(surface, users=1, **tables):

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
+from scipy.special import stdtrit
 
 from irsctl.estimation.fitting import combined, fit_coherently, starts, varying_share
 from irsctl.estimation.readings import Readings
@@ -15,13 +16,13 @@ from irsctl.estimation.robust import (
     Estimate,
     Solution,
     descend,
-    regret_db,
+    regrets_db,
 )
 from irsctl.model.channel import Complex, Patterns, Real
 
 KNEE = 0.1  # errors count in dB down to this share of the median amplitude
 _MOST_STARTS = 4
-_FLOOR_PRICE = 2.0  # the fall in cost that a floor must bring
+_FLOOR_PRICE, _HIDDEN_PRICE = 2.0, 5.0  # the fall in cost that a floor must bring; one of any size
 _NORMAL = 1.2  # normal errors are so much wider than the scale of Student's t that fits them
 _SOUND_DB = 0.05  # an earlier fit that is expected to lose less needs no rival from a new start
 _WORTH_OF_PHASES = 3.0  # a fit to phases can bear about so many times the noise power
@@ -58,6 +59,43 @@ def fit_groups(
         if agree or best.noise * NEPER_DB < max(1.2 * readings.noise_db, 0.02):
             break
     return problem.estimate(problem.plainest(found[0]))
+
+
+def fit_floor(
+    reflection: Complex, patterns: Patterns, readings: Readings, earlier: Estimate, floor: float
+) -> Estimate:
+    """Fit again, also from a start where noise of amplitude `floor` is part of the direct path."""
+    problem = GroupProblem(reflection, patterns, readings, any_floor=True)
+    centre = reflection.mean()
+    mean = earlier.channel[0] + centre * earlier.channel[1:].sum()
+    share = np.sqrt(max(1 + (earlier.floor**2 - floor**2) / (abs(mean) ** 2 or 1.0), 0.1))
+    cascaded = earlier.channel[1:] / share  # so that it beats against the rest as strongly
+    start = np.append(mean * share - centre * cascaded.sum(), cascaded)
+    found = problem.solve(start, floor), problem.solve(earlier.channel, earlier.floor)
+    return problem.estimate(problem.plainest(min(found, key=lambda fit: fit.cost), _HIDDEN_PRICE))
+
+
+def floor_in_disguise(
+    reflection: Complex, estimate: Estimate, low: float, high: float, chance: float
+) -> float:
+    """Return how much of the direct path's amplitude may be the receiver's noise, or 0.
+
+    With two states, noise reads just like a direct path at right angles to all the groups'. So no
+    fit can prove it, but independent paths only line up so well with probability `chance`.
+
+    Args:
+        low, high: |e| under the weakest pattern, and under its opposite.
+    """
+    channel = estimate.channel
+    mean = channel[0] + reflection.mean() * channel[1:].sum()
+    level = np.hypot(abs(mean), estimate.floor)
+    steps = (channel[1:] * np.diff(reflection) / 2 * np.exp(-1j * np.angle(mean))).real / level
+    low, high = (low / level) ** 2, (high / level) ** 2
+    along, across = ((high - low) / 4) ** 2, (high + low) / 2 - 1 - ((high - low) / 4) ** 2
+    count = min(3 * (steps @ steps) ** 2 / (steps**4).sum(), len(steps))  # of those that matter
+    if not across > steps @ steps * stdtrit(count, chance / 2) ** 2:
+        return 0.0
+    return float(level * np.sqrt(across / (along + across)))
 
 
 def fit_in_phase(reflection: Complex, patterns: Patterns, readings: Readings) -> Estimate:
@@ -103,21 +141,33 @@ def with_phases_if_better(
     spread = scale * np.sqrt(noise / kept.sum()) / reflections.std()
     errors = np.random.default_rng(0).normal(scale=spread, size=(RIVALS, 2 * paths))
     channel = scale * fit.channel
-    loss_db = regret_db(channel, channel + errors.view(np.complex128), np.unique(reflections))
+    losses_db = regrets_db(channel, channel + errors.view(np.complex128), np.unique(reflections))
     explained = 1 - 2 * noise / max(np.var(combined(fit.channel, reflections)) + 2 * noise, 1e-30)
     return by_powers._replace(
         channel=channel,
         model="phases",
         floor=0.0,
-        loss_db=loss_db,
+        loss_db=float(losses_db.mean()),
+        loss_spread_db=float(losses_db.std()),
         explained=max(by_powers.explained, explained - paths / kept.sum()),
     )
 
 
 class GroupProblem:
-    """Its unknowns are the probes' mean e and each group's path, in units of `scale`."""
+    """Its unknowns are the probes' mean e and each group's path, in units of `scale`.
 
-    def __init__(self, reflection: Complex, patterns: Patterns, readings: Readings) -> None:
+    Args:
+        any_floor: allow a floor as strong as the readings, and not only as the paths that switch.
+    """
+
+    def __init__(
+        self,
+        reflection: Complex,
+        patterns: Patterns,
+        readings: Readings,
+        *,
+        any_floor: bool = False,
+    ) -> None:
         self._reflection, self._heard = reflection, readings.heard
         heard, ordinary = readings.amplitudes[self._heard], readings.amplitudes[readings.ordinary()]
         self.scale = float(np.median(heard) or heard.max())
@@ -138,6 +188,8 @@ class GroupProblem:
         varying = max(varying_share(power / power.mean(), noise) * power.mean(), 1e-8)
         self._floor = 0.05 * np.sqrt(varying)
         self._precision = np.r_[1e-6, 1e-6, np.full(2 * groups, 2 * groups), 3] / varying
+        if any_floor:
+            self._precision[-1] = 1 / power.mean()
         self._spare = max(1 - 2 * groups / len(heard), 0.3)
 
     def solve(self, channel: Complex, floor: float | None = 0.0) -> Solution:
@@ -147,10 +199,10 @@ class GroupProblem:
         start = np.append(paths.view(np.float64), under)
         return descend(self._model, start, self._precision, self._readings, self._spare, 30)
 
-    def plainest(self, solution: Solution) -> Solution:
+    def plainest(self, solution: Solution, price: float = _FLOOR_PRICE) -> Solution:
         """Drop a floor that the readings do not show, as it takes from a strong direct path."""
         bare = self.solve(self.channel(solution.unknowns), None)
-        return bare if bare.cost < solution.cost + _FLOOR_PRICE else solution
+        return bare if bare.cost < solution.cost + price else solution
 
     def channel(self, unknowns: Real) -> Complex:
         paths = self.scale * unknowns[:-1].view(np.complex128)
@@ -174,13 +226,15 @@ class GroupProblem:
         draws = solve_triangular(root, draws, lower=True, trans="T").T
         channel = self.channel(unknowns)
         rivals = np.array([self.channel(unknowns + draw) for draw in draws])
+        losses_db = regrets_db(channel, rivals, self._reflection)
         return Estimate(
             channel=channel,
             model="groups",
             wild=wild,
             error_db=float(NEPER_DB * np.sqrt(left_out)),
             explained=float(1 - left_out / levels.var()) if np.ptp(levels) else 0.0,
-            loss_db=regret_db(channel, rivals, self._reflection),
+            loss_db=float(losses_db.mean()),
+            loss_spread_db=float(losses_db.std()),
             floor=solution.floor * self.scale,
         )
 

@@ -144,6 +144,8 @@ class Estimate(NamedTuple):
         explained: the share of the readings' variance that it predicts on such probes.
         loss_db: what its best pattern is expected to lose against the true best.
         floor: the amplitude of the receiver's own noise, which the readings include.
+        hidden_floor: how much of the direct path's amplitude may be such noise as well.
+        loss_spread_db: the standard deviation about `loss_db`, if that is known.
     """
 
     channel: Complex
@@ -153,6 +155,8 @@ class Estimate(NamedTuple):
     explained: float = 0.0
     loss_db: float = 0.0
     floor: float = 0.0
+    hidden_floor: float = 0.0
+    loss_spread_db: float = np.inf
 
     def predict(self, reflections: Complex) -> Real:
         """Return the readings, as |e|, for u of shape (..., G)."""
@@ -174,11 +178,11 @@ def aligned_patterns(channel: Complex, reflection: Complex) -> Patterns:
     )
 
 
-def regret_db(channel: Complex, rivals: Complex, reflection: Complex) -> float:
-    """Return what the best pattern for `channel`, (1 + G,), loses on average on others like it."""
+def regrets_db(channel: Complex, rivals: Complex, reflection: Complex) -> Real:
+    """Return what the best pattern for `channel`, (1 + G,), loses on each of others like it."""
     chosen, losses = aligned_patterns(channel, reflection)[0], []
     for rival in rivals:
         pair = reflection[np.array([aligned_patterns(rival, reflection)[0], chosen])]
         best, got = np.maximum(np.abs(rival[0] + pair @ rival[1:]), 1e-300)
         losses.append(max(NEPER_DB * np.log(best / got), 0))
-    return float(np.mean(losses))
+    return np.array(losses)

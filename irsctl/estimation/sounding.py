@@ -127,6 +127,8 @@ class Sounding:
         yield from survey.by_channel() if setting.coherent else survey.by_power(self._aperture)
         surveyed, each = survey.probes, setting.users if setting.pattern_per_user else 1
         tried = yield from _try_the_model(survey, planner)
+        for user in range(0 if setting.brief else setting.users):
+            yield from survey.check_floor(user)
         probes = [
             _Trial(np.tile(pattern, (each, 1)), [[row]] * setting.users)
             for row, pattern in enumerate(survey.patterns[:surveyed])

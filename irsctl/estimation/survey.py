@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from irsctl.estimation.groups import fit_groups, with_phases_if_better
+from irsctl.estimation.groups import fit_floor, fit_groups, floor_in_disguise, with_phases_if_better
 from irsctl.estimation.probes import orthogonal_probes, random_probes
 from irsctl.estimation.readings import Readings, kinds_of, tidy
 from irsctl.estimation.responses import fit_responses
@@ -34,10 +34,12 @@ _LITTLE = 0.25  # of the readings' variance
 _MOST_COUNTS, _LONGEST = 6, 1200  # times the usual count; probes, unless that count is near it
 
 _HELD_OUT_CHANNELS = 3
+_HIDDEN_FLOOR = 0.25  # of the strongest reading; one below that rules out a floor that matters
+_CURVED_DB, _WORTH_A_LOOK, _BY_CHANCE = 0.1, 0.05, 0.002
 
 _FIRST_BATCH, _BATCH, _AIMED = 52, 20, 12
 _FEWEST_BATCHES, _MOST_BATCHES = 3, 6
-_LEAST_LEEWAY, _MOST_LEEWAY, _REPEAT_DB = 0.7, 2.5, 1.8  # the first two are times the noise
+_LEAST_LEEWAY, _MOST_LEEWAY, _REPEAT_DB = 0.7, 2.5, 2.8  # the first two are times the noise
 _SCRAMBLED = 0.3  # the share of an aimed probe's groups that are random
 
 
@@ -120,6 +122,40 @@ class Survey:
             self._references += yield from self.read(self._reference)
             if not any(own.unsettled for own in self.readings):
                 break
+
+    def check_floor(self, user: int) -> Probing[None]:
+        """Look for a receiver's noise beside a strong direct path, under the weakest pattern."""
+        estimate, readings = self.estimates[user], self.readings[user]
+        if estimate.model != "groups" or estimate.explained < _LITTLE:
+            return
+        patterns = aligned_patterns(estimate.channel, self.reflection)
+        expected = estimate.predict(self.reflection[patterns])
+        if estimate.predict(self.reflection[self.patterns]).min() < _HIDDEN_FLOOR * expected[0]:
+            return
+        reflection, weakest, binary = self.reflection, patterns[-1], len(self.reflection) == 2
+        strongest = 1 - weakest if binary else patterns[0]
+        lows = yield from self.read(weakest)
+        low, high = self.readings[user].under(lows), float(estimate.predict(reflection[strongest]))
+        if self.readings[user].bound[lows].any() or not (
+            floor_in_disguise(reflection, estimate, low, high, _WORTH_A_LOOK)
+            if binary
+            else miss_db(readings, expected[-1], low) > _CURVED_DB + 2 * readings.noise_db
+        ):
+            return
+        lows += yield from self.read(weakest, 2)
+        highs = yield from self.read(strongest, 5)
+        readings = self.readings[user]
+        low, high = readings.under(lows), readings.under(highs)
+        if binary:
+            margin = 10 ** (-readings.noise_db / 80)  # so that noise alone raises no doubt
+            hidden = floor_in_disguise(
+                reflection, estimate, margin * low, margin * high, _BY_CHANCE
+            )
+            self.estimates[user] = estimate._replace(hidden_floor=hidden)
+        elif low > 0:
+            self.estimates[user] = fit_floor(
+                reflection, self.patterns, readings, estimate, 0.9 * low
+            )
 
     def by_power(self, aperture: Aperture | None) -> Probing[None]:
         if (
@@ -243,7 +279,7 @@ class Survey:
                 self._fit_waves(user, anew=True)
                 forecasts[user].append((self.probes, self.estimates[user]))
             yield from self._read_wild_again(users, 2 if batch > 2 else 0)
-            yield from self._show_with_references(self._aimed(users))
+            yield from self._show_with_references(self._aimed(users, last=batch == _MOST_BATCHES))
             if batch >= _FEWEST_BATCHES:
                 # The noise is known only roughly, so it gets the benefit of no doubt either way.
                 users = [
@@ -288,12 +324,13 @@ class Survey:
         found = search.estimate(self._waves[user][0])
         self.estimates[user] = found._replace(error_db=judged.error_db, explained=judged.explained)
 
-    def _aimed(self, users: list[int]) -> Patterns:
+    def _aimed(self, users: list[int], *, last: bool) -> Patterns:
         each, rng, aimed = max(_AIMED // len(users), 3), self._rng, []
         for user in users:
             for fit in [fit for fit in self._waves[user] if fit.waves][:each]:
                 aimed.append(aligned_patterns(fit.channel, self.reflection)[rng.integers(8)])
-        return self._near(aimed, max(_BATCH, len(aimed) + 4))
+        # The last batch is shorter, to leave room for the checks after it within `FEW_PROBES`.
+        return self._near(aimed, max(0 if last else _BATCH, len(aimed) + 4))
 
     def _near(self, aims: Iterable[Patterns], count: int) -> Patterns:
         """Return a variation of each aim, among as many random patterns as make up the count."""

@@ -9,7 +9,8 @@ from irsctl.model.channel import Real
 from irsctl.text import counted
 
 _NOTHING = 0.1  # of the readings' variance
-_MOST_LOSS_DB = 0.25
+_USUAL_LOSS_DB, _MOST_LOSS_DB = 0.25, 0.7  # as expected; two standard deviations above that
+_FLOOR_SHARE = 1 / 3  # of the amplitude, at which noise adds 0.5 dB
 _MOST_MISS_DB = 1.5
 UNCHANGED = "the surface does not change the readings; check that they are fresh, and in its beam"
 
@@ -63,7 +64,8 @@ def faults_in(readings: Readings, estimate: Estimate, best: float) -> tuple[list
 def shortfall(readings: Readings, estimate: Estimate) -> list[str]:
     """Say so if the fit leaves its own best pattern in doubt."""
     explains = estimate.explained >= _NOTHING or estimate.model == "waves"
-    if estimate.loss_db <= _MOST_LOSS_DB and explains:
+    most_db = estimate.loss_db + 2 * estimate.loss_spread_db
+    if explains and (estimate.loss_db <= _USUAL_LOSS_DB or most_db <= _MOST_LOSS_DB):
         return []
     bounds, heard = readings.bound, readings.heard
     if len(estimate.wild) == len(heard):
@@ -96,9 +98,15 @@ def doubts_about(
     elif np.median(readings.bound[rows]) > 0:
         doubts.append("the receiver clips, so the rates are too low; lower its gain")
     elif measured >= typical and (
-        np.median(readings.bound[rows]) < 0 or 2 * estimate.floor > measured
+        np.median(readings.bound[rows]) < 0 or estimate.floor > _FLOOR_SHARE * measured
     ):
         doubts.append("the readings are near the receiver's noise floor, so the rates are too high")
+    elif measured >= typical and estimate.hidden_floor > _FLOOR_SHARE * measured:
+        excess_db = -10 * np.log10(max(1 - (estimate.hidden_floor / measured) ** 2, 0.01))
+        doubts.append(
+            f"part of the readings follows no pattern; if that is the receiver's noise floor, the "
+            f"gain is about {excess_db:.1f} dB too high. Take a reading with the transmitter off"
+        )
     elif abs(miss) > _MOST_MISS_DB + readings.noise_db:
         side, cause = ("above", "") if miss > 0 else ("below", "the receiver may clip, ")
         doubts.append(

@@ -22,7 +22,7 @@ from irsctl.estimation.robust import (
     Solution,
     aligned_patterns,
     descend,
-    regret_db,
+    regrets_db,
 )
 from irsctl.model.channel import Complex, Patterns, Real
 from irsctl.model.geometry import Geometry
@@ -38,6 +38,7 @@ _CURVATURE_STEP = 3.0  # radians at the corner; half of it costs a tenth of a wa
 _LARGEST_GRID = 1 << 16
 _KEPT, _BRANCHES, _FIRST_BRANCHES = 5, 3, 10
 _PRICE = 22.0  # the fall in cost that a further wave must bring, to be more than noise
+_SMALL_STEP = 1e-4
 _KNEE = 3.0  # scatter outweighs the receiver's error up to so many times the paths' RMS sum
 
 
@@ -222,8 +223,15 @@ class WaveSearch:
         spread += 0.2 * solution.noise**2 * np.eye(len(spread))
         diffuse = self.scale * prior * np.linalg.solve(spread, errors) @ slope.conj()
         channel = fit.channel + np.append(-reflection.mean() * diffuse.sum(), diffuse)
-        loss_db = regret_db(fit.channel, rivals, reflection)
-        return Estimate(channel, "waves", wild, loss_db=loss_db, floor=solution.floor * self.scale)
+        losses_db = regrets_db(fit.channel, rivals, reflection)
+        return Estimate(
+            channel,
+            "waves",
+            wild,
+            loss_db=float(losses_db.mean()),
+            floor=solution.floor * self.scale,
+            loss_spread_db=float(losses_db.std()),
+        )
 
     def _rivals(self, fit: WaveFit, count: int, rng: np.random.Generator) -> Complex:
         """Return channels, shape (count, 1 + G), whose waves the readings allow as well."""
@@ -235,7 +243,10 @@ class WaveSearch:
         information += np.outer(turn, turn) * 1e4
         values, axes = np.linalg.eigh(information)
         draws = rng.normal(size=(count, len(values))) / np.sqrt(np.maximum(values, 1)) @ axes.T
-        return np.array([self._channel(unknowns + draw) for draw in draws])
+        # To first order, like the draws. Where two waves are alike, a whole step would leave the
+        # curved valley of fits, for channels that the readings rule out.
+        near = np.array([self._channel(unknowns + _SMALL_STEP * draw) for draw in draws])
+        return np.asarray(fit.channel + (near - fit.channel) / _SMALL_STEP)
 
     def _rescaled(self, fit: WaveFit) -> Real:
         unknowns = fit.solution.unknowns.copy()
