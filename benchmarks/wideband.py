@@ -19,7 +19,7 @@ from irsctl.model.plan import Objective
 from tests.bands import multipath
 from tests.harness import make_config
 
-ELEMENTS, TAPS, STATES, LEARNING_STATES, ROUNDS = 256, 8, 40, 1200, 9
+ELEMENTS, TAPS, STATES, LEARNING_STATES, ROUNDS = 256, 8, 100, 2000, 9
 SYSTEM = {"average_power_dbm": 30, "peak_power_dbm": 33}
 
 
@@ -49,6 +49,15 @@ def solving(controller: Controller, states: Complex) -> Callable[[], object]:
     return lambda: [controller.propose(Channel(state)) for state in states]
 
 
+def _peak_bytes(states: Complex) -> int:
+    tracemalloc.start()  # which sees numba's arrays too
+    try:
+        taught(states, 1)
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
 def cost_rows() -> Iterator[Row]:
     for scheme in "noma", "fdma", "tdma":
         sides = [solving(taught(csi, scheme=scheme), csi) for csi in map(states_of, (64, 1))]
@@ -58,16 +67,7 @@ def cost_rows() -> Iterator[Row]:
         sides = [solving(taught(csi, 16), csi) for csi in bands]
         measure = f"Solver, {10 * fewer:,} subcarriers / {fewer}"
         yield at_most(f"{measure}, time", 12, time_ratio(*sides, ROUNDS))
-        yield at_most(f"{measure}, memory", 12, _peak_bytes(sides[0]) / _peak_bytes(sides[1]))
-
-
-def _peak_bytes(work: Callable[[], object]) -> int:
-    tracemalloc.start()  # which sees numba's arrays too
-    try:
-        work()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+        yield at_most(f"{measure}, memory", 12, _peak_bytes(bands[0]) / _peak_bytes(bands[1]))
 
 
 def quality_rows() -> Iterator[Row]:

@@ -108,6 +108,7 @@ class Controller:
         self._ahead: _Ahead | None = None
         self._proposed = 0  # in this run: the CSI from before a pause says little about a block
         self._ring: tuple[Complex, Real] | None = None
+        self._scratch: Complex = np.empty(0, np.complex128)
         self._plan: Shortcut = self._plan_in_steps
         self._remembers = True  # the last patterns, which a search may keep
         if setting.grouping is None and not setting.switch_margin and not setting.block_states:
@@ -189,7 +190,11 @@ class Controller:
         return allocation_of(*scaled, self._log_noise, reflection, patterns, objective)
 
     def _scaled(self, gains: Csi) -> tuple[Complex, Real]:
-        csi = np.array(gains, np.complex128, order="C")[None]
+        """The result holds until the next call. A wide band's array is slow to make anew."""
+        if self._scratch.shape[1:] != gains.shape:
+            self._scratch = np.empty((1, *gains.shape), np.complex128)
+        csi = self._scratch
+        csi[0] = gains
         return csi, normalise(csi, self._log_noise)
 
     def _plan_in_steps(self, gains: Csi, objective: Objective, limits: Limits) -> Plan:
