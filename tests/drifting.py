@@ -51,7 +51,7 @@ def any_phase(values, rng):
 class Run(NamedTuple):
     """`shown` and `decided` are the patterns at each step, from the first decision on.
 
-    `turns` says which of the decided patterns the one shown is nearest to.
+    `turns` says which of the decided patterns the one shown stands in for.
     """
 
     start: int
@@ -61,10 +61,7 @@ class Run(NamedTuple):
     decisions: list
     rounds: int
     doubts: list
-
-    @property
-    def turns(self):
-        return (self.shown[:, None] != self.decided).sum(axis=2).argmin(axis=1)
+    turns: np.ndarray
 
 
 def tracking_config(users=1, source="sounding-power", drop_db=3, **system):
@@ -81,10 +78,14 @@ def track(gains, read=whole_db, seed=0, **settings):
     tracking = make_tracking(config, controller, seed)
     loop = Loop(config.system.scheme, tracking, controller, IdealTestbed())
     shown, decided, decisions, held, due, probes, rounds = [], [], [], None, 0.0, 0, 0
+    turns = []
     for step, now in enumerate(gains):
-        pattern = None if held is None else held[step % len(held)]
+        turn = 0 if held is None else step % len(held)
+        pattern = None if held is None else held[turn]
         if step >= due:
             pattern, was_tracking = tracking.next_probe().copy(), tracking.rest > 0
+            # A rival pattern may well be nearer to another user's than to its own.
+            turn = tracking._turn if was_tracking else turn
             decision = loop.take(Reading(read(received(now, pattern), rng)))
             if decision is not None:
                 held = decision.patterns
@@ -94,7 +95,8 @@ def track(gains, read=whole_db, seed=0, **settings):
         if held is not None:
             shown.append(pattern)
             decided.append(held)
-    figures = probes, decisions, rounds, tracking.doubts()
+            turns.append(turn)
+    figures = probes, decisions, rounds, tracking.doubts(), np.array(turns)
     return Run(len(gains) - len(shown), np.array(shown), np.array(decided), *figures)
 
 

@@ -46,11 +46,12 @@ def test_phases_help_unless_they_wander():
     assert wandering < 1.2
 
 
-def test_readings_too_noisy_to_track_by_are_doubted():
+@pytest.mark.parametrize("seed", [0, 1])
+def test_readings_too_noisy_to_track_by_are_doubted(seed):
     def noisy(values, rng):
         return whole_db(values, rng) * 10 ** (rng.normal(scale=2.5) / 20)
 
-    gains = drifting.drifting(0, "strong", 900, span=1000)
+    gains = drifting.drifting(seed, "strong", 900, span=1000)
     run = track(gains, noisy, drop_db=10)
     assert loss_db(gains, run.shown) > 1.5
     assert "below the best" in run.doubts[-1]

@@ -30,7 +30,8 @@ _MISSING = 0.1  # of a surprise
 _PROBES_IN_DOUBT = 2000  # after a round that was doubted, as only another can clear that
 _RESTATED_DB = 1.0
 _MOST_PROBES_UNDECIDED = 4096
-_MOST_LOSS_DB, _LOSS_STEP = 1.5, 0.25  # as expected from the filter, and smoothed over the tests
+_MOST_LOSS_DB, _LOSS_STEP = 1.5, 0.25  # the second smooths it over the tests
+_UNFORESEEN = 1.5  # what is shown loses at least so many times what the filter expects
 # Cheap flips hardly show, so now and then a costly probe tests that the readings follow at all.
 _PROBES_PER_TEST, _TEST_FALL, _LEAST_FALL, _FAILED_TESTS = 64, 0.3, 0.2, 3
 
@@ -267,7 +268,7 @@ class Tracking:
         remedy = "lower sounding.check_s, or use fewer groups"
         if any(follower.pace > _TOO_FAST for follower in served):
             doubts = [*doubts, f"the channel changes too fast to be tracked: {remedy}"]
-        if any(follower.loss_db > _MOST_LOSS_DB for follower in served):
+        if any(_UNFORESEEN * follower.loss_db > _MOST_LOSS_DB for follower in served):
             cause = "the readings are too noisy for a channel that moves so fast"
             return [*doubts, f"the pattern may be over {_MOST_LOSS_DB} dB below the best: {cause}"]
         return doubts
