@@ -15,7 +15,7 @@ demo: install
 test: .venv/.dev
 	@$(BYTE_COMPILE)
 	@$(call COMPILE_KERNELS,False) & $(call COMPILE_KERNELS,True); wait
-	$(BIN)/python -m pytest -rfEs --numprocesses 3 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -rfEs --numprocesses 4 --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -116,7 +116,7 @@ def latency_rows() -> Iterator[Row]:
         case = f"N = {elements}, L = {bits}" + (", pull and queue" if csi == QUEUED else "")
         for (name, percent), target in zip((("median", 50), ("p99", 99)), targets, strict=True):
             us, floor_us = (np.percentile(times, percent) * 1e6 for times in both)
-            measure = f"CSI to decision over the bare relay, {case}, {name}"
+            measure = f"CSI to decision over a bare loop, {case}, {name}"
             yield at_most(f"{measure} ({us:.0f} and {floor_us:.0f} µs)", target, us / floor_us)
 
 

@@ -1,5 +1,7 @@
 """The `irsctl` command."""
 
+import atexit
+import gc
 import sys
 
 from irsctl.stopping import reload_on_hangup, stop_on_signals
@@ -8,6 +10,7 @@ _RUN_UNTIL_STOPPED = ("demo", "run", "sim")
 
 
 def main() -> None:
+    atexit.register(gc.freeze)  # or Python would search all of numba's objects as it ends
     if sys.argv[1:2] == ["run"]:
         reload_on_hangup()
     if sys.argv[1:2] and sys.argv[1] in _RUN_UNTIL_STOPPED:

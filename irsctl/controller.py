@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from irsctl.assembly import make_ideal_loop
 from irsctl.config import ConfigSource, load_config
 from irsctl.control.loop import IdealTestbed
-from irsctl.model.channel import LONGEST_DELAY_NS, Channel, join_csi
+from irsctl.model.channel import LONGEST_DELAY_NS, Channel, join_csi, make
 from irsctl.model.plan import Decision, Plan, Users
 
 
@@ -53,7 +53,7 @@ class Controller:
             raise ValueError(f"h has shape {csi.shape[:-1]}; {expected}")
         loop = self._loop
         if time_ns is None and not self._predict_ms:
-            return loop.decide(Channel(csi, loop.controller.states))
+            return loop.decide(make(Channel, (csi, loop.controller.states, 0, None, None, 0)))
         channel = Channel(csi, loop.controller.states, self._checked(time_ns))
         return loop.decide(loop.estimator.update(channel) or channel)
 

@@ -20,7 +20,7 @@ import numpy as np
 IRSCTL = [sys.executable, "-m", "irsctl"]
 PATIENCE_S = 90
 # Apart for each checkout and test process, and below the ports that outgoing connections take.
-_WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw3")[2:])
+_WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
 _PORTS = itertools.count(10_000 + 4000 * (zlib.crc32(__file__.encode()) % 5) + 1000 * _WORKER)
 
 

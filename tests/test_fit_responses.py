@@ -71,6 +71,14 @@ def test_complex_logs_are_read_in_each_form_and_feed_solve(irsctl):
     assert solved["gain_db"][0] == pytest.approx(10 * np.log10(np.mean(abs(true) ** 2, axis=1)))
 
 
+def test_a_spreadsheets_bracketed_negatives_are_never_read_as_positive(irsctl):
+    parts = VALUES[:, 1, :1].copy().view(float)
+    cells = np.where(parts < 0, np.char.mod("(%r)", -parts.astype(object)), parts.astype(str))
+    save_table(["channel_re", "channel_im"], cells)
+    with pytest.raises(BadInput, match="not a number"):
+        irsctl("fit", "log.csv")
+
+
 @pytest.mark.parametrize(
     ("channel", "system", "cause"),
     [

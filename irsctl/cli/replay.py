@@ -12,6 +12,7 @@ import typer
 
 from irsctl.errors import BadInput
 from irsctl.stopping import interrupt_on_signals
+from irsctl.text import counted
 
 if TYPE_CHECKING:
     from irsctl.cli.progress import Show
@@ -110,11 +111,12 @@ def _export(
     from irsctl.replay import export
 
     if probes:
-        _say(f"wrote {export.export_probes(steps, recording, path, kind)} probes to {path}")
+        count, noun = export.export_probes(steps, recording, path, kind), "probe"
     elif kind == "csv":
-        _say(f"wrote {export.export_decisions(steps, recording.config, path)} decisions to {path}")
+        count, noun = export.export_decisions(steps, recording.config, path), "decision"
     else:
-        _say(f"wrote {export.export_states(steps, recording.config, path)} states to {path}")
+        count, noun = export.export_states(steps, recording.config, path), "state"
+    _say(f"wrote {counted(count, noun)} to {path}")
 
 
 def _recompute(

@@ -13,7 +13,7 @@ import numpy as np
 
 from irsctl.control.checkpoint import REVIEW_STATES, Learnt, LearntPrice, LearntWeight
 from irsctl.control.policy import ROUNDING_MARGIN, Targets
-from irsctl.model.channel import Real
+from irsctl.model.channel import Real, make
 from irsctl.model.plan import Allocation, Objective, PerUser
 from irsctl.solvers.allocation import mean_power
 
@@ -262,7 +262,6 @@ class AveragePolicy:
 
     def __init__(self, targets: Targets, block_states: int, *, as_version_1: bool = False) -> None:
         self._targets, self._block_states, self._as_version_1 = targets, block_states, as_version_1
-        self.rations = False
         self._budget = PowerBudget(targets.average_w, targets.peak_w, targets.burst_states)
         self._start_over()
         self._set_objective()
@@ -404,12 +403,11 @@ class AveragePolicy:
 
     def _set_objective(self) -> None:
         targets, price, limit_w = self._targets, self._price.value, self._budget.limit_w
-        # The usual constructor would take twice as long.
         fields = targets.noma, self._weights, price, limit_w, (), False, targets.tdma
-        self.objective = tuple.__new__(Objective, fields)
-        if self._budget.is_small and not self._as_version_1:
-            self.rations = (
-                max(self._weights) > price * self._budget.peak_w and self._price.states > 0
-            )
-        else:
-            self.rations = False
+        self.objective = make(Objective, fields)
+        self.rations = (
+            self._budget.is_small
+            and not self._as_version_1
+            and max(self._weights) > price * self._budget.peak_w
+            and self._price.states > 0
+        )

@@ -7,7 +7,7 @@ from irsctl.config import Config
 from irsctl.feed.csi_format import SEQ_MODULUS, CsiMessage
 from irsctl.feed.inbox import CsiInbox
 from irsctl.logs import log
-from irsctl.model.channel import Channel, Csi
+from irsctl.model.channel import Channel, Csi, make
 from irsctl.model.plan import Plan, Users
 from irsctl.storage.recorder import Recorder
 from irsctl.surface.surface import Surface
@@ -74,7 +74,7 @@ class CsiSource:
         seq, time_ns, states = self._message
         offset, self._left = len(states) - self._left, self._left - 1
         self.taken_s = self.awaiting_since_s = time.monotonic()
-        return Channel(states[offset], (seq + offset) % SEQ_MODULUS, time_ns)
+        return make(Channel, (states[offset], (seq + offset) % SEQ_MODULUS, time_ns, None, None, 0))
 
     def upcoming(self) -> Csi | None:
         message = self._message if self._left else self._inbox.peek()

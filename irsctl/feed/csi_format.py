@@ -15,6 +15,7 @@ from irsctl.model.channel import (
     Csi,
     Real,
     Size,
+    make,
     require_finite,
     wrong_subcarriers,
     wrong_users,
@@ -256,7 +257,6 @@ class NativeDecoder(Decoder):
         # One state in binary, with a header as it should be, needs few of the checks.
         if len(frame) == self._usual_bytes and frame.startswith(self._usual) and _is_plain(frame):
             seq, time_ns = _COUNTERS.unpack_from(frame, len(self._usual))
-            return CsiMessage(
-                seq, time_ns, np.ndarray(self._shape, _WIRE_TYPE, frame, _HEADER.size)
-            )
+            states = np.ndarray(self._shape, _WIRE_TYPE, frame, _HEADER.size)
+            return make(CsiMessage, (seq, time_ns, states))
         return decode_csi(frame, self._size)

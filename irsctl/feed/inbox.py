@@ -16,7 +16,7 @@ from irsctl.feed.gate import Gate
 from irsctl.feed.gnuradio.pdu import PduDecoder
 from irsctl.feed.gnuradio.stream import stream_decoder
 from irsctl.logs import Throttle
-from irsctl.model.channel import Size
+from irsctl.model.channel import Size, make
 
 
 def decoder_for(table: CsiTable, size: Size) -> Decoder:
@@ -163,7 +163,7 @@ class CsiInbox(FeedSocket):
             message = self._newest_state(message)
         if self._needs_times and not message.time_ns:
             message = message._replace(time_ns=time.time_ns())
-        return Arrival(message, received_s)
+        return make(Arrival, (message, received_s))
 
     def _start_connection(self, *, certain: bool) -> None:
         self._decoder.start_connection(certain=certain)

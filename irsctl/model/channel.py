@@ -1,5 +1,6 @@
 """Channels: their array types, and checks on the ones that users hand in."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from irsctl.errors import BadInput
 from irsctl.text import counted
 
+_FEW_VALUES = 8192  # BLAS would wake its threads for many more
 MAX_USERS, MAX_SUBCARRIERS = 16, 4096
 LONGEST_DELAY_NS = 10**10  # from CSI to its decision; a longer one comes of clocks that differ
 
@@ -17,6 +19,10 @@ Patterns = NDArray[np.uint8]
 # Shape (..., K, [F,] 1 + N), linear amplitude gains: index 0 is h_k, the rest are c_kn. Here and
 # wherever it is in brackets, the axis of subcarriers is absent when there is only one.
 Csi = NDArray[np.complex64] | Complex
+
+
+# Makes a named tuple from all its fields in a third of the usual time, for each decision's path.
+make = tuple.__new__
 
 
 class Reading(NamedTuple):
@@ -128,7 +134,7 @@ def join_csi(h: ArrayLike, cascaded: ArrayLike, size: Size) -> Complex:
         if reflected.shape != (expected := (*direct.shape, elements)):
             raise ValueError(f"cascaded has shape {reflected.shape}; expected {expected}")
     csi = np.concatenate((direct[..., None], reflected), -1)
-    if np.count_nonzero(np.isfinite(csi)) < csi.size:  # far quicker than `all`
+    if csi.size > _FEW_VALUES or not np.vdot(csi, csi).real < math.inf:  # quicker than `isfinite`
         require_finite(csi, wide=subcarriers > 1)
     return csi
 

@@ -7,7 +7,7 @@ from operator import itemgetter
 import numpy as np
 from numpy.typing import NDArray
 
-from irsctl.model.channel import MAX_USERS, Complex, Patterns, Real
+from irsctl.model.channel import MAX_USERS, Complex, Patterns, Real, make
 from irsctl.model.plan import Allocation, Objective, Subcarriers
 from irsctl.solvers.band import RATE, new_band, settle
 from irsctl.solvers.band_alone import allocate_band
@@ -96,7 +96,7 @@ def unpacked(figures: Real, noma: bool) -> Allocation:
     flat = tuple(figures.tolist())
     value, power_w, share, rate, gain, gain_db, order = _FIELDS[len(flat)](flat)
     order = tuple(map(int, order)) if noma else None
-    return Allocation(value, power_w, share, rate, gain, gain_db, order)
+    return make(Allocation, (value, power_w, share, rate, gain, gain_db, order, None))
 
 
 def allocation_table(gains: Real, objective: Objective) -> Real:

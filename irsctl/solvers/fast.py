@@ -6,7 +6,7 @@ import gc
 import numpy as np
 from numpy.typing import NDArray
 
-from irsctl.model.channel import Complex, Csi, Patterns, Real
+from irsctl.model.channel import Complex, Csi, Patterns, Real, make
 from irsctl.model.phase_states import PhaseStates, uniform_states
 from irsctl.model.plan import Objective, Plan
 from irsctl.solvers.allocation import (
@@ -109,7 +109,7 @@ class _OneCall:
             handover,
             uniform,
         )
-        return Plan(patterns, unpacked(self._figures, objective.noma), steps, False)
+        return make(Plan, (patterns, unpacked(self._figures, objective.noma), steps, False, None))
 
 
 def one_user_optima(rows: Complex, phase_states: PhaseStates) -> Patterns:
