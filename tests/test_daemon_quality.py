@@ -6,7 +6,12 @@ import pytest
 from tests import oracles, quality
 
 
-@pytest.mark.parametrize(("name", "scheme"), quality.RUNS)
+# Every scheme on the reference cases, and one on each other. `benchmarks.quality` runs them all.
+RUNS = [run for run in quality.RUNS if quality.CASES[run[0]].known]
+RUNS += [("low SNR", "tdma"), ("peak at the average", "fdma"), ("measured states", "noma")]
+
+
+@pytest.mark.parametrize(("name", "scheme"), RUNS)
 def test_daemon_reaches_the_offline_optimum(serve, name, scheme):
     case = quality.CASES[name]
     tables = case.tables(scheme)

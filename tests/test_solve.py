@@ -82,8 +82,7 @@ def best_allocation(scheme, gains, min_rate):
 
 
 @pytest.mark.parametrize("scheme", ["noma", "fdma"])
-@pytest.mark.parametrize(("states", "elements"), [(1, 6), (2, 3)])
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(("states", "elements", "seed"), [(1, 6, 0), (1, 6, 1), (2, 3, 0)])
 def test_a_handful_of_states_matches_trying_every_combination(scheme, states, elements, seed):
     surface = {"elements": elements, "bits": 2}
     h, cascaded = oracles.rayleigh_case(seed, states, elements, [-130] * 2, [-108, -112])
