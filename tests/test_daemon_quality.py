@@ -5,7 +5,6 @@ import pytest
 
 from tests import oracles, quality
 
-
 # Every scheme on the reference cases, and one on each other. `benchmarks.quality` runs them all.
 RUNS = [run for run in quality.RUNS if quality.CASES[run[0]].known]
 RUNS += [("low SNR", "tdma"), ("peak at the average", "fdma"), ("measured states", "noma")]
