@@ -76,6 +76,7 @@ def make_targets(config: Config) -> Targets:
         peak_w=system.peak_power_w,
         burst_states=system.burst_states,
         tdma=system.scheme == "tdma",
+        wide=system.subcarriers > 1,
     )
 
 

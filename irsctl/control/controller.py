@@ -62,12 +62,7 @@ class Planner:
 
     def allocate(self, gains: Real) -> Allocation:
         """Return the best powers for measured |e|^2, shape (K, [F])."""
-        csi, log_noise = (
-            np.array(np.sqrt(gains)[None, ..., None], np.complex128, order="C"),
-            math.log(self._setting.noise_w),
-        )
-        scaled = csi, normalise(csi, log_noise), log_noise
-        return allocation_of(*scaled, self._setting.reflection, _NO_ELEMENTS, self._objective)
+        return self.allocate_for(np.sqrt(gains)[..., None] + 0j, _NO_ELEMENTS)
 
     def allocate_for(self, model: Csi, patterns: Patterns) -> Allocation:
         """Return the best powers for gains (K, [F,] 1 + N) under patterns (1 or K, N)."""

@@ -284,8 +284,6 @@ class AveragePolicy:
         return len(self._users) > 1 and any(user.log > _BINDING_LOG_WEIGHT for user in self._users)
 
     def rationed(self, planned: Allocation) -> Objective:
-        if planned.subcarriers is not None:
-            return self.objective
         users, price = list(zip(self._weights, planned.gain, strict=True)), self._price.value
 
         def worth(power_w: float) -> float:
@@ -307,8 +305,7 @@ class AveragePolicy:
             all_raised &= user.log > _SPARE_LOG_WEIGHT
             back_in_reach |= user.back_in_reach
         wanted_w = spent_w
-        rationed = self.rations and band is None
-        if self.objective.peak_w < budget.peak_w and not rationed:
+        if self.objective.peak_w < budget.peak_w and not self.rations:
             wanted_w = mean_power(np.array([gain]), self.lasting_objective)
         budget.spend(spent_w)
         if back_in_reach and not targets.max_min:
@@ -317,7 +314,7 @@ class AveragePolicy:
             if all_raised or targets.max_min:
                 self._divide_alike(min(user.log for user in users) - _SPARE_LOG_WEIGHT)
             self._set_weights()
-            if rationed:
+            if self.rations:
                 self._price.scale(_RATIONED_STEP * (_BEST_FILL - budget.fill))
             else:
                 self._price.follow(wanted_w, budget.fill)
@@ -407,7 +404,7 @@ class AveragePolicy:
         self.objective = make(Objective, fields)
         self.rations = (
             self._budget.is_small
-            and not self._as_version_1
+            and not (self._as_version_1 or targets.wide)  # a band's mean gain says too little
             and max(self._weights) > price * self._budget.peak_w
             and self._price.states > 0
         )

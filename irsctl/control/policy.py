@@ -20,6 +20,7 @@ class Targets(NamedTuple):
     peak_w: float
     burst_states: int
     tdma: bool = False
+    wide: bool = False
 
 
 class Policy(Protocol):
