@@ -15,9 +15,9 @@ from benchmarks.rows import Row, at_least, print_rows, time_ratio
 from irsctl import solve
 from irsctl.model.phase_states import uniform_states
 from irsctl.solvers.fast import FastSolver
-from tests.harness import IRSCTL, make_config
-from tests.large_surfaces import TERMS, as_blocks
-from tests.many_starts import draw
+from tests.support.harness import IRSCTL, make_config
+from tests.support.large_surfaces import TERMS, as_blocks
+from tests.support.many_starts import draw
 
 SOLVE_STATES, SOLVE_ROUNDS = 100_000, 3
 STUDIES = {"dynamic": 100_000, "point": 10_000_000}  # many short points, and the paper's size

@@ -10,9 +10,9 @@ from contextlib import closing
 from pathlib import Path
 
 from irsctl import Client
-from tests import fault_run, oracles
-from tests.harness import Command, served_config, write_config
-from tests.live_board import LiveBoard
+from tests.support import fault_run, oracles
+from tests.support.harness import Command, served_config, write_config
+from tests.support.live_board import LiveBoard
 
 BOARDS = ("native", "c-firmware", "opensourceris", "openris")
 FAULTS = fault_run.chances(of_bytes=0.002, of_board=0.0005)

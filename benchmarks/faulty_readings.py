@@ -5,7 +5,15 @@ python -m benchmarks.faulty_readings
 
 import numpy as np
 
-from tests.scenes import FAULTS, STRONG_DB, WEAK_DB, loss_db, plain_config, run_round, scattered
+from tests.support.scenes import (
+    FAULTS,
+    STRONG_DB,
+    WEAK_DB,
+    loss_db,
+    plain_config,
+    run_round,
+    scattered,
+)
 
 CHANNELS, CLEAN_CHANNELS = 50, 200
 PATHS_DB = WEAK_DB, STRONG_DB

@@ -12,7 +12,7 @@ import numpy as np
 
 from irsctl.figures import new_figure, save
 from irsctl.model.channel import Patterns
-from tests.scenes import STATES, few_paths, loss_db, run_round, square_config
+from tests.support.scenes import STATES, few_paths, loss_db, run_round, square_config
 
 NOISE_DB, ELEMENTS = 0.3, 256
 AROUND = 6  # readings that `optimize` adds, before and after

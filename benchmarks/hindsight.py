@@ -17,8 +17,8 @@ from irsctl.offline.design import PatternSearch
 from irsctl.offline.one_time import Runs
 from irsctl.offline.problem import FadingStates
 from irsctl.offline.solving import designer
-from tests.harness import make_config
-from tests.many_starts import GEOMETRIES, draw
+from tests.support.harness import make_config
+from tests.support.many_starts import GEOMETRIES, draw
 
 SETS = {1000: 12, 10_000: 6}  # by their number of states
 

@@ -20,10 +20,10 @@ from irsctl.model.plan import Objective
 from irsctl.solvers.fast import FastSolver, compile_kernels
 from irsctl.solvers.scaling import normalise
 from irsctl.solvers.solver import NO_LIMITS
-from tests import oracles
-from tests.harness import make_config
-from tests.large_surfaces import LOG_NOISE, TERMS, as_blocks
-from tests.many_starts import draw
+from tests.support import oracles
+from tests.support.harness import make_config
+from tests.support.large_surfaces import LOG_NOISE, TERMS, as_blocks
+from tests.support.many_starts import draw
 
 PAPER_STATES, PAPER_MIN_RATE = 16, 2.0
 STATES, ROUNDS = 200, 15

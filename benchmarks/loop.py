@@ -22,7 +22,7 @@ from firmware_protocol.frames import BITS_PER_WIRE_BYTE, max_frame_bytes
 from firmware_protocol.packing import packed_size
 from irsctl import Client
 from sim_backend.fading import FadingChannel
-from tests.harness import Command, binary_csi, run_irsctl, served_config, write_config
+from tests.support.harness import Command, binary_csi, run_irsctl, served_config, write_config
 
 STATES, LEARNING_STATES, TURNS, TURN_STATES = 1000, 3000, 40, 250
 QUEUED = {"socket": "pull", "overload": "queue"}

@@ -11,8 +11,8 @@ import numpy as np
 import psutil
 import zmq
 
-from tests import oracles
-from tests.harness import Command, binary_csi, served_config, write_config
+from tests.support import oracles
+from tests.support.harness import Command, binary_csi, served_config, write_config
 
 RATES_HZ = (100, 2000, 20_000)  # the link takes about 300 updates a second
 SECONDS = 20

@@ -12,8 +12,16 @@ import numpy as np
 
 from benchmarks.loop import daemon
 from benchmarks.rows import Row, at_most, print_rows
-from tests.harness import binary_csi
-from tests.moving import DELAY_MS, DIRECT_PATHS, fading, feed, scored, sum_rate, without_delay
+from tests.support.harness import binary_csi
+from tests.support.moving import (
+    DELAY_MS,
+    DIRECT_PATHS,
+    fading,
+    feed,
+    scored,
+    sum_rate,
+    without_delay,
+)
 
 CHANNELS, STATES = 50, 800
 FEEDS = {

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from irsctl import Client
-from tests import quality
-from tests.harness import Command, served_config, write_config
+from tests.support import quality
+from tests.support.harness import Command, served_config, write_config
 
 
 def measure(case: quality.Case, scheme: str, folder: Path) -> str:

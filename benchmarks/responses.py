@@ -9,7 +9,7 @@ import sys
 import numpy as np
 
 from irsctl.estimation.responses import band_power, fit_responses, strongest_pattern
-from tests import bands
+from tests.support import bands
 
 GROUPS, STATES = 32, np.array([1, -1 + 0j])
 

@@ -6,8 +6,8 @@ python -m benchmarks.search_quality
 from itertools import product
 
 from benchmarks.rows import Row, at_least, print_rows
-from tests.large_surfaces import SURFACES, share_of_many_starts
-from tests.many_starts import GEOMETRIES
+from tests.support.large_surfaces import SURFACES, share_of_many_starts
+from tests.support.many_starts import GEOMETRIES
 
 STATES, BLOCKS, BLOCK_STATES = 20, 2, 20
 

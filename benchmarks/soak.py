@@ -27,8 +27,8 @@ import psutil
 import zmq
 
 from sim_backend.board import BoardProcess, BoardSpec
-from tests import fault_run, oracles
-from tests.harness import IRSCTL, PATIENCE_S, Command, binary_csi, make_config, write_config
+from tests.support import fault_run, oracles
+from tests.support.harness import IRSCTL, PATIENCE_S, Command, binary_csi, make_config, write_config
 
 ELEMENTS, BITS = 8, 1  # so that a pattern packs into one byte
 AVERAGE_W, PEAK_W, BURST_STATES = 0.1, 10**2.3 / 1e3, 100

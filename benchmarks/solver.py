@@ -17,7 +17,7 @@ from irsctl.model.channel import Complex
 from irsctl.model.phase_states import uniform_states
 from irsctl.solvers.solver import NO_LIMITS
 from sim_backend.fading import FadingChannel
-from tests.many_starts import GEOMETRIES
+from tests.support.many_starts import GEOMETRIES
 
 # Geometry, elements, bits, and a minimum rate that binds.
 ROWS = [

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.rows import Row, at_most, print_rows
-from tests.harness import IRSCTL, Command, served_config, write_config
+from tests.support.harness import IRSCTL, Command, served_config, write_config
 
 ROUNDS = 9
 _ONE_KERNEL = """

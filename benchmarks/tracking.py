@@ -7,7 +7,15 @@ import sys
 
 import numpy as np
 
-from tests.drifting import DIRECT_PATHS, GROUPS, drifting, loss_db, track, whole_db, with_phase
+from tests.support.drifting import (
+    DIRECT_PATHS,
+    GROUPS,
+    drifting,
+    loss_db,
+    track,
+    whole_db,
+    with_phase,
+)
 
 CHANNELS, STEPS = 50, 3000
 # The steps within which the channel changes, its users, and how it is tracked.

@@ -31,7 +31,7 @@ from irsctl.model.phase_states import PhaseStates, uniform_states
 from irsctl.solvers import projection
 from irsctl.solvers.solver import NO_LIMITS
 from sim_backend.fading import FadingChannel
-from tests.harness import binary_csi, make_config
+from tests.support.harness import binary_csi, make_config
 
 ROOT, RELEASE = Path(__file__).parents[1], "724700b"
 STATES, LEARNING_PASSES, ROUNDS = 300, 8, 15

@@ -14,8 +14,8 @@ import numpy as np
 import psutil
 
 from benchmarks.loop import LEARNING_STATES, daemon, frames_of
-from tests.browser import open_browser
-from tests.harness import Command
+from tests.support.browser import open_browser
+from tests.support.harness import Command
 
 TURNS, TURN_S, RATE_HZ = 6, 2.0, 1000
 SURFACE = {"elements": None, "shape": [16, 16], "bits": 1, "carrier_ghz": 28, "pitch_mm": [5, 5]}

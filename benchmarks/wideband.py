@@ -16,8 +16,8 @@ from irsctl.config import load_config
 from irsctl.control.controller import Controller
 from irsctl.model.channel import Channel, Complex
 from irsctl.model.plan import Objective
-from tests.bands import multipath
-from tests.harness import make_config
+from tests.support.bands import multipath
+from tests.support.harness import make_config
 
 ELEMENTS, TAPS, STATES, LEARNING_STATES, ROUNDS = 256, 8, 100, 2000, 9
 SYSTEM = {"average_power_dbm": 30, "peak_power_dbm": 33}

@@ -7,8 +7,8 @@ import zmq
 from hypothesis import settings
 
 from irsctl import Client
-from tests.harness import PATIENCE_S, Command, served_config, write_config
-from tests.live_board import LiveBoard
+from tests.support.harness import PATIENCE_S, Command, served_config, write_config
+from tests.support.live_board import LiveBoard
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -1,0 +1,279 @@
+"""`init`, `sweep`, `optimize` and `Bench`, judged by what a simulated board really holds."""
+
+import csv
+import itertools
+import re
+import shlex
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from irsctl import Bench
+from irsctl.config import load_config
+from irsctl.errors import BadInput
+from irsctl.lab.templates import BOARDS, METERS
+from irsctl.meter.sampler import room_of
+from irsctl.meter.scpi import reads_old_sweep
+from tests.support.harness import Command, call_irsctl, eventually, free_address, write_config
+
+DOCS = Path(__file__).parents[2] / "docs"
+SYSTEM = {"noise_dbm": -90, "average_power_dbm": 0, "peak_power_dbm": 0}
+SMALL = {"driver": "sim", "shape": [2, 8], "bits": 1, "carrier_ghz": 3, "pitch_mm": [40, 40]}
+ALL = np.array(list(itertools.product((0, 1), repeat=12)))
+
+
+class Room:
+    """Twelve one-bit elements on a board that the test sees into, and a receiver's `measure`."""
+
+    def __init__(self, board, users=1, direct=0.5):
+        rng = np.random.default_rng(5)
+        self.board, self.readings, self.meanwhile = board, 0, lambda: None
+        self.channel = 1e-4 * rng.normal(size=(users, 26)).view(complex) * ([direct] + [1] * 12)
+        self.config = {"surface": board.keys | {"timeout_ms": 1000}}
+
+    def power_dbm(self, patterns):
+        received = self.channel[:, 0] + (1 - 2.0 * np.array(patterns)) @ self.channel[:, 1:].T
+        return 20 * np.log10(np.abs(received))
+
+    def measure(self):
+        self.meanwhile()
+        self.readings += 1
+        pattern = self.board.pattern
+        return self.power_dbm(pattern) + np.random.default_rng(pattern).normal(scale=0.05)
+
+    def bench(self, **options):
+        return Bench(self.config, self.measure, **options)
+
+
+@pytest.fixture
+def room(plug_in):
+    return lambda **keys: Room(plug_in("native", elements=12, bits=1), **keys)
+
+
+@pytest.fixture(autouse=True)
+def in_a_fresh_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def rows(name):
+    with open(name) as file:
+        return list(csv.DictReader(file))
+
+
+def test_optimize_leaves_the_best_pattern_and_a_log_that_fit_reads(room):
+    room = room()
+    with room.bench() as bench:
+        result = bench.optimize("log.csv")
+    assert room.board.pattern == result.patterns[0].tolist()
+    best, off = room.power_dbm(ALL).max(), room.power_dbm(ALL[0])
+    assert room.power_dbm(room.board.pattern) == pytest.approx(best, abs=0.05)
+    assert result.gain_db == pytest.approx(best - off, abs=0.3)
+    assert result.gain_db > 3
+    assert len(rows("log.csv")) == room.readings
+    config = write_config(Path("lab.toml"), room.config)
+    assert call_irsctl("fit", "log.csv", "-c", config, "-o", "fit.npz").returncode == 0
+    assert np.load("fit.npz")["patterns"].tolist() == result.patterns.tolist()
+
+
+@pytest.mark.parametrize(("users", "direct"), [(1, 0.5), (1, 30), (2, 0.5)])
+def test_minimize_finds_the_deepest_null(room, users, direct):
+    room = room(users=users, direct=direct)
+    room.config |= {"system": SYSTEM | {"users": users}, "csi": {"probe_power_dbm": 0}}
+    with room.bench() as bench:
+        bench.optimize(minimize=True)
+    totals = np.sum(10 ** (room.power_dbm([*ALL, room.board.pattern]) / 10), axis=1)
+    assert totals[-1] <= np.sort(totals[:-1])[1]  # of 4,096
+
+
+def test_under_tdma_each_receiver_gets_its_own_best_pattern(room):
+    room = room(users=2)
+    room.config["system"] = SYSTEM | {"scheme": "tdma", "min_rate": 0.5}
+    with room.bench() as bench, pytest.warns(UserWarning, match="probe_power_dbm"):
+        result = bench.optimize()
+    assert result.after_dbm == pytest.approx(room.power_dbm(ALL).max(axis=0), abs=0.2)
+    assert room.board.pattern == result.patterns[0].tolist() != result.patterns[1].tolist()
+
+
+@pytest.mark.parametrize("job", ["sweep", "optimize"])
+def test_a_resumed_run_measures_only_what_is_missing_and_ends_alike(room, job):
+    room, notes = room(), []
+    arguments = [ALL[::100]] if job == "sweep" else []
+
+    def interrupt():
+        if room.readings == total + 20:
+            raise KeyboardInterrupt
+
+    with room.bench(warn=notes.append) as bench:
+        whole = getattr(bench, job)(*arguments, "log.csv")
+        total, held, room.meanwhile = room.readings, room.board.pattern, interrupt
+        with pytest.raises(KeyboardInterrupt):
+            getattr(bench, job)(*arguments, "log.csv")
+        assert (len(rows("log.csv")), len(rows("log.1.csv"))) == (20, total)
+        Path("log.csv").write_bytes(Path("log.csv").read_bytes()[:-15])  # as a power cut leaves it
+        room.readings, room.meanwhile = 0, lambda: None
+        resumed = getattr(bench, job)(*arguments, "log.csv", resume=True)
+    assert (room.readings, room.board.pattern) == (total - 19, held)
+    assert np.array_equal(resumed.power_dbm, whole.power_dbm)
+    assert [r["pattern"] for r in rows("log.csv")] == [r["pattern"] for r in rows("log.1.csv")]
+    assert ["log.1.csv" in notes[0], "cut short" in notes[1]] == [True, True]
+
+
+def test_the_log_of_another_run_is_refused_and_kept(room):
+    with room().bench() as bench:
+        bench.sweep(ALL[:3], "log.csv")
+        written = Path("log.csv").read_bytes()
+        with pytest.raises(BadInput, match="the codebook lacks"):
+            bench.sweep(ALL[1:], "log.csv", resume=True)
+        with pytest.raises(BadInput, match="not optimize/1"):
+            bench.optimize("log.csv", resume=True)
+    assert Path("log.csv").read_bytes() == written
+
+
+def test_a_reading_during_which_the_board_restarted_does_not_count(room):
+    room = room()
+    room.meanwhile = lambda: room.readings == 2 and room.board.do("reboot")
+    with room.bench() as bench:
+        result = bench.sweep(ALL[1000:1005])
+    assert result.power_dbm == pytest.approx(room.power_dbm(ALL[1000:1005]), abs=0.2)
+    assert room.readings == 6
+
+
+def test_optimize_survives_lost_and_wild_readings_and_says_when_they_are_late():
+    def optimize(**readings):
+        config = {"surface": SMALL, "meter": {"driver": "sim", "retries": 0}}
+        config = write_config(Path("lab.toml"), config | {"sim": {"readings": readings}})
+        return call_irsctl("optimize", "-c", config, "-o", "out.npz"), dict(np.load("out.npz"))
+
+    clean = optimize()[1]
+    run, result = optimize(missing=0.1, sentinel=0.05, jump=0.05)
+    assert (run.returncode, result["trusted"]) == (0, True)
+    for level in "before_dbm", "after_dbm":
+        assert result[level] == pytest.approx(clean[level], abs=0.4)
+    run, result = optimize(late=1)
+    assert (run.returncode, result["trusted"]) == (1, False)
+    assert "1 probe late" in run.stderr
+
+
+def test_a_stuck_meter_is_doubted_and_a_deaf_one_ends_the_run(room):
+    config = room().config
+    with Bench(config, lambda: 2e-8) as bench, pytest.warns(UserWarning, match="and in dBm"):
+        bench.sweep(ALL[:3])
+    with Bench(config, lambda: None) as bench, pytest.raises(RuntimeError, match="no power"):
+        bench.sweep(ALL)
+
+
+@pytest.mark.parametrize("pattern", [[1] * 11, [2] * 12, [0.5] * 12, [[0] * 12] * 2, "0xF"])
+def test_a_pattern_that_does_not_fit_is_not_shown(room, pattern):
+    room = room()
+    with room.bench() as bench, pytest.raises(ValueError, match=r"state|digits"):
+        bench.show(pattern)
+    assert not any(room.board.pattern)
+
+
+def test_a_wild_reading_does_not_win_a_sweep(room):
+    room, warnings, codebook = room(), [], ALL[::200]
+
+    def measure():
+        power_dbm = room.measure()
+        return 0 if room.readings in (2, 5) else power_dbm
+
+    with Bench(room.config, measure, warn=warnings.append) as bench:
+        result = bench.sweep(codebook, "log.csv")
+    assert result.best == room.power_dbm(codebook).argmax()
+    assert [warning[:7] for warning in warnings] == ["entry 1", "entry 4"]
+    assert len(rows("log.csv")) == len(codebook) + 2
+
+
+def test_sweep_ranks_by_the_objective_of_several_receivers(tmp_path):
+    scene = {"receivers": [[10, 0, 2], [-40, 0, 4]], "echoes": 0, "scatter_db": -60}
+    tables = {"surface": SMALL | {"bits": 3}, "meter": {"driver": "sim"}, "sim": {"scene": scene}}
+    for priority, azimuth in ([100, 1], 10), ([1, 100], -40):
+        system = SYSTEM | {"priority": priority, "scheme": "fdma"}
+        config = write_config(tmp_path / "lab.toml", tables | {"system": system})
+        call_irsctl(
+            "steer", "-c", config, "--from", -30, "--to", "-40:10:25,0:40:40", "-o", "b.npz"
+        )
+        plot = ("--plot", "map.svg") if azimuth == 10 else ()
+        shown = call_irsctl("sweep", "b.npz", "-c", config, "-o", "log.csv", *plot)
+        best = rows("log.csv")[int(re.search(r"Entry (\d) is on", shown.stdout)[1])]
+        assert (float(best["azimuth_deg"]), best["elevation_deg"]) == (azimuth, "0")
+
+
+def test_ctrl_c_loses_no_reading_and_says_how_to_go_on(tmp_path):
+    script = "echo >>calls; [ $(wc -l <calls) = 3 ] && sleep 60; echo -$(wc -l <calls)"
+    meter = {"driver": "command", "command": ["sh", "-c", script], "timeout_ms": 90_000}
+    config = write_config(tmp_path / "lab.toml", {"surface": SMALL, "meter": meter})
+    Path("book.txt").write_text("0x0001\n0x0002\n0x0003\n0x0004\n")
+    arguments = "sweep", "book.txt", "-c", config, "-o", "log.csv"
+    with Command(*arguments) as command:
+        eventually(lambda: Path("calls").exists() and Path("calls").read_text() == "\n" * 3)
+        assert command.stop(signal.SIGINT)[0] == 1
+    assert "add --resume" in "".join(command.lines)
+    assert call_irsctl(*arguments, "--resume").returncode == 0
+    assert [float(row["power_dbm"]) for row in rows("log.csv")] == [-1, -2, -4, -5]
+
+
+@pytest.mark.parametrize(("board", "meter"), list(itertools.zip_longest(BOARDS, METERS)))
+def test_init_writes_a_whole_configuration_and_replaces_none(board, meter):
+    arguments = "init", "lab.toml", "--board", board or "sim", "--meter", meter
+    assert call_irsctl(*arguments).returncode == 0
+    config = load_config("lab.toml")
+    assert config.surface.driver == (board or "sim")
+    assert config.surface.geometry() is not None
+    assert not reads_old_sweep(config.meter.query)
+    assert "exists already" in call_irsctl(*arguments).stderr
+
+
+def test_the_first_experiment_runs_as_written(resources, tmp_path):
+    readme, page = (
+        re.findall(r"^ *irsctl (.* --.*)$", path.read_text(), re.MULTILINE)
+        for path in (DOCS.parent / "README.md", DOCS / "first-experiment.md")
+    )
+    assert readme == page[:2]
+    outputs, simulator, lines = [], None, (shlex.split(line, comments=True) for line in page)
+    for words in lines:
+        if words[0] == "run":
+            with open("lab.toml", "a") as file:
+                file.write(f'[decisions]\nbind = "{free_address()}"\n[sim]\nwire_time = false\n')
+            with Command(*words) as daemon:
+                daemon.await_event("ready")
+                status = next(lines)
+                eventually(lambda status=status: call_irsctl(*status).returncode == 0)
+            continue
+        if "bench.toml" in words and words[0] != "init" and simulator is None:
+            port, text = free_address().rpartition(":")[2], Path("bench.toml").read_text()
+            text = text.replace("/dev/ttyUSB0", str(tmp_path / "port"))
+            text = text.replace("192.0.2.7::5025", f"127.0.0.1::{port}")
+            Path("bench.toml").write_text(text + "[sim]\nwire_time = false\n")
+            simulator = resources.enter_context(Command("sim", "--config", "bench.toml"))
+            simulator.await_event("ready")
+        shown = call_irsctl(*words)
+        assert shown.returncode == 0, shown.stderr
+        outputs.append(shown.stdout)
+
+    room = room_of(load_config("lab.toml"))
+    turns = np.exp(2j * np.pi * np.arange(360) / 360)[:, None, None]
+    states = (turns * room.channel[0, 1:, None] * room.reflection).real.argmax(axis=2)
+    best_dbm = 20 * np.log10(
+        np.abs(room.channel[0, 0] + room.reflection[states] @ room.channel[0, 1:])
+    )
+    found = [re.search(r"^ +0 +(\S+) +(\S+) +\+(\S+)$", out, re.MULTILINE) for out in outputs]
+    optima = [list(map(float, match.groups())) for match in found if match]
+    assert len(optima) == 2
+    for before, after, gain in optima:
+        assert after == pytest.approx(best_dbm.max(), abs=0.7)
+        assert gain == pytest.approx(after - before, abs=0.02)
+    for name in "sweep.csv", "sweep.1.csv":
+        assert max(rows(name), key=lambda row: float(row["power_dbm"]))["azimuth_deg"] == "10"
+
+
+def test_the_python_example_runs_as_written(tmp_path, capsys):
+    page = (DOCS / "python.md").read_text().partition("## Bench")[2]
+    tables = {"surface": SMALL, "meter": {"driver": "sim"}, "sim": {"wire_time": False}}
+    write_config(tmp_path / "lab.toml", tables)
+    names = {"measure": None}
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    assert names["optimum"].gain_db > 3
+    assert names["optimum"].after_dbm > max(float(r["power_dbm"]) for r in rows("sweep.csv")) - 0.5
