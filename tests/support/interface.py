@@ -1,4 +1,4 @@
-"""What a program can rely on, as plain data. `python -m tests.support.interface` prints it as JSON."""
+"""What a program can rely on, as plain data. Run as a module, it prints that as JSON."""
 
 import dataclasses
 import inspect
