@@ -69,6 +69,7 @@ class SceneTable(Table):
 
 _DBM = "a number from -200 to 100, in dBm"
 _Limit = Annotated[float | None, Field(ge=-200, le=100, description=_DBM)]
+_Span = Annotated[int, Field(ge=1, le=100, description="a whole number from 1 to 100")]
 
 
 class ReadingsTable(Table):
@@ -89,6 +90,15 @@ class ReadingsTable(Table):
     most_dbm: _Limit = None
     random_phase: bool = Field(default=False, description="true or false")
     timing_samples: float = Field(default=0, ge=0, le=100, description="a number from 0 to 100")
+    running_mean: float = Field(default=0, ge=0, le=0.99, description="a number from 0 to 0.99")
+    mean_of: _Span = 1
+    refresh_every: _Span = 1
+    stuck_after: int | None = Field(default=None, ge=1, description="a whole number, 1 or more")
+    blank_after: int | None = Field(default=None, ge=0, description="a whole number, 0 or more")
+    drift_db: _Level = 0
+    blocked_for: int = Field(default=0, ge=0, description="a whole number, 0 or more")
+    blocked_db: _Loss = Field(default=10, description="a number from 0 to 300")
+    unsigned: bool = Field(default=False, description="true or false")
 
 
 class SimTable(Table):
