@@ -146,7 +146,7 @@ def _recompute(
             report.add(replayed)
             if picture:
                 picture.add(replayed)
-            elif replayed.message and not quiet:
+            elif not quiet:
                 sys.stdout.buffer.write(replayed.message + b"\n")
     except BadInput:
         _say("up to the damage:", *report.lines())
@@ -165,7 +165,7 @@ def _with_progress(
     steps: Iterator["Step"], recording: "Recording", size: int, show: "Show"
 ) -> Iterator["Step"]:
     for count, step in enumerate(steps, 1):
-        if step.round or count % _STEPS_PER_UPDATE == 0:
+        if step.probes or count % _STEPS_PER_UPDATE == 0:
             show("replaying", min(recording.offset / size, 1))
         yield step
 

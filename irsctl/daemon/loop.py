@@ -16,7 +16,6 @@ from irsctl.control.loop import Loop, Measurement, Reviewer
 from irsctl.daemon.recent import RecentDecisions, SolverPace, Stillness
 from irsctl.daemon.sources import Source
 from irsctl.estimation.estimator import Estimator
-from irsctl.feed.csi_format import CsiMessage
 from irsctl.feed.decisions import Publisher, encode_missed_slots, encode_unstamped, stamped
 from irsctl.logs import Throttle, log
 from irsctl.model.channel import Channel, Patterns
@@ -112,12 +111,9 @@ class Daemon(Generic[Measurement]):
         if channel is self._standing:
             received_s = self._taken_s
         elif channel.measured:
-            self._standing, model = (
-                channel,
-                CsiMessage(channel.seq, channel.time_ns, channel.gains[None]),
-            )
+            self._standing = channel
             if self._recorder:
-                self._recorder.states(model, received_s)
+                self._recorder.sounded(channel, received_s)
         if self._recorder:
             self._recorder.decision(decision, index, time_ns, plan.search_steps)
         self._note(

@@ -63,17 +63,11 @@ def design_per_user(states: FadingStates, search: PatternSearch, goal: Goal) -> 
 
 
 def design_shared(
-    states: FadingStates,
-    search: PatternSearch,
-    goal: Goal,
-    *,
-    per_user: bool = False,
-    as_version_1: bool = False,
+    states: FadingStates, search: PatternSearch, goal: Goal, *, per_user: bool = False
 ) -> Design:
     """Find multipliers for the patterns known, search at them, and repeat while that finds more.
 
     With `per_user`, the search gives each user a pattern.
-    `as_version_1` leaves out what the recordings of that version were made without.
     """
     pool, is_pair = _own_optima(states, goal, per_user), states.users == 2 and not states.wide
     trace = [pool.relax(goal)]
@@ -99,16 +93,13 @@ def design_shared(
         disputed = _most_disputed(pool, relaxed, choice.dual)
         if is_pair:
             _add_trade_offs(pool, states, search.solver, disputed)
-        if as_version_1:
-            choice = refine(pool, goal, relaxed, choice)
-        else:
-            choice = _compromise(pool, states, search.solver, disputed, goal, relaxed, choice)
+        choice = _compromise(pool, states, search.solver, disputed, goal, relaxed, choice)
     rows, dual, settled = choice
     is_near = dual.gap_to(relaxed.value) <= NEAR_THE_BOUND
     # Only for two users does the pool span a state's whole trade-off.
     if stop_reason == "converged" and not (is_near or (settled and is_pair)):
         stop_reason = "no improvement"
-    if is_near and not as_version_1:  # with the patterns held, the multipliers are far less sharp
+    if is_near:  # with the patterns held, the multipliers are far less sharp
         dual = dual._replace(objective=relaxed.objective)
     policy = [(1.0, relaxed.objective)]
     return Design(pool.settings[rows], pool.gains[rows], dual, [*trace, dual], stop_reason, policy)

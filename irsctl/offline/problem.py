@@ -24,7 +24,7 @@ _LEAST_ROWS = 1024
 class Workers:
     """The threads start when they are first needed, and end with this object."""
 
-    def __init__(self, count: int = 1) -> None:
+    def __init__(self, count: int) -> None:
         self._count, self._threads = count, ThreadPoolExecutor(count)
 
     def each(self, work: Callable[[slice], Result], parts: Sequence[slice]) -> Iterator[Result]:

@@ -7,7 +7,7 @@ import math
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -93,11 +93,10 @@ def export_probes(steps: Iterable[Step], recording: Recording, path: Path, kind:
     header += [f"power_dbm_{user}" for user in users]
     header += [f"angle_deg_{user}" for user in users if coherent]
 
-    def rounds() -> Iterator[tuple[int, list[Probe]]]:
+    def rounds() -> Iterator[tuple[int, Sequence[Probe]]]:
         number = recording.start.states - 1
         for step in steps:
-            if step.round:
-                yield (number := step.channel.seq), step.round.probes
+            yield (number := step.channel.seq), step.probes
         yield number + 1, recording.unfinished
 
     def power_dbm(readings: Complex) -> Real:

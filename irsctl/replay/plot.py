@@ -15,6 +15,7 @@ from irsctl.errors import BadInput
 from irsctl.figures import COLOURS, new_figure, save
 from irsctl.model.channel import Real
 from irsctl.model.plan import Decision, Users
+from irsctl.model.readings import to_dbm
 from irsctl.replay.replay import Replayed
 from irsctl.storage.records import Probe
 
@@ -122,10 +123,9 @@ class RunPlot:
         self._elapsed_ns += max(time_ns - self._last_ns, 0)  # a clock may be set back
         self._last_ns, elapsed_s = time_ns, self._elapsed_ns / 1e9
         self._runs[0].add(elapsed_s, *_row(decision, step.config, step.missed))
-        if len(self._runs) > 1 and replayed.decision:
+        if len(self._runs) > 1:
             self._runs[1].add(elapsed_s, *_row(replayed.decision, replayed.config, replayed.missed))
-        if step.round:
-            self._add_readings(step.round.probes, decision.gain_db)
+        self._add_readings(step.probes, decision.gain_db)
 
     def save(self, path: Path, unfinished: Sequence[Probe]) -> None:
         if not self._titles:
@@ -177,12 +177,14 @@ class RunPlot:
         return figure
 
     def _add_readings(self, probes: Sequence[Probe], gain_db: Sequence[float] | None) -> None:
+        """A missed reading has no place on a scale of dB, and neither has a gain of nothing."""
         sent_dbm, none = self._config.csi.probe_power_dbm, [np.nan] * self._users
         for probe in probes:
-            power = np.mean(np.abs(probe.reading.reshape(self._users, -1)) ** 2, axis=1)
-            gains_db = 10 * np.log10(np.where(power > 0, power, np.nan))
-            expected = gain_db if gain_db and probe is probes[-1] else none
-            self._readings.add(self._readings.count, *np.append(gains_db, expected) + sent_dbm)
+            values = probe.reading.reshape(self._users, -1)
+            read_dbm = np.where(np.nan_to_num(values).any(axis=1), to_dbm(values, sent_dbm), np.nan)
+            expected_dbm = np.add(gain_db if gain_db and probe is probes[-1] else none, sent_dbm)
+            expected_dbm[np.isinf(expected_dbm)] = np.nan
+            self._readings.add(self._readings.count, *read_dbm, *expected_dbm)
 
     def _draw_run(self, run: int, column: list[Axes]) -> None:
         series, users, colour, csi = self._runs[run], self._users, COLOURS[run], self._config.csi

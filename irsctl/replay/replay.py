@@ -3,18 +3,11 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import orjson
 
-from irsctl.assembly import (
-    make_controller,
-    make_csi_estimator,
-    make_sounding,
-    make_targets,
-    make_tracking,
-)
+from irsctl.assembly import make_controller, make_csi_estimator, make_targets
 from irsctl.config import Config
 from irsctl.config.schema import targets_of, with_targets
 from irsctl.config.stored import (
@@ -23,10 +16,9 @@ from irsctl.config.stored import (
     require_same_size,
     surface_differences,
 )
-from irsctl.control.controller import Controller
 from irsctl.control.loop import Loop
 from irsctl.errors import ConfigError
-from irsctl.model.channel import Channel, Patterns, Reading
+from irsctl.model.channel import Channel, Patterns
 from irsctl.model.plan import Decision, Plan, SurfaceState, Users
 from irsctl.storage.recording import Recording, Step
 
@@ -37,7 +29,6 @@ _ROUNDING = 1e-9
 class Replayed(NamedTuple):
     """
     Attributes:
-        decision, message: None for a round that cannot be recomputed.
         config: the one under which it was decided.
         difference: how an exact replay differs from the recording; None if it does not.
         rounded: whether it differs only in the last digits.
@@ -46,8 +37,8 @@ class Replayed(NamedTuple):
 
     step: Step
     config: Config
-    decision: Decision | None
-    message: bytes | None
+    decision: Decision
+    message: bytes
     difference: str | None = None
     rounded: bool = False
     missed: Users = ()
@@ -58,12 +49,11 @@ class _RecordedTestbed:
 
     def __init__(self, resting: Patterns | None) -> None:
         self.step: Step
-        self.channel: Channel | None = None
         self.missed: Users = ()
         self._own, self.in_force_ns = resting, 0
 
     def show(self, channel: Channel, plan: Plan) -> tuple[SurfaceState | None, Patterns | None]:
-        self.channel, recorded = channel, self.step.decided.decision
+        recorded = self.step.decided.decision
         if recorded.surface == "confirmed":
             return "confirmed", None
         return "unknown", recorded.patterns[0] if self._own is None else self._own
@@ -81,7 +71,8 @@ class _RecordedTestbed:
 class Replay:
     """An exact replay, unless `config` would decide otherwise than the recorded one.
 
-    Raises ConfigError if it cannot be applied to the recording.
+    A recording that does not hold its channels gives its stored decisions in place of an exact
+    replay. Raises ConfigError if `config` cannot be applied to the recording.
 
     Attributes:
         is_what_if: whether it decides under `config`.
@@ -102,35 +93,22 @@ class Replay:
         self.resumes = not learning_differences(config, recorded)
         if not self.resumes:
             start = start.model_copy(update={"multipliers": None})
-        self._sounds = recorded.csi.sounds and not self.is_what_if
-        self._make_sounding = make_sounding
-        if self._sounds and recording.version == 1:
-            from irsctl.replay.version_1 import (
-                make_plain_sounding,
-                sounding_controller,
-            )  # needs scipy
-
-            self._make_sounding = make_plain_sounding
-            controller: Controller = sounding_controller(lambda: self.config)
-        else:
-            is_old = recording.version == 1 and not self.is_what_if
-            controller = make_controller(config, start, as_version_1=is_old)
+        self._recomputes = self.is_what_if or recording.holds_channels
+        is_old = recording.version == 1 and not self.is_what_if
+        controller = make_controller(config, start, as_version_1=is_old)
         self._testbed = _RecordedTestbed(controller.setting.resting[0] if self.is_what_if else None)
         estimator, reviewers = make_csi_estimator(config, controller)
-        self._loop: Loop[Any] = Loop(
+        self._loop = Loop(
             config.system.scheme, estimator, controller, self._testbed, reviewers=reviewers
         )
-        if self._sounds and config.tracks:
-            self._loop.estimator = make_tracking(config, controller, start.states)
         self._started_ns = recording.started_ns
 
     def over(self, steps: Iterator[Step]) -> Iterator[Replayed]:
         for step in steps:
             self._testbed.step, recorded = step, step.decided.decision
-            decision = self._sound(step) if self._sounds else self._decide(step)
-            if decision is None:
-                yield Replayed(step, self.config, None, None, "its round now takes other probes")
-                continue
+            for config in step.reloads if self.follows_reloads else ():
+                self._retarget(config)
+            decision = self._decide(step) if self._recomputes else recorded
             if recorded.gain_db is None:  # as version 1 published it
                 decision = replace(decision, sic_order=None, gain_db=None)
             message = step.message(decision)
@@ -141,37 +119,16 @@ class Replay:
             else:
                 yield Replayed(step, self.config, recorded, published, rounded=True)
 
-    def _decide(self, step: Step) -> Decision | None:
-        for config in step.reloads if self.follows_reloads else ():
-            self._retarget(config)
-        channel = step.channel
-        if (
-            self.config.csi.predict_ms and not channel.time_ns
-        ):  # as the daemon would have stamped it
+    def _decide(self, step: Step) -> Decision:
+        channel, search_steps = step.channel, step.decided.search_steps
+        if self.is_what_if:
+            # It chooses its own patterns, and neither this host's clock nor the run's may count.
+            channel, search_steps = channel._replace(measured=None), 0
+        if self.config.csi.predict_ms and not channel.time_ns:
+            # As the daemon would have stamped it.
             channel = channel._replace(time_ns=self._started_ns + int(step.states.received_s * 1e9))
-        # In a what-if, neither this host's clock nor the recorded one's may count.
-        return self._loop.take(channel, 0 if self.is_what_if else step.decided.search_steps)
-
-    def _sound(self, step: Step) -> Decision | None:
-        """Return None if the round now takes other probes, so that it cannot be finished."""
-        loop, decision = self._loop, None
-        if step.round is None:
-            self._retarget(step.config)
-            return self._testbed.channel and loop.decide(self._testbed.channel)
-        self._retarget(step.round.config)
-        if not self.config.tracks:
-            loop.estimator = self._make_sounding(self.config, loop.controller, step.channel.seq)
-        loop.estimator.next_probe()  # which starts a round, under the targets of that moment
-        self._testbed.channel = None
-        for answered, probe in enumerate(step.round.probes):
-            if answered in step.round.reloads:
-                self._retarget(step.round.reloads[answered])
-            wanted = loop.estimator.next_probe()
-            if decision or wanted is None or not np.array_equal(wanted, probe.pattern):
-                return None
-            if probe is step.round.probes[-1]:
-                self._retarget(step.config)
-            decision = loop.take(Reading(probe.reading))
+        decision = self._loop.take(channel, search_steps)
+        assert decision is not None, "each channel is decided"
         return decision
 
     def _retarget(self, config: Config) -> None:

@@ -50,7 +50,7 @@ class Report:
         self._unconfirmed += decided.decision.surface != "confirmed"
         self._reloads += len(replayed.step.reloads)
         self._after_a_reload |= replayed.step.config is not self._recording.config
-        if self._what_if and replayed.decision:
+        if self._what_if:
             self._other.add(replayed.decision, replayed.missed)
         if replayed.difference is not None:
             self.differing += 1
@@ -71,6 +71,11 @@ class Report:
         lines = [f"{counted(count, 'decision')}, {faults}", f"recorded: {self._recorded}"]
         if self._what_if:
             return [*lines, f"what if:  {self._other}", *self._assumptions(self._what_if)]
+        if not self._recording.holds_channels:
+            cause = f"version {self._recording.version} did not record what a round measured"
+            return [*lines, f"these are the stored decisions; they were not recomputed, as {cause}"]
+        if self._recording.config.csi.sounds:
+            lines.append("the patterns and gains are those that the run arrived at from its probes")
         if self._rounded and not self.differing:
             verdict = f"every decision is the same, {self._rounded} of them but for rounding"
             return [*lines, verdict, self._explanation()]

@@ -27,7 +27,7 @@ def resend(steps: Iterable[Step], recorded: Config, config: Config) -> int:
         messages = itertools.groupby(steps, lambda step: step.decided.number - step.offset)
         for group in (group for _, group in messages):
             first = next(group)
-            message, received_s = first.states
+            message, received_s, _ = first.states
             states = message.states[first.offset :][: 1 + sum(1 for _ in group)]
             if origin_s is not None:
                 time.sleep(max(origin_s + received_s - time.monotonic(), 0))

@@ -19,13 +19,14 @@ from irsctl.control.checkpoint import Checkpoint
 from irsctl.errors import BadInput
 from irsctl.feed.csi_format import CsiMessage
 from irsctl.logs import log
-from irsctl.model.channel import Complex, Patterns
+from irsctl.model.channel import Channel, Complex, Patterns
 from irsctl.model.plan import Decision, Users
 from irsctl.storage.records import (
     PREAMBLE,
     Framer,
     Kind,
     encode_decided,
+    encode_measured,
     encode_probe,
     encode_states,
 )
@@ -155,6 +156,12 @@ class Recorder:
     def states(self, message: CsiMessage, received_s: float) -> None:
         self._file.append(Kind.STATES, encode_states(message, received_s - self._started_s))
 
+    def sounded(self, channel: Channel, received_s: float) -> None:
+        """Record a channel that came of probes, just as the controller was given it."""
+        assert channel.measured is not None
+        self.states(CsiMessage(channel.seq, channel.time_ns, channel.gains[None]), received_s)
+        self._file.append(Kind.MEASURED, encode_measured(channel.measured))
+
     def decision(self, decision: Decision, index: int, time_ns: int, search_steps: int) -> None:
         self._file.append(Kind.DECISION, encode_decided(decision, index, time_ns, search_steps))
 
@@ -165,6 +172,7 @@ class Recorder:
         self._file.append(Kind.ROUND, b"")
 
     def probe(self, pattern: Patterns, reading: Complex) -> None:
+        """`pattern` has shape (N,), and `reading` (K,) or (K, F)."""
         self._file.append(Kind.PROBE, encode_probe(pattern, reading))
 
     def missed_slots(self, users: Users) -> None:

@@ -1,7 +1,7 @@
 """A recording as a stream of checked steps, one for each decision."""
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -23,27 +23,13 @@ from irsctl.storage.records import (
     Probe,
     Received,
     decode_decided,
+    decode_measured,
     decode_missed,
     decode_probe,
     decode_states,
 )
 from irsctl.storage.snapshot import decode_snapshot
 from irsctl.text import printable
-
-_MOST_PROBES = 1 << 17  # several times the longest round
-
-
-class Round(NamedTuple):
-    """The probes that led to a decision: a round or, under tracking, all since the last decision.
-
-    Attributes:
-        config: with the targets in force when it began.
-        reloads: those that came into force within it, by how many probes had been answered.
-    """
-
-    config: Config
-    probes: list[Probe]
-    reloads: dict[int, Config]
 
 
 class Step(NamedTuple):
@@ -53,8 +39,8 @@ class Step(NamedTuple):
         reloads: the configurations that came into force since the step before, in order.
         config: the one in force for this step.
         states, offset: the message that held the state, and the state's place in it.
-        round: the one that ended in this decision, whose model is the state. None for CSI, and
-            for a sounded channel that was decided again because the surface was lost or came back.
+        probes: those that led to the state: a round or, under tracking, all since the last one.
+            Empty for CSI, and for a model decided again as the surface was lost or came back.
         missed: the users whose slots were not shown. Version 1 counted those as served.
     """
 
@@ -63,7 +49,7 @@ class Step(NamedTuple):
     config: Config
     states: Received
     offset: int
-    round: Round | None
+    probes: Sequence[Probe] = ()
     missed: Users = ()
 
     @property
@@ -73,8 +59,9 @@ class Step(NamedTuple):
 
     @property
     def channel(self) -> Channel:
-        message = self.states.message
-        return Channel(self.csi, (message.seq + self.offset) % SEQ_MODULUS, message.time_ns)
+        message, _, measured = self.states
+        seq = (message.seq + self.offset) % SEQ_MODULUS
+        return Channel(self.csi, seq, message.time_ns, measured)
 
     def message(self, decision: Decision) -> bytes:
         """Return `decision` as the daemon would have published it at this step."""
@@ -93,7 +80,7 @@ class Recording:
         header: the first record, as JSON.
         cut_short: once `steps` has ended, why the file stops before the run did; None if whole.
         missed_switches: switches to a later TDMA slot, so far, that were not acknowledged.
-        unfinished: once `steps` has ended, the probes of a round that the run did not finish.
+        unfinished: once `steps` has ended, the probes that led to no decision.
     """
 
     def __init__(self, file: BinaryIO) -> None:
@@ -113,6 +100,11 @@ class Recording:
         """The Unix time at which it began; 0 if its first record does not say."""
         time_ns = orjson.loads(self.header).get("time_ns")
         return time_ns if isinstance(time_ns, int) else 0
+
+    @property
+    def holds_channels(self) -> bool:
+        """Whether it holds all that the controller was given, and so can be recomputed."""
+        return self.version >= 3 or not self.config.csi.sounds
 
     @property
     def offset(self) -> int:
@@ -148,9 +140,9 @@ class Recording:
         patterns, state_count = (system.pattern_count, elements), config.surface.state_count
         safe = system.outage is not None
         shape = DecisionShape(self.version, system.scheme, config.size, patterns, state_count, safe)
-        state_shape = config.size.state
+        state_shape, needs_measured = config.size.state, sounds and self.holds_channels
         states: Received | None = None
-        sounded: Round | None = None
+        probes: list[Probe] = []
         step: Step | None = None
         reloads: tuple[Config, ...] = ()
         offset = 0
@@ -159,28 +151,27 @@ class Recording:
                 decided = decode_decided(payload, shape)
                 if decided.number != index:
                     raise ValueError(f"decision {decided.number} stands where {index} belongs")
-                if states and sounds == (sounded is not None):
-                    step = Step(decided, reloads, config, states, offset, sounded)
-                    sounded = Round(config, [], {}) if config.tracks else None
+                if states and needs_measured == (states.measured is not None):
+                    step, probes = Step(decided, reloads, config, states, offset, probes or ()), []
                     offset += 1
                     states = states if offset < len(states.message.states) else None
                 elif sounds and step and not states:
-                    step = Step(decided, reloads, config, step.states, 0, None)
+                    step = Step(decided, reloads, config, step.states, 0)
                 else:
                     raise ValueError("a decision has no state")
                 index, reloads = index + 1, ()
                 yield step
             elif kind == Kind.STATES and states is None:
                 states, offset = decode_states(payload, state_shape), 0
+            elif kind == Kind.MEASURED and needs_measured and states and not states.measured:
+                states = states._replace(measured=decode_measured(payload, shape))
             elif kind == Kind.TARGETS:
                 config = with_targets(config, orjson.loads(payload))
                 reloads += (config,)
-                if sounded:
-                    sounded.reloads[len(sounded.probes)] = config
-            elif kind == Kind.ROUND and sounds and (sounded is None or config.tracks):
-                sounded = sounded or Round(config, [], {})
-            elif kind == Kind.PROBE and sounded and len(sounded.probes) < _MOST_PROBES:
-                sounded.probes.append(decode_probe(payload, config.size, state_count))
+            elif kind == Kind.ROUND and sounds:
+                pass  # a mark for other readers: probes belong to the next model, wherever it falls
+            elif kind == Kind.PROBE and sounds:
+                probes.append(decode_probe(payload, config.size, state_count))
             elif kind == Kind.MISSED_SLOTS and step:
                 self.missed_switches += len(payload) or 1
                 yield step._replace(missed=decode_missed(payload, users))
@@ -191,7 +182,7 @@ class Recording:
                 raise ValueError(f"a record of kind {kind} has no place here")
         else:
             self.cut_short = "the daemon was killed or still runs, or its disk failed"
-        self.unfinished = sounded.probes if sounded else []
+        self.unfinished = probes
 
     def _end(self, cause: str) -> None:
         """Version 1 wrote a second end record if the disk stalled as the daemon stopped."""

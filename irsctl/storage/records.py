@@ -12,11 +12,11 @@ import numpy as np
 
 from irsctl.errors import BadInput
 from irsctl.feed.csi_format import CsiMessage
-from irsctl.model.channel import Complex, Patterns, Size, require_finite
+from irsctl.model.channel import Complex, Measured, Patterns, Size, require_finite
 from irsctl.model.plan import Decision, Scheme, Users
 
 MAGIC = b"IRSCREC\n"
-VERSION = 2
+VERSION = 3
 PREAMBLE = MAGIC + struct.pack("<I", VERSION)
 MAX_PAYLOAD_BYTES = 129 << 20  # the largest CSI message, even as complex128
 
@@ -96,13 +96,19 @@ class Kind(IntEnum):
     PROBE = 6
     MISSED_SLOTS = 7
     END = 8
+    MEASURED = 9
 
 
 class Received(NamedTuple):
-    """A CSI message, or the model that a round of sounding arrived at."""
+    """A CSI message, or the model that a round of sounding arrived at.
+
+    Attributes:
+        measured: what came with a model. Versions 1 and 2 did not store it.
+    """
 
     message: CsiMessage
     received_s: float  # since the recording began
+    measured: Measured | None = None
 
 
 class Decided(NamedTuple):
@@ -206,8 +212,23 @@ def decode_decided(payload: bytes, shape: DecisionShape) -> Decided:
     return Decided(decision, index, time_ns, search_steps)
 
 
+def encode_measured(measured: Measured) -> bytes:
+    gains, patterns = measured.gains.astype("<f8"), measured.patterns.astype(np.uint8)
+    return bytes([bool(measured.solver_failed)]) + gains.tobytes() + patterns.tobytes()
+
+
+def decode_measured(payload: bytes, shape: DecisionShape) -> Measured:
+    (failed,), size = struct.unpack_from("?", payload), shape.size
+    gains = np.frombuffer(payload, "<f8", size.users * size.subcarriers, offset=1)
+    if not (np.isfinite(gains) & (gains >= 0)).all():
+        raise ValueError("a measured gain is negative or not finite")
+    patterns = _patterns(payload[1 + gains.nbytes :], shape.patterns, shape.states)
+    # A copy, as a read-only array would have the kernels compiled again.
+    return Measured(patterns.copy(), gains.astype(np.float64).reshape(size.links), failed)
+
+
 def encode_probe(pattern: Patterns, reading: Complex) -> bytes:
-    return reading.astype("<c16").tobytes() + pattern.tobytes()
+    return reading.astype("<c16").tobytes() + pattern.astype(np.uint8).tobytes()
 
 
 def decode_probe(payload: bytes, size: Size, states: int) -> Probe:

@@ -174,15 +174,6 @@ def test_arbitrary_bytes_give_a_state_or_a_refusal(body, vouched):
         decode_state(vouched * f"{json.dumps(head)}\n".encode() + body, CONFIG)
 
 
-def test_a_round_that_takes_other_probes_is_a_difference():
-    records = records_of(FILES["sounding"])
-    kind, payload = records[2]
-    records[2] = kind, payload[:-1] + bytes([1 - payload[-1]])
-    recording = Recording(io.BytesIO(framed(records)))
-    (replayed,) = Replay(recording, None).over(recording.steps())
-    assert (replayed.message, replayed.difference) == (None, "its round now takes other probes")
-
-
 def test_the_command_tells_a_difference_from_damage(tmp_path):
     records, path = records_of(GOOD), tmp_path / "run.irsrec"
     kind, payload = records[3]

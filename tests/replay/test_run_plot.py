@@ -22,7 +22,7 @@ def steps_of(name):
 def panels_of(steps):
     plot = RunPlot(steps[0].config, compares=False)
     for step in steps:
-        plot.add(Replayed(step, step.config, None, None))
+        plot.add(Replayed(step, step.config, step.decided.decision, b""))
     panels = plot.draw().axes
     assert all(panel.has_data() for panel in panels)
     return panels
@@ -54,7 +54,7 @@ def test_a_long_run_shows_its_pauses_and_who_got_nothing():
 
 def test_a_sounded_run_shows_each_reading():
     steps = steps_of("sounding-power-tdma")
-    readings = [probe.reading for step in steps if step.round for probe in step.round.probes]
+    readings = [probe.reading for step in steps for probe in step.probes]
     expected = 20 * np.log10(np.abs(readings)) + steps[0].config.csi.probe_power_dbm
     drawn = [panel.lines[0].get_ydata() for panel in panels_of(steps)[:2]]
     np.testing.assert_allclose(np.transpose(drawn), expected)
