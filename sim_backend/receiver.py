@@ -50,7 +50,7 @@ class Receiver:
     """
 
     def __init__(self, flaws: Flaws, sent_dbm: float, noise_db: float, seed: int) -> None:
-        self._flaws, self._sent_dbm, self._noise_db = flaws, sent_dbm, noise_db
+        self._flaws, self.sent_dbm, self._noise_db = flaws, sent_dbm, noise_db
         self._rng = np.random.default_rng([seed, _FAULTS])
         self._buffer: deque[Complex] = deque(maxlen=flaws.late + 1)
         self._powers_mw: deque[NDArray[np.float64]] = deque(maxlen=flaws.mean_of)
@@ -88,7 +88,7 @@ class Receiver:
         errors, floor = rng.normal(size=(2, *received.shape, 2)) @ [1, 1j]
         noisy = received * np.exp(errors * self._noise_db * np.log(10) / 20)
         if flaws.noise_floor_dbm is not None:
-            noisy += floor * np.sqrt(10 ** ((flaws.noise_floor_dbm - self._sent_dbm) / 10) / 2)
+            noisy += floor * np.sqrt(10 ** ((flaws.noise_floor_dbm - self.sent_dbm) / 10) / 2)
         level = np.sqrt(np.mean(np.abs(noisy) ** 2, axis=1)) + 1e-50
         gain = np.abs(self._read_level(level + 0j, noisy=False)) / level
         late = rng.uniform(-1, 1, (len(level), 1)) * flaws.timing_samples
@@ -97,7 +97,7 @@ class Receiver:
 
     def _read_level(self, received: Complex, *, noisy: bool = True) -> Complex:
         flaws, rng = self._flaws, self._rng
-        power_mw = np.maximum(np.abs(received), 1e-50) ** 2 * 10 ** (self._sent_dbm / 10)
+        power_mw = np.maximum(np.abs(received), 1e-50) ** 2 * 10 ** (self.sent_dbm / 10)
         if noisy and flaws.noise_floor_dbm is not None:
             power_mw = power_mw + 10 ** (flaws.noise_floor_dbm / 10)
         error_db, turn_db = rng.normal(scale=self._noise_db * noisy, size=(2, len(received)))
@@ -121,7 +121,7 @@ class Receiver:
             level_dbm = np.abs(level_dbm)
         # The phase is as uncertain as the amplitude.
         phase = np.exp(1j * (np.angle(received) + turn_db * np.log(10) / 20))
-        return np.asarray(10 ** ((level_dbm - self._sent_dbm) / 20) * phase)
+        return np.asarray(10 ** ((level_dbm - self.sent_dbm) / 20) * phase)
 
     def _smooth(self, level_dbm: NDArray[np.float64]) -> NDArray[np.float64]:
         """The means are kept inside the meter, before it rounds, clips or drops a reading."""
@@ -136,4 +136,4 @@ class Receiver:
 
     def power_dbm(self, received: Complex) -> NDArray[np.float64]:
         """Return a reading of power alone. It is rounded a little, so that whole dB stay whole."""
-        return np.asarray(np.round(self._sent_dbm + 20 * np.log10(np.abs(self.read(received))), 10))
+        return np.asarray(np.round(self.sent_dbm + 20 * np.log10(np.abs(self.read(received))), 10))

@@ -1,90 +1,77 @@
-"""A still room with a geometry, the powers received in it, and an instrument that reads them."""
+"""The powers received in a still room, and an instrument that reads them."""
 
 import contextlib
 import select
 import socket
-from collections.abc import Callable, Sequence
-from typing import Protocol
+from collections.abc import Callable, Mapping
 
 import numpy as np
-from numpy.typing import NDArray
 
+from sim_backend.coupling import Coupling
 from sim_backend.fading import Complex
 from sim_backend.receiver import Receiver
+from sim_backend.scene import Real
 
-Real = NDArray[np.float64]
-
-_ROOM = 200  # apart from the fading's random streams
-_USER_AZIMUTHS = (10, -55, 45, -10, 60, -45, 20, -65, 50, -20, 0, 70, -5, 40, -75, 15)
-_USER_DISTANCE_M = 3.0
 _LONGEST_LINE = 1 << 16
 
 
-class Furnishing(Protocol):
-    """The keys of [sim.scene], as in docs/simulator.md."""
-
-    transmitter: list[float]
-    receivers: list[list[float]]
-    direct_db: float
-    echoes: int
-    echo_db: float
-    scatter_db: float
-
-
-def room_channel(
-    settings: Furnishing, positions: Real, wavelength: float, users: int, seed: int
-) -> Complex:
-    """Return linear amplitude gains, shape (users, 1 + N): h_k, then c_kn.
-
-    Args:
-        positions: x and y of the elements in metres, shape (N, 2).
-    """
-    elements = np.pad(positions, ((0, 0), (0, 1)))
-
-    def hop(place: Sequence[float]) -> Complex:
-        """Free space, between isotropic antennas."""
-        azimuth, elevation = np.radians(place[:2])
-        level = np.cos(elevation)
-        toward = np.array([level * np.sin(azimuth), np.sin(elevation), level * np.cos(azimuth)])
-        waves = np.linalg.norm(place[2] * toward - elements, axis=1) / wavelength
-        return np.asarray(np.exp(-2j * np.pi * waves) / (4 * np.pi * np.maximum(waves, 1)))
-
-    places = settings.receivers or [[a, 0, _USER_DISTANCE_M] for a in _USER_AZIMUTHS[:users]]
-    incident, channel = hop(settings.transmitter), []
-    for user, place in enumerate(places):
-        rng = np.random.default_rng([seed, _ROOM, user])
-        leaving = hop(place)
-        in_phase = np.abs(incident * leaving).sum()
-        direct = in_phase * 10 ** (settings.direct_db / 20) * np.exp(2j * np.pi * rng.random())
-        for _ in range(settings.echoes):
-            echo = hop([rng.uniform(-70, 70), rng.uniform(-30, 30), place[2]])
-            leaving = leaving + echo * 10 ** (settings.echo_db / 20) * 1j ** rng.uniform(0, 4)
-        cascaded = incident * leaving
-        spread = np.sqrt(np.mean(np.abs(cascaded) ** 2) / 2) * 10 ** (settings.scatter_db / 20)
-        scatter = rng.normal(scale=spread, size=2 * len(cascaded)).view(np.complex128)
-        channel.append([direct, *(cascaded + scatter)])
-    return np.array(channel)
-
-
 class Room:
-    """Attributes:
-    channel: shape (K, [F,] 1 + N).
-    reflection: u per state.
+    """Its methods take the reflections that the elements were told to have, shape (N,).
+
+    Attributes:
+        channel: shape (K, [F,] 1 + N): h_k, then c_kn, as if no element were coupled or dead.
+        band: the same on all frequencies that the meter hears, shape (K, F, 1 + N). A meter of
+            power may hear more than `channel` has.
+        reflection: u per state.
+        dead: the state of each element that ignores its command, by its number.
     """
 
-    def __init__(self, channel: Complex, reflection: Complex, receiver: Receiver) -> None:
+    def __init__(
+        self,
+        channel: Complex,
+        reflection: Complex,
+        receiver: Receiver,
+        *,
+        dead: Mapping[int, int] | None = None,
+        coupling: Coupling | None = None,
+        band: Complex | None = None,
+    ) -> None:
         self.channel, self.reflection, self._receiver = channel, reflection, receiver
+        self.dead, self.coupling, self._band = dict(dead or {}), coupling, band
+
+    @property
+    def band(self) -> Complex:
+        if self._band is not None:
+            return self._band
+        return self.channel.reshape(len(self.channel), -1, self.channel.shape[-1])
+
+    def response(self, reflections: Complex) -> Complex:
+        """Return the true linear amplitude gains on the frequencies of `band`, shape (K, F)."""
+        actual, band = np.array(reflections, np.complex128), self.band
+        actual[list(self.dead)] = self.reflection[list(self.dead.values())]
+        if self.coupling is not None:
+            return band[..., 0] + self.coupling.through(actual)
+        return np.asarray(band[..., 0] + (band[..., 1:] * actual).sum(axis=-1))
+
+    def true_dbm(self, reflections: Complex) -> Real:
+        """Return the mean power over the band, shape (K,), with no noise or fault."""
+        level = np.maximum(_rms(self.response(reflections)), 1e-50)
+        return np.asarray(self._receiver.sent_dbm + 20 * np.log10(level))
 
     def power_dbm(self, reflections: Complex) -> Real:
-        """Return one noisy reading, shape (K,), with the elements reflecting so, shape (N,)."""
-        return self._receiver.power_dbm(self._received(reflections))
+        """Return one noisy reading of `true_dbm`."""
+        return self._receiver.power_dbm(_rms(self.response(reflections)).astype(np.complex128))
 
     def trace(self, reflections: Complex) -> Real:
         """As `power_dbm`, but the real and imaginary part of each user's e on each subcarrier."""
-        return self._receiver.read(self._received(reflections)).ravel().view(np.float64)
+        received = self.response(reflections)
+        if self.channel.ndim == 2:
+            received = received[:, received.shape[1] // 2]
+        return self._receiver.read(received).ravel().view(np.float64)
 
-    def _received(self, reflections: Complex) -> Complex:
-        return np.asarray(self.channel[..., 0] + (self.channel[..., 1:] * reflections).sum(axis=-1))
+
+def _rms(received: Complex) -> Real:
+    return np.asarray(np.sqrt(np.mean(np.abs(received) ** 2, axis=1)))
 
 
 class Instrument:

@@ -285,6 +285,16 @@ class Config(Table):
         return self
 
     @model_validator(mode="after")
+    def _the_scene_can_be_built(self) -> Self:
+        self.sim.check_scene(self.surface, self.system.users, self.system.subcarriers)
+        if self.reads_channel and (width := self.sim.scene.rssi_bandwidth_mhz):
+            allowed = (
+                'no such key with system.subcarriers above 1 or "sounding-channel" as csi.source'
+            )
+            raise Conflict("sim.scene.rssi_bandwidth_mhz", width, allowed)
+        return self
+
+    @model_validator(mode="after")
     def _open_sockets_are_protected(self) -> Self:
         if self.security is None:
             check_reach(self.csi, self.decisions)

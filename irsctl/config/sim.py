@@ -4,8 +4,9 @@ import cmath
 import math
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, Field, field_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
+from irsctl.config.surface import SurfaceTable
 from irsctl.config.table import Conflict, Table
 
 _Metres = Annotated[float, Field(ge=-1e5, le=1e5)]
@@ -54,6 +55,23 @@ def _in_front(place: list[float]) -> list[float]:
 _Place = Annotated[list[float], Field(min_length=3, max_length=3), AfterValidator(_in_front)]
 _PLACE = "[azimuth, elevation, metres], with angles from -90 to 90 and a distance above 0"
 _Level = Annotated[float, Field(ge=-200, le=100, description="a number from -200 to 100, in dB")]
+_Walls = Annotated[list[Annotated[float, Field(ge=0, le=1e5)]], Field(min_length=6, max_length=6)]
+_DeadElement = Annotated[list[Annotated[int, Field(ge=0)]], Field(min_length=2, max_length=3)]
+_USER_AZIMUTHS = (10, -55, 45, -10, 60, -45, 20, -65, 50, -20, 0, 70, -5, 40, -75, 15)
+_USER_DISTANCE_M = 3.0
+_GEOMETRIC_KEYS = "horn_deg", "element_exponent", "walls_m", "coupling_db", "rssi_bandwidth_mhz"
+_MOST_COUPLED = 1024  # elements; their coupling is a full matrix
+
+
+def _point(place: list[float]) -> list[float]:
+    """Return x, y and z in metres."""
+    azimuth, elevation = map(math.radians, place[:2])
+    level_m = place[2] * math.cos(elevation)
+    return [
+        level_m * math.sin(azimuth),
+        place[2] * math.sin(elevation),
+        level_m * math.cos(azimuth),
+    ]
 
 
 class SceneTable(Table):
@@ -65,6 +83,95 @@ class SceneTable(Table):
     echoes: int = Field(default=2, ge=0, le=100, description="a whole number from 0 to 100")
     echo_db: _Level = -8
     scatter_db: _Level = -15
+
+    horn_deg: float | None = Field(default=None, ge=1, le=170, description="a number from 1 to 170")
+    sidelobe_db: float = Field(default=-25, ge=-200, le=-3, description="a number from -200 to -3")
+    element_exponent: float | None = Field(
+        default=None, ge=0, le=10, description="a number from 0 to 10"
+    )
+    walls_m: _Walls | None = Field(
+        default=None,
+        description="[left, right, floor, ceiling, behind, ahead], each from 0 to 100000 metres",
+    )
+    wall_loss_db: _Loss = Field(default=6, description="a number from 0 to 300")
+    bounces: int = Field(default=2, ge=1, le=6, description="a whole number from 1 to 6")
+    obstacle_db: _Loss = Field(default=0, description="a number from 0 to 300")
+    coupling_db: float | None = Field(
+        default=None, ge=-200, le=0, description="a number from -200 to 0"
+    )
+    dead: list[_DeadElement] = Field(
+        default=[], description="a list of [row, column] or [row, column, state]"
+    )
+    dead_share: _Chance = 0
+    rssi_bandwidth_mhz: float | None = Field(
+        default=None, gt=0, le=1e5, description="above 0 and up to 100000"
+    )
+
+    @property
+    def traces_direct_path(self) -> bool:
+        """Whether the direct path follows from the geometry, and not from `direct_db`."""
+        return self.horn_deg is not None or self.walls_m is not None
+
+    def geometric_keys(self) -> dict[str, Any]:
+        """Return the keys that are on and need the elements' places, with their values."""
+        return self._changed(*_GEOMETRIC_KEYS)
+
+    def meter_keys(self) -> dict[str, Any]:
+        """As `geometric_keys`, with those of dead elements."""
+        return self._changed(*_GEOMETRIC_KEYS, "dead", "dead_share")
+
+    def antennas(self, users: int) -> list[list[float]]:
+        """Return x, y and z in metres, of the transmitter and then of each receiver."""
+        usual = [[azimuth, 0, _USER_DISTANCE_M] for azimuth in _USER_AZIMUTHS[:users]]
+        return [_point(place) for place in (self.transmitter, *(self.receivers or usual))]
+
+    def dead_states(self, surface: SurfaceTable) -> dict[int, int]:
+        """Return the state of each element of `dead`, by its number, or raise Conflict."""
+        states: dict[int, int] = {}
+        for index, entry in enumerate(self.dead):
+            key, layout = f"sim.scene.dead[{index}]", surface.layout()
+            row, column, state = (*entry, 0)[:3]
+            if (element := layout.element_at(row, column)) is None:
+                rows, columns = layout.shape
+                allowed = f"the place of an element, counted from 0 in a grid of {rows} x {columns}"
+                raise Conflict(key, entry, allowed)
+            if state >= surface.state_count:
+                raise Conflict(key, entry, f"a state from 0 to {surface.state_count - 1}")
+            if states.setdefault(element, state) != state:
+                raise Conflict(key, entry, "one state for each element")
+        return states
+
+    def _changed(self, *keys: str) -> dict[str, Any]:
+        return self.model_dump(include=set(keys), exclude_defaults=True)
+
+    @model_validator(mode="after")
+    def _every_key_has_an_effect(self) -> Self:
+        traced, walled = self.traces_direct_path, self.walls_m is not None
+        rules = {
+            "sidelobe_db": (self.horn_deg is not None, "without horn_deg"),
+            "wall_loss_db": (walled, "without walls_m"),
+            "bounces": (walled, "without walls_m"),
+            "obstacle_db": (traced, "without horn_deg or walls_m; set direct_db"),
+            "direct_db": (not traced, "with horn_deg or walls_m; set obstacle_db"),
+        }
+        for key, value in self._changed(*rules).items():
+            applies, when = rules[key]
+            if not applies:
+                raise Conflict(key, value, f"no such key {when}")
+        return self
+
+
+def _check_walls(scene: SceneTable, corners: list[list[float]], users: int) -> None:
+    if (walls := scene.walls_m) is None:
+        return
+    transmitter, *receivers = scene.antennas(users)
+    points = [("the surface's corner", corner) for corner in corners]
+    points.append(("sim.scene.transmitter", transmitter))
+    points += [(f"sim.scene.receivers[{user}]", point) for user, point in enumerate(receivers)]
+    for name, point in points:
+        if not all(-walls[2 * axis] <= at <= walls[2 * axis + 1] for axis, at in enumerate(point)):
+            where = "{:.2f} m right, {:.2f} m up and {:.2f} m ahead".format(*point)
+            raise Conflict("sim.scene.walls_m", walls, f"walls around {name}, which is {where}")
 
 
 _DBM = "a number from -200 to 100, in dBm"
@@ -148,6 +255,29 @@ class SimTable(Table):
     def _one_position_needs_no_list(cls, given: Any) -> Any:
         is_bare = isinstance(given, list) and given and not isinstance(given[0], list)
         return [given] if is_bare else given
+
+    def check_scene(self, surface: SurfaceTable, users: int, subcarriers: int) -> None:
+        """Raise Conflict, with the key's whole name, if the scene does not fit the surface."""
+        scene = self.scene
+        scene.dead_states(surface)
+        if not (keys := scene.geometric_keys()):
+            return
+        if (geometry := surface.geometry()) is None:
+            key, value = next(iter(keys.items()))
+            allowed = "no such key without a surface.pitch_mm and surface.carrier_ghz that fit"
+            raise Conflict(f"sim.scene.{key}", value, allowed)
+        if scene.coupling_db is not None and surface.element_count > _MOST_COUPLED:
+            allowed = f"no such key with more than {_MOST_COUPLED} elements"
+            raise Conflict("sim.scene.coupling_db", scene.coupling_db, allowed)
+        widths = {"sim.scene.rssi_bandwidth_mhz": scene.rssi_bandwidth_mhz}
+        if subcarriers > 1:
+            widths["sim.bandwidth_mhz"] = self.bandwidth_mhz
+        for key, width_mhz in widths.items():
+            if width_mhz and surface.carrier_ghz and width_mhz > 1e3 * surface.carrier_ghz:
+                raise Conflict(key, width_mhz, "a band no wider than surface.carrier_ghz")
+        positions = geometry[0]
+        corners = [[*positions.min(axis=0), 0], [*positions.max(axis=0), 0]]
+        _check_walls(scene, corners, users)
 
     def for_users(self, users: int) -> Self:
         """Return the table with a position for each user, or raise Conflict."""

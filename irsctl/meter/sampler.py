@@ -14,12 +14,9 @@ from irsctl.config.meter import METERS, MeterTable
 from irsctl.config.plugins import named
 from irsctl.errors import ConfigError
 from irsctl.meter.contract import Meter, MeterError, MeterSettings
+from irsctl.meter.simulated import room_of
 from irsctl.model.channel import Complex, Patterns, Real
 from irsctl.text import counted, printable, quote
-from sim_backend.fading import FadingChannel
-from sim_backend.judge import reflection_table
-from sim_backend.receiver import Receiver
-from sim_backend.room import Room, room_channel
 
 Measure = Callable[[], ArrayLike]
 
@@ -178,20 +175,6 @@ class Sampler:
                 read = room.trace if config.reads_channel else room.power_dbm
                 return _Function(settings, lambda: read(room.reflection[held()]))
         return _Guarded(settings, cast(Meter, METERS.load(table.driver, Meter, settings)))
-
-
-def room_of(config: Config) -> Room:
-    """Return the still room of [sim.scene]; for a band or with no geometry, one fading state."""
-    surface, sim, users = config.surface, config.sim, config.system.users
-    if (geometry := surface.geometry()) and config.system.subcarriers == 1:
-        channel = room_channel(sim.scene, *geometry, users, sim.seed)
-    else:
-        columns = surface.layout().shape[1]
-        fading = FadingChannel(sim, surface.element_count, columns, config.system.subcarriers)
-        channel = fading.at(0, 0)
-    reflection = reflection_table(surface.state_bits, surface.measured_states)
-    receiver = Receiver(sim.readings, config.csi.probe_power_dbm, sim.probe_noise_db, sim.seed)
-    return Room(channel, reflection, receiver)
 
 
 class _Function(Meter):

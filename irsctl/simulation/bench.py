@@ -7,7 +7,7 @@ from irsctl.config import Config
 from irsctl.config.explain import bad_value
 from irsctl.errors import ConfigError
 from irsctl.logs import log
-from irsctl.meter.sampler import room_of
+from irsctl.meter.simulated import room_of
 from irsctl.model.channel import Real
 from irsctl.simulation.rig import start_boards
 from irsctl.stopping import StopRequest

@@ -64,6 +64,9 @@ class Rig:
 @contextmanager
 def open_rig(config: Config) -> Iterator[Rig]:
     """Yield the sockets, and the surface's boards unless the daemon starts its own."""
+    for key, value in config.sim.scene.meter_keys().items():
+        allowed = "no such key when CSI or answers are sent, as only a [meter] reads the scene"
+        raise ConfigError(bad_value(f"sim.scene.{key}", value, allowed))
     keys = client_keys(config.security)
     with ExitStack() as resources:
         context = resources.enter_context(sockets.open_context())

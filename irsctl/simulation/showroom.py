@@ -12,7 +12,7 @@ from irsctl.model.geometry import Bearing, Geometry
 from irsctl.simulation.demo import running_daemon
 from irsctl.stopping import StopRequest
 from sim_backend.fading import Complex
-from sim_backend.room import room_channel
+from sim_backend.scene import room_channel
 from sim_backend.testbed import Testbed
 
 SOURCE = Bearing(-10, 30, 5)
