@@ -15,12 +15,17 @@ _BYTE_ORDER_MARKS = (
 )
 
 
+def encoding_of(start: bytes) -> str | None:
+    """Return which UTF-16 or UTF-32 a text is in, if either."""
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if start.startswith(mark)), None)
+    if encoding is None and b"\0" in start[:2] and any(start[:2]):  # UTF-16 without a mark
+        return "utf-16-be" if start[0] == 0 else "utf-16-le"
+    return encoding
+
+
 def decode_text(data: bytes) -> str:
     """Return text with LF line ends. Bytes of a legacy code page become `UNDECODABLE`."""
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:2] and any(data[:2]):  # UTF-16 without a mark
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    text = data.decode(encoding or "utf-8", errors="replace").strip("\ufeff\x1a")
+    text = data.decode(encoding_of(data) or "utf-8", errors="replace").strip("\ufeff\x1a")
     # The look-behind keeps a long run of CRs from taking quadratic time.
     return re.sub(r"\r(?<!\r\r)\r*+\n", "\n", text).replace("\r", "\n")
 

@@ -156,7 +156,7 @@ def fit(
             **_further_arrays(log, models, settings),
         )
     print(_summary(models, settings), flush=True)
-    _warn(models, settings, by_powers=log.channel is None)
+    _warn(models, settings, by_powers=not log.readings.coherent)
     if plot:
         _draw(models, settings, plot)
     if any(model.fit.faults for model in models.values()):
@@ -190,7 +190,8 @@ def _further_arrays(
 
     from irsctl.model.coupling import SURROUNDINGS
 
-    arrays: dict[str, Any] = {} if log.hertz is None else {"frequency_hz": log.hertz}
+    hertz = log.readings.hertz
+    arrays: dict[str, Any] = {} if hertz is None else {"frequency_hz": hertz}
     if any(model.coupled for model in models.values()):
         plain = config.surface.phase_states().reflection.reshape(2, 1, 1, 1, 1) * np.ones(
             SURROUNDINGS
@@ -208,9 +209,12 @@ def _further_arrays(
 
 def _model_all(log: "ProbeLog", config: "FitConfig") -> dict[str, "ReceiverModel"]:
     from irsctl.cli.progress import progress_bar
+    from irsctl.model.readings import to_dbm
     from irsctl.offline.log_model import model_receiver
     from irsctl.offline.log_responses import model_responses
 
+    patterns, values, coherent, hertz, *_ = log.readings
+    power_dbm = to_dbm(values, config.csi.probe_power_dbm)
     models: dict[str, ReceiverModel] = {}
     with progress_bar("fitting") as show:
 
@@ -220,11 +224,9 @@ def _model_all(log: "ProbeLog", config: "FitConfig") -> dict[str, "ReceiverModel
         for own, name in enumerate(log.receivers):
             try:
                 models[name] = (
-                    model_receiver(log.patterns, log.power_dbm[:, own], config, progress)
-                    if log.channel is None
-                    else model_responses(
-                        log.patterns, log.channel[:, own], log.hertz, config, progress
-                    )
+                    model_receiver(patterns, power_dbm[:, own], config, progress)
+                    if not coherent
+                    else model_responses(patterns, values[:, own], hertz, config, progress)
                 )
             except BadInput as error:
                 raise BadInput(f"receiver {name}: {error}") from None

@@ -26,17 +26,20 @@ from irsctl.files.sweeps import TOUCHSTONE, described, read_sweeps
 from irsctl.files.tables import Row, Table, TornRow, is_blank, reading, whole_number
 from irsctl.model.channel import MAX_SUBCARRIERS, Complex, Patterns, Real
 from irsctl.model.layout import Indices
+from irsctl.model.readings import Mask, Readings, from_dbm
 from irsctl.text import counted, printable, quote
 
 
-class Readings(NamedTuple):
+class _Part(NamedTuple):
+    """What one file says of some receivers, before all are joined."""
+
     probes: NDArray[Any]  # patterns, (probes, N), or indices into a codebook, (probes, boards)
     # By receiver's name: dBm, shape (probes,), or complex gains, (probes, F). NaN is no reading.
     series: dict[str, NDArray[Any]]
     hertz: Real | None = None
 
 
-def _join_readings(parts: Sequence[Readings]) -> tuple[Patterns, NDArray[Any]]:
+def _join_readings(parts: Sequence[_Part]) -> tuple[Patterns, NDArray[Any]]:
     """Return every probe once. A pattern's nth showing in one part meets its nth in the others."""
     rows: dict[tuple[bytes, int], int] = {}
     series = []
@@ -64,12 +67,9 @@ def _join_readings(parts: Sequence[Readings]) -> tuple[Patterns, NDArray[Any]]:
 
 
 class ProbeLog(NamedTuple):
-    patterns: Patterns  # (probes, elements)
-    power_dbm: Real  # (probes, K), with NaN where a receiver has no reading
+    readings: Readings
     receivers: list[str]  # K different names, safe to print as plain text
     notes: list[str]  # what was skipped and what was assumed, likewise
-    channel: Complex | None = None  # (probes, K, F), if the readings are complex
-    hertz: Real | None = None  # (F,), if the log gives the frequencies
 
 
 def read_log(
@@ -83,7 +83,7 @@ def read_log(
         raise BadInput(f"--states takes {state_count} different values, one for each state")
     shape = PatternShape(elements, state_count, options.layout, None, options.ideal, codes)
     notes: list[str] = []
-    parts: list[Readings] = []
+    parts: list[_Part] = []
     receivers: list[str] = []
     if options.channel and (options.power or options.power_unit):
         raise BadInput("give either --channel, or --power and --power-unit")
@@ -105,30 +105,30 @@ def read_log(
         limits.require(rows * elements, limits.LOG_STATES, "states in all logs")
     if options.codebook:
         parts = _look_up(parts, options.codebook, shape, options, notes, paths[0].is_dir())
-    patterns, power = _join_readings(parts)
-    channel = power if np.iscomplexobj(power) else None
-    if channel is not None:
-        power = _band_dbm(channel) + options.sent_dbm
-    heard = ~np.isnan(power).all(axis=1)
-    if not heard.all():
-        notes.append(f"left out {counted(int(np.sum(~heard)), 'probe')} with no reading")
-    patterns, power = patterns[heard], power[heard]
-    for name, missing in zip(receivers, np.isnan(power).sum(axis=0), strict=True):
-        if missing:
-            notes.append(f"receiver {name} has no reading for {missing} of {len(power)} probes")
-    channel = channel if channel is None or heard.all() else channel[heard]
-    return ProbeLog(patterns, power, receivers, list(dict.fromkeys(notes)), channel, parts[0].hertz)
+    patterns, values = _join_readings(parts)
+    coherent = np.iscomplexobj(values)
+    values = values if coherent else from_dbm(values, options.sent_dbm)
+    missing = _missing(values)
+    if (silent := missing.all(axis=1)).any():
+        notes.append(f"left out {counted(int(silent.sum()), 'probe')} with no reading")
+        patterns, values, missing = patterns[~silent], values[~silent], missing[~silent]
+    for name, count in zip(receivers, missing.sum(axis=0), strict=True):
+        if count:
+            notes.append(f"receiver {name} has no reading for {count} of {len(values)} probes")
+    readings = Readings(patterns, values, coherent, parts[0].hertz)
+    return ProbeLog(readings, receivers, list(dict.fromkeys(notes)))
 
 
-def _band_dbm(channel: Complex) -> Real:
-    """Return the mean gain in dB, (P, K); NaN unless each subcarrier that is ever read was."""
-    power = np.abs(np.where(np.isnan(channel).all(axis=0), 0, channel)) ** 2
-    return np.asarray(10 * np.log10(np.where(power.any(axis=2), power.mean(axis=2), np.nan)))
+def _missing(values: Complex) -> Mask:
+    """Return, shape (P, K), where all is zero, or a subcarrier that is ever read is not."""
+    blank = np.isnan(values)
+    gaps = blank & ~blank.all(axis=0)
+    return np.asarray(gaps.any(axis=2) | (blank | (values == 0)).all(axis=2))
 
 
 def _read_file(
     path: Path, shape: PatternShape, options: LogOptions, notes: list[str]
-) -> list[Readings]:
+) -> list[_Part]:
     with naming(path, notes) as own, open_input(path) as content:
         if isinstance(content, ArrayFile):
             return [_read_arrays(content, replace(shape, notes=own), options, own)]
@@ -136,16 +136,16 @@ def _read_file(
         return _read_table(table, shape, options, own)
 
 
-def _read_folder(paths: Sequence[Path], options: LogOptions, notes: list[str]) -> Readings:
+def _read_folder(paths: Sequence[Path], options: LogOptions, notes: list[str]) -> _Part:
     if options.codebook is None:
         raise BadInput("sweeps need --codebook, with the pattern for each file's number")
     if options.power or options.power_unit or options.patterns or options.receiver:
         raise BadInput("sweeps take --channel, as in S21, and no options for columns or powers")
     numbers, hertz, channels = read_sweeps(paths, options, notes)
-    return Readings(numbers[:, None], channels, hertz)
+    return _Part(numbers[:, None], channels, hertz)
 
 
-def _within_band(part: Readings, options: LogOptions, notes: list[str]) -> Readings:
+def _within_band(part: _Part, options: LogOptions, notes: list[str]) -> _Part:
     if options.band_ghz:
         if part.hertz is None:
             raise BadInput("--band needs sweeps, or a channel with an array frequency_hz")
@@ -154,7 +154,7 @@ def _within_band(part: Readings, options: LogOptions, notes: list[str]) -> Readi
             raise BadInput(f"--band, in GHz, takes none of the {described(part.hertz)}")
         series = {name: values[:, kept] for name, values in part.series.items()}
         notes.append(f"kept {described(part.hertz[kept])}")
-        part = Readings(part.probes, series, part.hertz[kept])
+        part = _Part(part.probes, series, part.hertz[kept])
     for values in part.series.values():
         limits.require(values[0].size, MAX_SUBCARRIERS, "subcarriers, which --band can narrow")
     return part
@@ -169,7 +169,7 @@ def _prefixes(paths: Sequence[Path]) -> list[str]:
 
 def _read_table(
     table: Table, shape: PatternShape, options: LogOptions, notes: list[str]
-) -> list[Readings]:
+) -> list[_Part]:
     limits.require_probes(len(table.rows) + table.unread, shape.elements)
     if options.probe_axis:
         raise BadInput("a table has one probe in each row, so --probe-axis does not apply")
@@ -201,13 +201,13 @@ def _read_table(
     for who in sorted(by_receiver, key=lambda name: (whole_number(name) or 0, name)):
         probes, values = map(np.array, zip(*by_receiver[who], strict=True))
         if channel:
-            parts.append(Readings(probes, responses.by_receiver(values, who or "channel", options)))
+            parts.append(_Part(probes, responses.by_receiver(values, who or "channel", options)))
             continue
         series = {}
         for name, column in zip(names, values.T, strict=True):
             full = f"{who}:{name}" if who and len(names) > 1 else who or name
             series[full] = as_dbm(column, name, options, notes)
-        parts.append(Readings(probes, series))
+        parts.append(_Part(probes, series))
     return parts
 
 
@@ -245,7 +245,7 @@ _DOCUMENTED = ["patterns"], ["power_dbm"]
 
 def _read_arrays(
     file: ArrayFile, shape: PatternShape, options: LogOptions, notes: list[str]
-) -> Readings:
+) -> _Part:
     if options.receiver:
         raise BadInput("arrays have one receiver in each column, so --receiver does not apply")
     patterns = _names(file, options.patterns or _DOCUMENTED[0], "--patterns")
@@ -296,13 +296,13 @@ def _read_arrays(
             full = f"{name}[{receiver}]" if values.shape[1] > 1 else name
             series[full] = as_dbm(column, full, options, notes)
     if options.codebook:
-        return Readings(_as_indices(blocks, listing(patterns)), series)
-    return Readings(as_patterns(blocks, listing(patterns), shape), series)
+        return _Part(_as_indices(blocks, listing(patterns)), series)
+    return _Part(as_patterns(blocks, listing(patterns), shape), series)
 
 
 def _read_channel(
     file: ArrayFile, patterns: list[str], shape: PatternShape, options: LogOptions, notes: list[str]
-) -> Readings:
+) -> _Part:
     names = [
         file.require(name.strip(), "Give --channel NAME")
         for text in options.channel or ["channel"]
@@ -336,8 +336,8 @@ def _read_channel(
         series |= responses.by_receiver(values, name, options)
     hertz = responses.frequencies_in(file, next(iter(series.values())).shape[1])
     if options.codebook:
-        return Readings(_as_indices(blocks, listing(patterns)), series, hertz)
-    return Readings(as_patterns(blocks, listing(patterns), shape), series, hertz)
+        return _Part(_as_indices(blocks, listing(patterns)), series, hertz)
+    return _Part(as_patterns(blocks, listing(patterns), shape), series, hertz)
 
 
 def _names(file: ArrayFile, given: Sequence[str], option: str) -> list[str]:
@@ -391,13 +391,13 @@ def _as_indices(blocks: list[NDArray[Any]], names: str) -> NDArray[np.int64]:
 
 
 def _look_up(
-    parts: list[Readings],
+    parts: list[_Part],
     path: Path,
     shape: PatternShape,
     options: LogOptions,
     notes: list[str],
     whole: bool,
-) -> list[Readings]:
+) -> list[_Part]:
     """Return the readings with patterns in place of their indices, which may have to be `whole`."""
     if len(counts := {part.probes.shape[1] for part in parts}) > 1:
         raise BadInput("the logs have different numbers of index columns; give --patterns")

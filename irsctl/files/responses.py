@@ -33,12 +33,12 @@ def by_receiver(values: NDArray[Any], name: str, options: LogOptions) -> dict[st
         values = values.reshape(len(values), -1, 1)
         if values.shape[1] == subcarriers:
             values = values.mT
-    wrong = subcarriers not in (None, values.shape[-1]) and not options.band_ghz
-    if (
-        values.ndim > 3
-        or wrong
-        or MAX_USERS < values.shape[1] > values.shape[2] > 1 - (len(shape) < 3)
-    ):
+    receivers, band = values.shape[1], values.shape[-1]
+    other_band = subcarriers not in (None, band) and not options.band_ghz
+    # More receivers than any system has are likelier to be subcarriers, on the wrong axis.
+    could_be_a_band = receivers > max(MAX_USERS, band)
+    has_band_axis_of_one = len(shape) >= 3 and band == 1
+    if values.ndim > 3 or other_band or (could_be_a_band and not has_band_axis_of_one):
         given = f", and system.subcarriers = {subcarriers}" if subcarriers else ""
         remedy = "; for one receiver's band, set system.subcarriers" * (
             len(shape) < 3 and not given

@@ -3,6 +3,7 @@
 import os
 import time
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
@@ -29,6 +30,7 @@ from irsctl.meter.sampler import Measure, Sample, Sampler
 from irsctl.model.channel import Complex, Patterns, Reading, Real
 from irsctl.model.geometry import Bearing
 from irsctl.model.plan import Decision
+from irsctl.model.readings import to_dbm
 from irsctl.surface.inspection import require_up
 from irsctl.surface.opening import open_surface
 from irsctl.surface.surface import greet
@@ -164,10 +166,10 @@ class Bench:
         samples: list[Sample] = []
         with self._logging(log, "sweep", resume, () if angles is None else ANGLES) as record:
             known = {pattern.tobytes() for pattern in patterns}
-            if any(entry.pattern.tobytes() not in known for entry in record.entries):
+            if any(pattern not in known for pattern in self._earlier):
                 raise BadInput(f"cannot resume {log}: it has patterns that the codebook lacks")
             for entry, pattern in enumerate(patterns):
-                if (sample := record.recall(pattern)) is None:
+                if (sample := self._recall(pattern)) is None:
                     sample = self._log(record, pattern, () if angles is None else angles[entry])
                     if progress:
                         progress(entry + 1, len(patterns))
@@ -178,7 +180,7 @@ class Bench:
                 if (np.abs(again.power_dbm - power_dbm[entry]) > _LONE_DB / 2).any():
                     self._warn(f"entry {entry} read far too high at first, so it was read again")
                     labels = [] if angles is None else list(angles[entry])
-                    samples[entry] = record.add(patterns[entry], again, labels)
+                    samples[entry] = self._add(record, patterns[entry], again, labels)
                     power_dbm[entry] = samples[entry].power_dbm
         if np.isnan(power_dbm).all():
             raise MeterError(f"{self._sampler.label} gave no power under any pattern")
@@ -209,7 +211,7 @@ class Bench:
         with self._logging(log, "minimize" if minimize else "optimize", resume) as record:
 
             def read(pattern: Patterns, *, anew: bool = False) -> Sample:
-                sample = (None if anew else record.recall(pattern)) or self._log(record, pattern)
+                sample = (None if anew else self._recall(pattern)) or self._log(record, pattern)
                 readings.append(sample.power_dbm)
                 shown.append(pattern)
                 return sample
@@ -223,10 +225,10 @@ class Bench:
                 else make_sounding(config, controller, 0)
             )
             loop = Loop[Reading](config.system.scheme, estimator, controller, IdealTestbed())
-            channel, logged = None, len(record.entries)
+            channel, logged = None, len(record)
             while channel is None:
                 channel = estimator.update(Reading(read(estimator.next_probe()).gains(sent_dbm)))
-                if progress and len(record.entries) > logged:
+                if progress and len(record) > logged:
                     progress(len(readings), len(readings) + estimator.probes_left + _VOTES)
             decision = loop.decide(channel)
             # The reading that won flatters its pattern, and may be from before a pause.
@@ -308,16 +310,34 @@ class Bench:
         self, path: PathLike | None, job: str, resume: bool, labels: Sequence[str] = ()
     ) -> Iterator[Log]:
         record = Log(None if path is None else Path(path), job, self._config, labels)
-        if resume:
-            record.resume()
+        self._earlier: dict[bytes, deque[Sample]] = {}
+        self._last: deque[Real] = deque(maxlen=_MOST_SILENT)
         with closing(record):
+            if resume:
+                for pattern, values in zip(*record.resume()[:2], strict=True):
+                    known = self._earlier.setdefault(pattern.tobytes(), deque())
+                    if not np.isnan(values).any():
+                        known.append(self._as_sample(values))
             yield record
+            record.finish([], {})
         self._pass_on(record)
 
+    def _recall(self, pattern: Patterns) -> Sample | None:
+        known = self._earlier.get(pattern.tobytes())
+        return known.popleft() if known else None
+
+    def _as_sample(self, values: Complex) -> Sample:
+        channel = values.reshape(self._config.size.links) if self._config.reads_channel else None
+        return Sample(to_dbm(values, self._config.csi.probe_power_dbm).round(4), channel)
+
+    def _add(self, record: Log, pattern: Patterns, sample: Sample, labels: ArrayLike) -> Sample:
+        values = sample.gains(self._config.csi.probe_power_dbm)
+        return self._as_sample(record.add(pattern, values, np.asarray(labels)))
+
     def _log(self, record: Log, pattern: Patterns, labels: ArrayLike = ()) -> Sample:
-        sample = record.add(pattern, self._probe(pattern), list(np.asarray(labels)))
+        sample = self._add(record, pattern, self._probe(pattern), labels)
         self._pass_on(record)
-        last = [entry.sample.power_dbm for entry in record.entries[-_MOST_SILENT:]]
+        (last := self._last).append(sample.power_dbm)
         if len(last) == _MOST_SILENT and np.isnan(last).all():
             raise MeterError(f"{self._sampler.label} gave no power for {len(last)} probes running")
         return sample

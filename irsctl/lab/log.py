@@ -1,166 +1,339 @@
-"""The log of a sweep or an optimisation: one row per reading, which `irsctl fit` reads as it is."""
+"""The log of a sweep or an optimisation: one row per reading, and the run's record beside it."""
 
+import codecs
 import itertools
 import os
-from collections import defaultdict, deque
-from collections.abc import Sequence
-from datetime import UTC, datetime
-from io import BytesIO, FileIO
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from io import FileIO
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from irsctl.config import Config
 from irsctl.errors import BadInput
+from irsctl.files.bench_logs import (
+    AGAIN,
+    VERSION,
+    BenchLog,
+    Columns,
+    Row,
+    encoded,
+    legible,
+    open_bench_log,
+    power_cell,
+)
 from irsctl.files.limits import listing, naming
-from irsctl.files.opening import open_input
 from irsctl.files.patterns import PatternShape, to_hex
-from irsctl.files.tables import TextFile, TornRow, complex_number, reading
-from irsctl.meter.sampler import Sample
-from irsctl.model.channel import Patterns
+from irsctl.files.tables import reading
+from irsctl.lab.record import Record, now, plain, read_record
+from irsctl.model.channel import Complex, Patterns, Real
+from irsctl.model.doubts import Doubt
+from irsctl.model.readings import Readings, from_dbm, to_dbm
+from irsctl.storage.lock import Lock
 from irsctl.storage.writing import check_output, file_kind, write_whole
 from irsctl.text import printable, quote
 
-VERSION = 1
-DECIMALS = 4
-
-
-class Entry(NamedTuple):
-    """`labels` are numbers that describe the pattern, such as its angles."""
-
-    time: str
-    labels: Sequence[float]
-    pattern: Patterns
-    sample: Sample
+# The record is written again once its checks have grown by this share, so that many cost little.
+_UNSAVED_SHARE = 1 / 16
 
 
 class Log:
     """Nothing is written before the first reading, and an earlier file is never lost.
 
+    A resumed run writes nothing before `add` or `finish`, so its checks may still refuse it.
+    Values are linear gains, shape (K, F). Raises BadInput if another run is using the log.
+
     Args:
         path: None keeps the readings in memory only.
-        job: goes into each row with the version. As the last cell, it shows that a row is whole.
-        labels: the names of the columns between the time and the pattern.
+        job: sweep, optimize or minimize.
+        labels: the names of the numbers that describe each pattern, such as its angles.
+        identity: gives that of the boards and the instrument, at the first write and at `finish`.
 
     Attributes:
         notes: what was done with an earlier file, for the user.
     """
 
-    def __init__(self, path: Path | None, job: str, config: Config, labels: Sequence[str]) -> None:
-        table, users, self._links = config.surface, config.system.users, config.size.links
+    def __init__(
+        self,
+        path: Path | None,
+        job: str,
+        config: Config,
+        labels: Sequence[str] = (),
+        *,
+        identity: Callable[[], Mapping[str, object]] = dict,
+    ) -> None:
+        table, system = config.surface, config.system
+        links = config.size.links if config.reads_channel else ()
+        self._columns = Columns(system.users, links, list(labels))
+        self._value_shape = system.users, system.subcarriers
+        self._shape = PatternShape(table.element_count, table.state_count, table.layout())
+        self._bits, self._sent_dbm = table.state_bits, config.csi.probe_power_dbm
+        self._path, self._format = path, f"{job}/{VERSION}"
+        self._record = Record(job, config, identity)
+        self._rows: list[Row] = []
+        self._preamble = b""  # what the user put above the header
+        self._file: FileIO | None = None
+        self._resumed = self._finished = False
+        self._stale_rows = self._saved_checks = 0
+        self._held = ExitStack()
+        self.notes: list[str] = []
         if path is not None:
             check_output(path)
             file_kind(path, "csv")
-        powers = ["power_dbm"] if users == 1 else [f"power_dbm_{user}" for user in range(users)]
-        places = np.ndindex(self._links) if config.reads_channel else ()
-        channel = ["_".join(map(str, ["channel", *place])) for place in places]
-        self._names = ["probe", "time", *labels, "pattern", *powers, *channel, "format"]
-        self._path, self._format, self._bits = path, f"{job}/{VERSION}", table.state_bits
-        self._shape = PatternShape(table.element_count, table.state_count, table.layout())
-        self._file: FileIO | None = None
-        self._resumed = False
-        self._unused: defaultdict[bytes, deque[Sample]] = defaultdict(deque)
-        self.entries: list[Entry] = []
-        self.notes: list[str] = []
+            self._target = Path(os.path.realpath(path))
+            self._record_path = self._target.with_suffix(".json")
+            read_record(self._record_path)
+            self._held.callback(_claim(self._target, printable(str(path))).release)
 
-    def resume(self) -> None:
-        """Take in the readings that the file holds. Raises BadInput if it is another job's."""
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def require_room(self, rows: int) -> None:
+        """Raise BadInput if a log of so many rows in all could not be read back."""
+        try:
+            if self._path is not None:
+                self._columns.require_room(rows, self._shape.elements)
+        except BadInput as error:
+            remedy = "take fewer patterns or subcarriers in one run"
+            raise BadInput(f"a log of {rows:,} readings would be {error}; {remedy}") from None
+
+    def resume(self) -> Readings:
+        """Return the file's rows. Raises BadInput if they are of another job or set-up."""
         if self._path is None:
             raise BadInput("resuming needs a log")
-        name = printable(str(self._path))
-        if not self._path.exists() or not self._path.stat().st_size:
+        if self._path.exists() and self._path.stat().st_size:
+            record = read_record(self._record_path)
+            with naming(self._path, self.notes) as notes:
+                try:
+                    self._take_over(record, notes)
+                except BadInput as error:
+                    raise BadInput(f"cannot resume: {error}") from None
+        else:
+            name = printable(str(self._path))
             self.notes.append(f"{name} holds nothing to resume, so this is a new run")
-            return
-        with naming(self._path, self.notes) as notes, open_input(self._path) as content:
-            if not isinstance(content, TextFile):
-                raise BadInput("expected a log in CSV")
-            self.entries, self._resumed = self._entries_in(content.text(), notes), True
-        for entry in self.entries:
-            if not np.isnan(entry.sample.power_dbm).any():
-                self._unused[entry.pattern.tobytes()].append(entry.sample)
+        rows, labels = self._rows, len(self._columns.labels)
+        return Readings(
+            np.array([row.pattern for row in rows], np.uint8).reshape(-1, self._shape.elements),
+            np.array(list(map(self._values, rows)), np.complex128).reshape(-1, *self._value_shape),
+            coherent=bool(self._columns.links),
+            times_s=np.array([row.time_s for row in rows]),
+            coordinates=np.array([_labels(row, labels) for row in rows]).reshape(len(rows), labels),
+        )
 
-    def recall(self, pattern: Patterns) -> Sample | None:
-        """Return the next of the earlier run's readings under this pattern, if any is left."""
-        readings = self._unused.get(pattern.tobytes())
-        return readings.popleft() if readings else None
+    def add(
+        self,
+        pattern: Patterns,
+        values: Complex,
+        labels: Sequence[float] | Real = (),
+        *,
+        replacing: int | None = None,
+    ) -> Complex:
+        """Return the values as they will read back, so that a resumed run goes the same way.
 
-    def add(self, pattern: Patterns, sample: Sample, labels: Sequence[float] = ()) -> Sample:
-        """Return the reading as written, so that a resumed run goes the same way."""
-        now = datetime.now(UTC).isoformat(timespec="milliseconds")
-        sample = sample._replace(power_dbm=np.round(sample.power_dbm, DECIMALS))
-        entry = Entry(now, labels, pattern.copy(), sample)
-        self.entries.append(entry)
-        if self._path is None:
-            return sample
-        if self._file is None:
-            self._start(self._path)
-            return sample
-        row = self._row(len(self.entries) - 1, entry)
-        try:
-            while row:
-                row = row[self._file.write(row) :]
-        except OSError as error:
-            raise OSError(f"cannot write {self._path}: {error.strerror}") from None
-        return sample
+        Args:
+            replacing: the row whose place it takes. That row's reading moves to the checks.
+        """
+        if len(labels) != len(self._columns.labels):
+            raise ValueError(f"expected the labels {listing(self._columns.labels)}")
+        cells = [f"{label:.12g}" for label in labels]
+        if replacing is None:
+            number, added = len(self), [""] * len(self._columns.added)
+            self.require_room(number + 1)
+        else:
+            number = range(len(self))[replacing]
+            added = list(self._rows[number].others[len(cells) :])
+        row = self._row(pattern, values, cells + added)
+        self._start()
+        # A replacement is appended too, and moves to its place when the file is next tidied.
+        self._append(str(number) if replacing is None else f"{number}{AGAIN}", row)
+        if replacing is None:
+            self._rows.append(row)
+        else:
+            self._record.checks.append(self._as_check(self._rows[number], "replaced"))
+            self._rows[number] = row
+            self._stale_rows += 1
+            if self._stale_rows >= len(self):
+                self._write_both()
+        return self._values(row)
+
+    def keep(self, rows: Sequence[int]) -> None:
+        """Let only these rows stay, in this order. The others move to the checks."""
+        kept, wanted = [self._rows[number] for number in rows], set(rows)
+        others = (row for number, row in enumerate(self._rows) if number not in wanted)
+        self._record.checks += [self._as_check(row, "dropped") for row in others]
+        self._rows = kept
+        if self._file is not None:
+            self._write_both()
+
+    def check(self, pattern: Patterns, values: Complex, purpose: str) -> None:
+        """Put a reading into the record only."""
+        self._record.checks.append(self._as_check(self._row(pattern, values, ()), purpose))
+        if not self._resumed:
+            self._start()
+        unsaved = len(self._record.checks) - self._saved_checks
+        if self._file is not None and unsaved > _UNSAVED_SHARE * self._saved_checks:
+            self._write_record()
+
+    def finish(self, doubts: Sequence[Doubt], result: Mapping[str, object]) -> dict[str, object]:
+        """Write the record, and return it as plain JSON data."""
+        self._record.finish(doubts, result)
+        if self._file is None and self._path is not None:
+            self._start()
+        else:
+            self._record.identify()
+            self._settle()
+        self._finished = True
+        return dict(plain(self._record.as_data()))
 
     def close(self) -> None:
-        if self._file is not None:
-            with self._file:
-                os.fsync(self._file.fileno())
-
-    def _start(self, path: Path) -> None:
-        target = Path(os.path.realpath(path))
-        if not self._resumed and target.exists() and target.stat().st_size:
-            names = (target.with_stem(f"{target.stem}.{number}") for number in itertools.count(1))
-            kept = target.rename(next(name for name in names if not os.path.lexists(name)))
-            self.notes.append(printable(f"the earlier {target.name} is now {kept.name}"))
-        with write_whole(path) as file:
-            file.write(",".join(self._names).encode() + b"\n")
-            file.writelines(itertools.starmap(self._row, enumerate(self.entries)))
-        self._file = FileIO(path, "a")
-
-    def _row(self, number: int, entry: Entry) -> bytes:
-        labels = (f"{label:.12g}" for label in entry.labels)
-        power_dbm, channel = entry.sample
-        powers = ["" if np.isnan(power) else f"{power:.{DECIMALS}f}" for power in power_dbm]
-        for gain in () if channel is None else channel.ravel().tolist():
-            powers.append(f"{gain.real}{gain.imag:+}j" if gain == gain else "")
-        pattern = to_hex(entry.pattern, self._bits)
-        cells = str(number), entry.time, *labels, pattern, *powers, self._format
-        return ",".join(cells).encode() + b"\n"
-
-    def _entries_in(self, text: str, notes: list[str]) -> list[Entry]:
-        whole, _, last = text.rpartition("\n")
-        if whole and last.strip() and self._format not in last:
-            notes.append("its last row was cut short, and is measured again")
-            text = whole
-        if text.strip() == ",".join(self._names):
-            return []
-        data, place = text.encode(), self._names.index("pattern")
-        table = TextFile(BytesIO(data), len(data)).table(lambda ends: None)
-        if [name.lower() for name in table.names] != self._names:
-            found, wanted = listing(table.names), listing(self._names)
-            raise BadInput(f"cannot resume: it has the columns {found}; this run has {wanted}")
-        entries = []
-        for line, cells in table.rows:
-            end = place + 1 + self._links[0]
-            numbers = [reading(cell) for cell in cells[2:place] + cells[place + 1 : end]]
-            gains = [complex_number(cell or "nan") for cell in cells[end:-1]]
+        """Without `finish`, the record says that the run did not end."""
+        with self._held:
             try:
-                if cells[-1] != self._format:
-                    raise TornRow(f"its format is {quote(cells[-1])}, not {self._format}")
-                if None in numbers or None in gains:
-                    raise TornRow("a number cannot be read")
-                pattern = self._shape.from_text([cells[place]], bare_hex=False)
-            except TornRow as fault:
-                table.torn[line] = str(fault)
-                continue
-            values, time = np.array(numbers), cells[1].replace(",", " ").replace('"', "")
-            channel = np.array(gains, np.complex128).reshape(self._links) if gains else None
-            sample = Sample(values[place - 2 :], channel)
-            entries.append(Entry(time, list(values[: place - 2]), pattern, sample))
-        if table.torn:  # going on would write the file again without it
-            line = min(table.torn)
-            raise BadInput(f"cannot resume: line {line}: {table.torn[line]}")
-        return entries
+                if not self._finished:
+                    self._record.end()
+                    self._settle()
+            finally:
+                self._close_file()
+
+    def _row(self, pattern: Patterns, values: Complex, others: Sequence[str]) -> Row:
+        gains = np.array(values, np.complex128).reshape(self._value_shape)
+        gains[~np.isfinite(gains)] = np.nan
+        powers = [float(power_cell(power) or "nan") for power in to_dbm(gains, self._sent_dbm)]
+        channel = gains if self._columns.links else None
+        return Row(now(), others, np.array(pattern, np.uint8), np.array(powers), channel)
+
+    def _values(self, row: Row) -> Complex:
+        if row.channel is not None:
+            return row.channel.copy()
+        return from_dbm(row.power_dbm, self._sent_dbm)
+
+    def _as_check(self, row: Row, purpose: str) -> dict[str, object]:
+        check = {
+            "time": legible(row.time),
+            "purpose": purpose,
+            "pattern": to_hex(row.pattern, self._bits),
+            "power_dbm": plain(row.power_dbm),
+        }
+        named = zip(self._columns.others, row.others, strict=False)
+        if cells := [[legible(name), legible(cell)] for name, cell in named if cell]:
+            check["cells"] = cells
+        return check
+
+    def _take_over(self, record: Mapping[str, object] | None, notes: list[str]) -> None:
+        # First, as the settings name the cause of any rows that do not fit.
+        self._record.follow(record)
+        with open_bench_log(self._target, self._shape, self._columns.labels) as reader:
+            if reader is None:
+                raise BadInput(f"expected a log with the columns {listing(self._columns.names)}")
+            found = replace(reader.log.columns, added=[]).names
+            if [name.strip().lower() for name in found] != list(
+                map(str.lower, self._columns.names)
+            ):
+                has, wanted = listing(reader.log.names), listing(self._columns.names)
+                raise BadInput(f"it has the columns {has}; this run has {wanted}")
+            log = reader.read()
+        self._require_whole(log)
+        if log.cut_line:
+            notes.append("its last row was cut short, and is measured again")
+        if record is None:
+            notes.append("it has no record beside it, so its settings could not be compared")
+        self._columns = replace(self._columns, added=log.columns.added)
+        self._preamble = codecs.BOM_UTF8 * log.marked + b"".join(map(encoded, log.remarks))
+        self._rows, self._resumed = log.rows, True
+        known = set(map(repr, self._record.checks))
+        replaced = (self._as_check(row, "replaced") for row in log.replaced)
+        self._record.checks += [check for check in replaced if repr(check) not in known]
+
+    def _require_whole(self, log: BenchLog) -> None:
+        """Going on would write the file again without the rows that cannot be read."""
+        faults = {line: fault for line, fault in log.torn.items() if line != log.cut_line}
+        for found, line in log.formats.items():
+            if found != self._format:
+                faults[line] = f"its format is {quote(found)}, not {self._format}"
+        if faults:
+            raise BadInput(f"line {min(faults)}: {faults[min(faults)]}")
+        for number, row in enumerate(log.rows):
+            for name, cell in zip(self._columns.labels, row.others, strict=False):
+                if reading(cell.strip()) is None:
+                    raise BadInput(f"row {number}: {name} is {quote(legible(cell))}, not a number")
+
+    def _start(self) -> None:
+        if self._path is None or self._file is not None:
+            return
+        read_record(self._record_path)  # the user may have put a file there since
+        if not self._resumed:
+            self._set_aside()
+        self._record.identify()
+        self._write_both()
+
+    def _set_aside(self) -> None:
+        """Give an earlier log and its record the first number that is free for both."""
+        pair = self._target, self._record_path
+        for number in itertools.count(1):
+            kept = [path.with_stem(f"{path.stem}.{number}") for path in pair]
+            if not any(map(os.path.lexists, kept)):
+                break
+        moved = []
+        for old, new in zip(pair, kept, strict=True):
+            if old.exists() and old.stat().st_size:
+                old.rename(new)
+                moved.append(f"{old.name} is now {new.name}")
+        if moved:
+            self.notes.append(printable(f"the earlier {', and '.join(moved)}"))
+
+    def _settle(self) -> None:
+        if self._file is None:
+            return
+        if self._stale_rows:
+            self._write_both()
+        else:
+            os.fsync(self._file.fileno())
+            self._write_record()
+
+    def _write_record(self) -> None:
+        self._record.write(self._record_path)
+        self._saved_checks = len(self._record.checks)
+
+    def _write_both(self) -> None:
+        """The record goes first, as it takes in the readings that leave the log."""
+        if self._path is None:
+            return
+        self._write_record()
+        with write_whole(self._path) as file:
+            file.write(self._preamble + self._columns.header())
+            file.writelines(self._line(str(number), row) for number, row in enumerate(self._rows))
+        self._close_file()
+        self._file, self._stale_rows = FileIO(self._path, "a"), 0
+
+    def _line(self, probe: str, row: Row) -> bytes:
+        return self._columns.line(probe, row, self._bits, self._format)
+
+    def _append(self, probe: str, row: Row) -> None:
+        if self._file is None:
+            return
+        line = self._line(probe, row)
+        try:
+            while line:
+                line = line[self._file.write(line) :]
+        except OSError as error:
+            raise OSError(f"cannot write {self._path}: {error.strerror}") from None
+
+    def _close_file(self) -> None:
+        if self._file is not None:
+            self._file.close()
+            self._file = None
+
+
+def _claim(path: Path, name: str) -> Lock:
+    try:
+        return Lock(path)
+    except BlockingIOError:
+        raise BadInput(f"another run is using {name}; let it end, or name another log") from None
+    except OSError as error:
+        raise BadInput(f"cannot lock {name}: {error.strerror}") from None
+
+
+def _labels(row: Row, count: int) -> list[float | None]:
+    return [reading(cell.strip()) for cell in row.others[:count]]

@@ -4,7 +4,6 @@ It is two lines of JSON, of which the first vouches for the second. It has one o
 whole or not at all, and is never deleted.
 """
 
-import fcntl
 import itertools
 import os
 import time
@@ -20,6 +19,7 @@ from irsctl.config.stored import learning_differences
 from irsctl.control.checkpoint import Checkpoint
 from irsctl.errors import BadInput, ConfigError
 from irsctl.logs import Throttle, log
+from irsctl.storage.lock import Lock
 from irsctl.storage.snapshot import decode_snapshot, encode_snapshot
 from irsctl.storage.writing import Periodic
 from irsctl.text import quote
@@ -63,23 +63,19 @@ class StateFile:
     def __init__(self, path: Path) -> None:
         self._name = str(path)
         self.path = Path(os.path.realpath(path))
-        self._lock: int | None = None
+        self._lock: Lock | None = None
 
     def claim(self) -> None:
         """Keep other daemons off the file until `release`, or the end of this process."""
-        # On a file of its own, as each write replaces the state file and any lock with it.
         with self._blaming():
-            self._lock = os.open(self._beside("lock"), os.O_RDONLY | os.O_CREAT, 0o644)
             try:
-                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                self._lock = Lock(self.path)
             except BlockingIOError:
-                self.release()
                 raise OSError("another daemon is using it; give each its own") from None
 
     def release(self) -> None:
         if self._lock is not None:
-            os.close(self._lock)
-            self._lock = None
+            self._lock.release()
 
     def read(self, config: Config) -> Checkpoint | None:
         """Return None if there is no file. Raises BadInput if its content is of no use."""

@@ -56,10 +56,14 @@ def refusal(*paths, **options):
 
 
 def assert_log(log, patterns=PATTERNS, power=POWER):
-    assert (log.patterns.dtype, log.power_dbm.dtype) == (np.uint8, np.float64)
-    np.testing.assert_array_equal(log.patterns, patterns)
-    np.testing.assert_allclose(log.power_dbm, power, rtol=1e-12)
-    assert len(set(log.receivers)) == log.power_dbm.shape[1]
+    assert (log.readings.patterns.dtype, log.readings.coherent) == (np.uint8, False)
+    np.testing.assert_array_equal(log.readings.patterns, patterns)
+    np.testing.assert_allclose(power_dbm(log), power, rtol=1e-12)
+    assert len(set(log.receivers)) == log.readings.values.shape[1]
+
+
+def power_dbm(log):
+    return 20 * np.log10(abs(log.readings.values[..., 0]))
 
 
 @pytest.fixture
@@ -167,7 +171,7 @@ def test_hex_without_leading_zeros_is_told_from_a_torn_word(tmp_path, numbers):
     for path in unpadded, save_arrays(tmp_path, patterns=words, power_dbm=POWER[:16]):
         assert_log(read(path), patterns, POWER[:16])
     path = save_text(tmp_path, "hex,rssi\n0x8001,-50\n0x8,-51\n0x8002,-52\n0x8003,-53\n")
-    assert read(path).power_dbm.ravel().tolist() == [-50, -52, -53]
+    assert power_dbm(read(path)).ravel() == pytest.approx([-50, -52, -53], rel=1e-12)
     assert "cannot be read" in refusal(unpadded, elements=20)
 
 
@@ -187,15 +191,15 @@ def test_an_analysers_results_in_structs_and_cells(tmp_path, name):
     for cells in PATTERNS.reshape(20, 4, 4), np.ravel(HEX):
         arrays = {"patterns": {"rand": cell(cells)}, "results": {"rand": {"S21": s21}}}
         path = save_arrays(tmp_path, name, **arrays)
-        assert_log(log := read(path, sent_dbm=7))
+        assert_log(log := read(path, sent_dbm=7), power=POWER - 7)
     assert "if they are frequencies" in str(log.notes)
-    assert_log(read(path, sent_dbm=7, power=["S21[1]"]), power=POWER[:, 1:])
+    assert_log(read(path, sent_dbm=7, power=["S21[1]"]), power=POWER[:, 1:] - 7)
 
 
 def test_an_analysers_table_is_a_gain(tmp_path):
     names = ["S11(DB)", "S21(DB)", "S21(DEG)"]
     path = save_text(tmp_path, table("a", HEX, names, POWER[:, [1, 0, 1]]))
-    assert_log(read(path, sent_dbm=7), power=POWER[:, :1] + 7)
+    assert_log(read(path, sent_dbm=7), power=POWER[:, :1])
     assert "give --power" in refusal(save_text(tmp_path, table("a", HEX, ["S21 dB", "S12 dB"])))
 
 
