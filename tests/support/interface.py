@@ -9,6 +9,7 @@ import pydantic
 import typer.main
 
 import irsctl
+import irsctl.meter
 import irsctl.surface
 from irsctl.cli.main import app
 from irsctl.config import Config, load_config
@@ -58,9 +59,18 @@ def _described(thing):
 def public_names():
     return {
         f"{module.__name__}.{name}": _described(getattr(module, name))
-        for module in (irsctl, irsctl.surface)
+        for module in (irsctl, irsctl.meter, irsctl.surface)
         for name in module.__all__
     }
+
+
+def results():
+    """Return the attributes of what a bench gives back. Where those classes live is private."""
+    found = {}
+    for method in irsctl.Bench.sweep, irsctl.Bench.optimize:
+        result = inspect.signature(method, eval_str=True).return_annotation
+        found[f"irsctl.Bench.{method.__name__}"] = {"attributes": _described(result)["attributes"]}
+    return found
 
 
 def commands(command=None, name="irsctl"):
@@ -107,6 +117,7 @@ def config_keys(table=Config, loaded=None, prefix=""):
 
 def snapshot():
     parts = {"names": public_names(), "commands": commands(), "config": config_keys()}
+    parts["results"] = results()
     return json.loads(json.dumps(parts))
 
 

@@ -10,6 +10,7 @@ import zmq
 from tests.support.harness import IRSCTL, PATIENCE_S, Command, call_irsctl, write_config
 
 VERSION_1 = Path(__file__).parents[1] / "data" / "version-1"
+VERSION_2 = VERSION_1.with_name("version-2")
 
 
 def irsctl(*arguments):
