@@ -9,7 +9,7 @@ import typer
 
 from irsctl.cli.options import ConfigOption, OutOption, PlotOption
 from irsctl.errors import BadInput
-from irsctl.files.options import LogOptions, PowerUnit, ProbeAxis
+from irsctl.files.options import LogOptions, PairFormat, PowerUnit, ProbeAxis
 from irsctl.stopping import interrupt_on_signals
 from irsctl.text import quote
 
@@ -47,6 +47,15 @@ ChannelOption = Annotated[
 BandOption = Annotated[
     str | None,
     typer.Option("--band", metavar="LOW:HIGH", help="The frequencies of sweeps to keep, in GHz."),
+]
+PairsOption = Annotated[
+    PairFormat | None,
+    typer.Option(
+        "--pairs",
+        case_sensitive=False,
+        help="What an analyser's unnamed columns hold: real and imaginary, or dB or magnitude "
+        "and degrees.",
+    ),
 ]
 PowerUnitOption = Annotated[
     PowerUnit | None,
@@ -98,6 +107,7 @@ def fit(
     states: StatesOption = None,
     channel: ChannelOption = None,
     band: BandOption = None,
+    pairs: PairsOption = None,
 ) -> None:
     """Find channels from a log of patterns and readings."""
     interrupt_on_signals()
@@ -135,6 +145,7 @@ def fit(
         channel=tuple(channel or ()),
         subcarriers=settings.subcarriers,
         band_ghz=_band(band),
+        pairs=pairs,
     )
     log = read_log(files, surface.element_count, surface.state_count, options)
     for note in log.notes:

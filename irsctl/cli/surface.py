@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from irsctl.cli.options import warn
 from irsctl.errors import ConfigError
 
 app = typer.Typer(help="Find, inspect, set and test a board.", no_args_is_help=True)
@@ -72,10 +73,13 @@ def set_pattern(
     """
     from irsctl.cli.surface_reports import print_pattern
     from irsctl.files.patterns import read_pattern
+    from irsctl.files.results import warnings_in
     from irsctl.surface.inspection import reach, require_up
 
     with reach(config, _keys(config, driver, port, host, baud)) as (table, surface):
         states = read_pattern(pattern, index, table)
+        for warning in warnings_in(Path(pattern[0]), index or 0):
+            warn(warning)
         require_up(surface)
         surface.show(states)
         require_up(surface)

@@ -21,7 +21,7 @@ import numpy as np
 from irsctl.errors import BadInput
 from irsctl.files import limits
 from irsctl.files.patterns import PatternShape, to_hex
-from irsctl.files.tables import TornRow, complex_number, is_blank, reading, whole_number
+from irsctl.files.tables import TornRow, complex_reading, reading, respelled, whole_number
 from irsctl.model.channel import MAX_SUBCARRIERS, MAX_USERS, Complex, Patterns, Real
 from irsctl.text import counted, encoding_of, quote
 
@@ -34,6 +34,7 @@ _POWER, _CHANNEL = re.compile(r"power_dbm(_[0-9]+)?"), re.compile(r"channel(_[0-
 _FORMAT = re.compile(r"[a-z]+/[0-9]+")
 _SEPARATORS = ",;\t|"
 _MOST_TITLES = 20
+_MOST_TORN = 100  # beyond the rows that were read, before the rest is not worth reading
 _GAIN_CHARACTERS = 52  # two floats of 24, j, quotes and a separator
 _PLAIN_GAINS = re.compile(r"[-+0-9.ej,]*+")
 
@@ -203,11 +204,16 @@ def _after_header(
 
 
 def _key(name: str) -> str:
-    return name.strip().lower()
+    return _plain(name).lower()
 
 
 class Reader:
-    """Has read a log's header. Raises BadInput if that lacks one of our columns, or repeats one."""
+    """Has read a log's header. Raises BadInput if that lacks one of our columns, or repeats one.
+
+    Attributes:
+        keys: the columns' names, in lower case.
+        pattern, powers, gains, others: where these are among them, in the order of a `Row`.
+    """
 
     def __init__(
         self,
@@ -218,7 +224,7 @@ class Reader:
         labels: Sequence[str] | None,
     ) -> None:
         self._lines, self._separator, self._shape = lines, separator, shape
-        self._keys = keys = list(map(_key, names))
+        self.keys = keys = list(map(_key, names))
         places = {key: place for place, key in enumerate(keys)}
         powers, gains = list(filter(_POWER.fullmatch, keys)), list(filter(_CHANNEL.fullmatch, keys))
         axes = zip(*(gain.split("_")[1:] for gain in gains), strict=False)
@@ -229,17 +235,18 @@ class Reader:
             raise BadInput("its columns are not those of a log")
         if gains and own.links[0] != own.users:
             raise BadInput("its powers and its channel are of different receivers")
-        self._probe, self._time, self._pattern, self._format = (places[key] for key in _FIXED)
-        self._powers = [places[key] for key in own.powers]
-        self._gains = [places[key] for key in own.gains]
+        self._probe, self._time, self.pattern, self._format = (places[key] for key in _FIXED)
+        self.powers = [places[key] for key in own.powers]
+        self.gains = [places[key] for key in own.gains]
         self._own = [places[key] for key in found]
         others = sorted(set(range(len(keys))) - set(self._own))
         if labels is None:
-            labelled = [place for place in others if self._time < place < self._pattern]
+            in_our_order = self._probe < self._time < self.pattern < self.powers[0] < self._format
+            labelled = [p for p in others if in_our_order and self._time < p < self.pattern]
         else:
             labelled = [keys.index(key) for key in map(_key, labels) if key in places]
         added = [place for place in others if place not in labelled]
-        self._others = labelled + added
+        self.others = labelled + added
         titles = [names[place] for place in labelled], [names[place] for place in added]
         self.log = BenchLog(names, Columns(own.users, own.links, *titles))
         self._text_bytes = 0
@@ -256,9 +263,10 @@ class Reader:
             except TornRow as fault:
                 log.torn[line] = str(fault)
                 log.cut_line = line if self._is_cut(cells) else None
-                limits.require(len(log.torn), len(numbered) + _MOST_TITLES**2, "unreadable rows")
+                if len(log.torn) > len(numbered) + _MOST_TORN:
+                    break
                 continue
-            probe = cells[self._probe].strip()
+            probe = _plain(cells[self._probe])
             rows = again if probe.endswith(AGAIN) else numbered
             rows.append((whole_number(probe.removesuffix(AGAIN)), row))
             log.columns.require_room(len(rows), self._shape.elements)
@@ -270,7 +278,7 @@ class Reader:
         """Yield the cells of each row, and the line on which it starts."""
         for line in self._lines:
             number, text = self._lines.number, line.rstrip("\r\n")
-            if re.match(r'\s*"?#(?![A-Z/0]+[!?]|N/A)', text) and self._keys[0] in _FIXED:
+            if re.match(r'\s*"?#(?![A-Z/0]+[!?]|N/A)', text) and self.keys[0] in _FIXED:
                 self._remark(text)
                 continue
             cells = text.split(self._separator)
@@ -282,7 +290,7 @@ class Reader:
                     raise BadInput(f"line {number}: a quotation mark is not closed") from None
             if not any(cells[place].strip(" \x1a") for place in self._own if place < len(cells)):
                 self._remark(text if self._lines.number == number else " ".join(cells))
-            elif _key(cells[0]) != self._keys[0] or list(map(_key, cells)) != self._keys:
+            elif _key(cells[0]) != self.keys[0] or list(map(_key, cells)) != self.keys:
                 yield number, cells
 
     def _remark(self, text: str) -> None:
@@ -295,43 +303,43 @@ class Reader:
         limits.require(self._text_bytes, limits.TEXT_BYTES, "bytes of added text")
 
     def _row(self, line: int, cells: list[str]) -> Row:
-        width = len(self._keys)
+        width = len(self.keys)
         if len(cells) <= max(self._own):
             raise TornRow(f"it has {counted(len(cells), 'cell')}; expected {width}")
-        if not _FORMAT.fullmatch(row_format := cells[self._format].strip()):
+        if not _FORMAT.fullmatch(row_format := _plain(cells[self._format])):
             raise TornRow(f"its format is {quote(legible(row_format))}")
+        self.log.formats.setdefault(row_format, line)
         ended = self._lines.last.endswith(("\n", "\r"))
-        if not ended and len(cells) - 1 in (*self._powers, *self._gains):
+        if not ended and len(cells) - 1 in (*self.powers, *self.gains):
             raise TornRow("it has no line end, so its last value may be cut short")
-        pattern = self._shape.from_text([cells[self._pattern]], bare_hex=False)
-        powers = [reading(_respelled(cells[place])) for place in self._powers]
+        pattern = self._shape.from_text([_plain(cells[self.pattern])], bare_hex=False)
+        powers = [reading(_plain(cells[place])) for place in self.powers]
         if None in powers:
-            raise self._unreadable(cells, self._powers[powers.index(None)], "power")
-        channel = self._channel(cells).reshape(len(powers), -1) if self._gains else None
-        others = [cells[place] if place < len(cells) else "" for place in self._others]
+            raise self._unreadable(cells, self.powers[powers.index(None)], "power")
+        channel = self._channel(cells).reshape(len(powers), -1) if self.gains else None
+        others = [cells[place] if place < len(cells) else "" for place in self.others]
         others += cells[width:] if any(cells[width:]) else []
         self._count_text(sum(map(len, others[len(self.log.columns.labels) :])))
-        self.log.formats.setdefault(row_format, line)
         return Row(cells[self._time], others, pattern, np.array(powers), channel)
 
     def _channel(self, cells: list[str]) -> Complex:
-        own = [cells[place] or "nan" for place in self._gains]
+        own = [cells[place] or "nan" for place in self.gains]
         if _PLAIN_GAINS.fullmatch(",".join(own).replace("nan", "")):  # as we wrote them
             with contextlib.suppress(ValueError):
                 return np.fromiter(map(complex, own), np.complex128, len(own))
-        gains = [_gain(_respelled(cell)) for cell in own]
+        gains = [complex_reading(_plain(cell)) for cell in own]
         if None in gains:
-            raise self._unreadable(cells, self._gains[gains.index(None)], "number")
+            raise self._unreadable(cells, self.gains[gains.index(None)], "number")
         return np.array(gains, np.complex128)
 
     def _unreadable(self, cells: list[str], place: int, kind: str) -> TornRow:
         cell = quote(legible(cells[place]))
-        return TornRow(f"column {self._keys[place]} holds {cell}, not a {kind}")
+        return TornRow(f"column {self.keys[place]} holds {cell}, not a {kind}")
 
     def _is_cut(self, cells: list[str]) -> bool:
         """Whether a row ends before its format does, and so holds nothing of the user's."""
         labels = len(self.log.columns.labels)
-        added = [cells[place] for place in self._others[labels:] if place < len(cells)]
+        added = [cells[place] for place in self.others[labels:] if place < len(cells)]
         last = "".join(cells[self._format :]).strip(" \0")
         begun = self._format == max(self._own) and re.fullmatch("([a-z]+/?)?", last)
         return bool(begun) and not any(added)
@@ -358,7 +366,7 @@ class Reader:
         """Text beyond the header's last column gets columns with no name."""
         log, old = self.log, self.log.columns
         width = max((len(row.others) for row in log.rows + log.replaced), default=0)
-        if (more := width - len(self._others)) > 0:
+        if (more := width - len(self.others)) > 0:
             limits.require(width * len(log.rows), limits.CELLS, "cells")
             log.columns = Columns(old.users, old.links, old.labels, [*old.added, *[""] * more])
             for rows in log.rows, log.replaced:
@@ -366,12 +374,5 @@ class Reader:
                 rows[:] = [row._replace(others=own) for row, own in zip(rows, padded, strict=True)]
 
 
-def _respelled(cell: str) -> str:
-    return cell.strip().replace("\N{MINUS SIGN}", "-")
-
-
-def _gain(cell: str) -> complex | None:
-    if is_blank(cell):
-        return math.nan
-    # A spreadsheet may put a negative number in brackets, as Python does a complex one.
-    return None if re.fullmatch(r"\([^ijIJ]*\)", cell) else complex_number(cell)
+def _plain(cell: str) -> str:
+    return (cell if cell.isascii() else respelled(cell)).strip()

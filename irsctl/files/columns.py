@@ -37,17 +37,36 @@ def choose_columns(
     taken = {*patterns, *receiver, *power}
     if len(taken) < len(patterns) + len(receiver) + len(power):
         raise BadInput("a column would be read twice; check --patterns, --power and --receiver")
-    unused = sorted(set(range(len(table.names))) - taken)
-    notes.append(
-        f"read {'indices' if options.codebook else 'patterns'} from {titles(table, patterns)}; "
-        + "".join(f"receivers from {table.title(column)}; " for column in receiver)
-        + f"{'the channel' if channel else 'received power'} from {titles(table, power)}"
-        + (f"; did not use {titles(table, unused)}" if unused else "")
-    )
-    notes += _condition_notes(table, taken)
+    notes.append(how_read(table, options, patterns, receiver, power, coherent=bool(channel)))
+    notes += condition_notes(table, taken)
     for column in () if options.power_unit or channel else power:
         _unit_named(table.names[column])  # refused now, before the rows are read
     return patterns, receiver, power
+
+
+def how_read(
+    table: Table,
+    options: LogOptions,
+    patterns: list[int],
+    receiver: list[int],
+    readings: list[int],
+    *,
+    coherent: bool,
+) -> str:
+    unused = sorted(set(range(len(table.names))) - {*patterns, *receiver, *readings})
+    return (
+        f"read {'indices' if options.codebook else 'patterns'} from {titles(table, patterns)}; "
+        + "".join(f"receivers from {table.title(column)}; " for column in receiver)
+        + f"{'the channel' if coherent else 'received power'} from {titles(table, readings)}"
+        + (f"; did not use {titles(table, unused)}" if unused else "")
+    )
+
+
+def may_be_read(name: str) -> bool:
+    """Whether a column of this name may say whose a row is, or hold another receiver's power."""
+    words = words_of(name)
+    received = _RECEIVED.search(words) and not _BOOKKEEPING.search(words)
+    return bool(received or _RECEIVER_NAME.fullmatch(words))
 
 
 def _find_patterns(table: Table, shape: PatternShape, options: LogOptions) -> list[int]:
@@ -282,7 +301,7 @@ def _find_power_columns(table: Table, taken: Collection[int]) -> list[int]:
     return sorted(found, key=lambda column: _numbers_of(table.names[column]))
 
 
-def _condition_notes(table: Table, taken: Collection[int]) -> list[str]:
+def condition_notes(table: Table, taken: Collection[int]) -> list[str]:
     """Point out unread columns that say how the probes were sent, which the fit takes as fixed."""
     notes = []
     for column, name in enumerate(table.names):

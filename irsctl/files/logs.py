@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -20,50 +20,17 @@ from irsctl.files.columns import as_dbm, choose_columns, pattern_reader
 from irsctl.files.limits import label, listing, naming
 from irsctl.files.opening import open_input
 from irsctl.files.options import LogOptions, ProbeAxis
+from irsctl.files.own_logs import read_own_log
+from irsctl.files.parts import Part, join, without_silent
 from irsctl.files.patterns import PatternShape, as_patterns, flatten_grids
 from irsctl.files.responses import channel_columns, channel_reader
-from irsctl.files.sweeps import TOUCHSTONE, described, read_sweeps
+from irsctl.files.sweeps import described, read_sweeps
 from irsctl.files.tables import Row, Table, TornRow, is_blank, reading, whole_number
-from irsctl.model.channel import MAX_SUBCARRIERS, Complex, Patterns, Real
+from irsctl.files.traces import TOUCHSTONE
+from irsctl.model.channel import MAX_SUBCARRIERS
 from irsctl.model.layout import Indices
-from irsctl.model.readings import Mask, Readings, from_dbm
+from irsctl.model.readings import Readings
 from irsctl.text import counted, printable, quote
-
-
-class _Part(NamedTuple):
-    """What one file says of some receivers, before all are joined."""
-
-    probes: NDArray[Any]  # patterns, (probes, N), or indices into a codebook, (probes, boards)
-    # By receiver's name: dBm, shape (probes,), or complex gains, (probes, F). NaN is no reading.
-    series: dict[str, NDArray[Any]]
-    hertz: Real | None = None
-
-
-def _join_readings(parts: Sequence[_Part]) -> tuple[Patterns, NDArray[Any]]:
-    """Return every probe once. A pattern's nth showing in one part meets its nth in the others."""
-    rows: dict[tuple[bytes, int], int] = {}
-    series = []
-    for part in parts:
-        shown: Counter[bytes] = Counter()
-        place = []
-        for pattern in map(np.ndarray.tobytes, part.probes):
-            shown[pattern] += 1
-            place.append(rows.setdefault((pattern, shown[pattern]), len(rows)))
-        series += [(place, values) for values in part.series.values()]
-        limits.require(len(rows), limits.PROBES, "probes")
-    first, grids = (
-        series[0][1],
-        {np.asarray(part.hertz).round(0).tobytes() for part in parts if part.hertz is not None},
-    )
-    if len({values.shape[1:] for _, values in series}) > 1 or len(grids) > 1:
-        raise BadInput("the logs must all hold powers, or all the channel on the same subcarriers")
-    size = len(rows) * len(series) * first[0].size
-    limits.require(size, limits.ARRAY_VALUES, "probes times receivers")
-    power = np.full((len(rows), len(series), *first.shape[1:]), np.nan, np.result_type(first, 0.0))
-    for receiver, (place, values) in enumerate(series):
-        power[place, receiver] = values
-    patterns = np.frombuffer(b"".join(pattern for pattern, _ in rows), np.uint8)
-    return patterns.reshape(len(rows), -1).copy(), power
 
 
 class ProbeLog(NamedTuple):
@@ -83,7 +50,7 @@ def read_log(
         raise BadInput(f"--states takes {state_count} different values, one for each state")
     shape = PatternShape(elements, state_count, options.layout, None, options.ideal, codes)
     notes: list[str] = []
-    parts: list[_Part] = []
+    parts: list[Part] = []
     receivers: list[str] = []
     if options.channel and (options.power or options.power_unit):
         raise BadInput("give either --channel, or --power and --power-unit")
@@ -105,30 +72,17 @@ def read_log(
         limits.require(rows * elements, limits.LOG_STATES, "states in all logs")
     if options.codebook:
         parts = _look_up(parts, options.codebook, shape, options, notes, paths[0].is_dir())
-    patterns, values = _join_readings(parts)
-    coherent = np.iscomplexobj(values)
-    values = values if coherent else from_dbm(values, options.sent_dbm)
-    missing = _missing(values)
-    if (silent := missing.all(axis=1)).any():
-        notes.append(f"left out {counted(int(silent.sum()), 'probe')} with no reading")
-        patterns, values, missing = patterns[~silent], values[~silent], missing[~silent]
-    for name, count in zip(receivers, missing.sum(axis=0), strict=True):
-        if count:
-            notes.append(f"receiver {name} has no reading for {count} of {len(values)} probes")
-    readings = Readings(patterns, values, coherent, parts[0].hertz)
+    readings = without_silent(join(parts, options.sent_dbm), receivers, notes)
     return ProbeLog(readings, receivers, list(dict.fromkeys(notes)))
-
-
-def _missing(values: Complex) -> Mask:
-    """Return, shape (P, K), where all is zero, or a subcarrier that is ever read is not."""
-    blank = np.isnan(values)
-    gaps = blank & ~blank.all(axis=0)
-    return np.asarray(gaps.any(axis=2) | (blank | (values == 0)).all(axis=2))
 
 
 def _read_file(
     path: Path, shape: PatternShape, options: LogOptions, notes: list[str]
-) -> list[_Part]:
+) -> list[Part]:
+    with naming(path, notes) as own:
+        ours = read_own_log(path, shape, options, own)
+    if ours:
+        return [ours]
     with naming(path, notes) as own, open_input(path) as content:
         if isinstance(content, ArrayFile):
             return [_read_arrays(content, replace(shape, notes=own), options, own)]
@@ -136,16 +90,16 @@ def _read_file(
         return _read_table(table, shape, options, own)
 
 
-def _read_folder(paths: Sequence[Path], options: LogOptions, notes: list[str]) -> _Part:
+def _read_folder(paths: Sequence[Path], options: LogOptions, notes: list[str]) -> Part:
     if options.codebook is None:
         raise BadInput("sweeps need --codebook, with the pattern for each file's number")
     if options.power or options.power_unit or options.patterns or options.receiver:
         raise BadInput("sweeps take --channel, as in S21, and no options for columns or powers")
     numbers, hertz, channels = read_sweeps(paths, options, notes)
-    return _Part(numbers[:, None], channels, hertz)
+    return Part(numbers[:, None], channels, hertz)
 
 
-def _within_band(part: _Part, options: LogOptions, notes: list[str]) -> _Part:
+def _within_band(part: Part, options: LogOptions, notes: list[str]) -> Part:
     if options.band_ghz:
         if part.hertz is None:
             raise BadInput("--band needs sweeps, or a channel with an array frequency_hz")
@@ -154,7 +108,7 @@ def _within_band(part: _Part, options: LogOptions, notes: list[str]) -> _Part:
             raise BadInput(f"--band, in GHz, takes none of the {described(part.hertz)}")
         series = {name: values[:, kept] for name, values in part.series.items()}
         notes.append(f"kept {described(part.hertz[kept])}")
-        part = _Part(part.probes, series, part.hertz[kept])
+        part = part._replace(series=series, hertz=part.hertz[kept])
     for values in part.series.values():
         limits.require(values[0].size, MAX_SUBCARRIERS, "subcarriers, which --band can narrow")
     return part
@@ -169,7 +123,7 @@ def _prefixes(paths: Sequence[Path]) -> list[str]:
 
 def _read_table(
     table: Table, shape: PatternShape, options: LogOptions, notes: list[str]
-) -> list[_Part]:
+) -> list[Part]:
     limits.require_probes(len(table.rows) + table.unread, shape.elements)
     if options.probe_axis:
         raise BadInput("a table has one probe in each row, so --probe-axis does not apply")
@@ -201,13 +155,13 @@ def _read_table(
     for who in sorted(by_receiver, key=lambda name: (whole_number(name) or 0, name)):
         probes, values = map(np.array, zip(*by_receiver[who], strict=True))
         if channel:
-            parts.append(_Part(probes, responses.by_receiver(values, who or "channel", options)))
+            parts.append(Part(probes, responses.by_receiver(values, who or "channel", options)))
             continue
         series = {}
         for name, column in zip(names, values.T, strict=True):
             full = f"{who}:{name}" if who and len(names) > 1 else who or name
             series[full] = as_dbm(column, name, options, notes)
-        parts.append(_Part(probes, series))
+        parts.append(Part(probes, series))
     return parts
 
 
@@ -245,7 +199,7 @@ _DOCUMENTED = ["patterns"], ["power_dbm"]
 
 def _read_arrays(
     file: ArrayFile, shape: PatternShape, options: LogOptions, notes: list[str]
-) -> _Part:
+) -> Part:
     if options.receiver:
         raise BadInput("arrays have one receiver in each column, so --receiver does not apply")
     patterns = _names(file, options.patterns or _DOCUMENTED[0], "--patterns")
@@ -296,13 +250,13 @@ def _read_arrays(
             full = f"{name}[{receiver}]" if values.shape[1] > 1 else name
             series[full] = as_dbm(column, full, options, notes)
     if options.codebook:
-        return _Part(_as_indices(blocks, listing(patterns)), series)
-    return _Part(as_patterns(blocks, listing(patterns), shape), series)
+        return Part(_as_indices(blocks, listing(patterns)), series)
+    return Part(as_patterns(blocks, listing(patterns), shape), series)
 
 
 def _read_channel(
     file: ArrayFile, patterns: list[str], shape: PatternShape, options: LogOptions, notes: list[str]
-) -> _Part:
+) -> Part:
     names = [
         file.require(name.strip(), "Give --channel NAME")
         for text in options.channel or ["channel"]
@@ -336,8 +290,8 @@ def _read_channel(
         series |= responses.by_receiver(values, name, options)
     hertz = responses.frequencies_in(file, next(iter(series.values())).shape[1])
     if options.codebook:
-        return _Part(_as_indices(blocks, listing(patterns)), series, hertz)
-    return _Part(as_patterns(blocks, listing(patterns), shape), series, hertz)
+        return Part(_as_indices(blocks, listing(patterns)), series, hertz)
+    return Part(as_patterns(blocks, listing(patterns), shape), series, hertz)
 
 
 def _names(file: ArrayFile, given: Sequence[str], option: str) -> list[str]:
@@ -391,13 +345,13 @@ def _as_indices(blocks: list[NDArray[Any]], names: str) -> NDArray[np.int64]:
 
 
 def _look_up(
-    parts: list[_Part],
+    parts: list[Part],
     path: Path,
     shape: PatternShape,
     options: LogOptions,
     notes: list[str],
     whole: bool,
-) -> list[_Part]:
+) -> list[Part]:
     """Return the readings with patterns in place of their indices, which may have to be `whole`."""
     if len(counts := {part.probes.shape[1] for part in parts}) > 1:
         raise BadInput("the logs have different numbers of index columns; give --patterns")

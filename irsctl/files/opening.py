@@ -13,6 +13,7 @@ from irsctl.files import arrays, limits
 from irsctl.files.arrays import ArrayFile
 from irsctl.files.tables import TextFile
 
+_ZIP_MARKS, _NPY_MARK = (b"PK\x03\x04", b"PK\x05\x06"), b"\x93NUMPY"
 _MAT5_MARKS = (b"\x00\x01IM", b"\x01\x00MI")
 _MAT73_MARKS = (b"\x00\x02IM", b"\x02\x00MI")
 _OCTAVE = "in Octave's own format; save it with save -v7"
@@ -28,6 +29,15 @@ _BY_ENDING = {
     ".mat": "not a whole v5 or v7.3 .mat file; expected one saved with save -v7 or -v7.3",
     ".s[0-9]+p": f"a Touchstone file, which is {limits.ONE_SWEEP}",
 }
+
+
+def is_array_file(path: Path) -> bool:
+    """Whether it is a regular file that starts as NumPy's or MATLAB's do."""
+    if not os.path.isfile(path):
+        return False
+    with path.open("rb") as file:
+        start = file.read(128)
+    return start.startswith((*_ZIP_MARKS, _NPY_MARK)) or start[124:] in _MAT5_MARKS + _MAT73_MARKS
 
 
 @contextmanager
@@ -46,9 +56,9 @@ def content_of(file: IO[bytes], path: Path) -> Iterator[ArrayFile | TextFile]:
 
     start, size = file.read(128), file.seek(0, os.SEEK_END)
     file.seek(0)
-    if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+    if start.startswith(_ZIP_MARKS):
         yield ArrayFile(arrays.npz_arrays(file))
-    elif start.startswith(b"\x93NUMPY"):
+    elif start.startswith(_NPY_MARK):
         yield ArrayFile({path.stem: arrays.npy_array(path.stem, lambda: file, size)})
     elif start[124:] in _MAT5_MARKS:
         yield ArrayFile(arrays.Mat5File(file).arrays())

@@ -23,6 +23,14 @@ class PowerUnit(StrEnum):
     W = "w"
 
 
+class PairFormat(StrEnum):
+    """How two numbers make a complex one, in Touchstone's words."""
+
+    RI = "ri"
+    DB = "db"
+    MA = "ma"
+
+
 class ProbeAxis(StrEnum):
     FIRST = "first"
     LAST = "last"
@@ -54,3 +62,4 @@ class LogOptions:
     channel: tuple[str, ...] = ()  # the array, columns or S-parameters of complex readings
     subcarriers: int | None = None  # as configured
     band_ghz: tuple[float, float] | None = None  # the frequencies to keep
+    pairs: PairFormat | None = None  # of an analyser's two columns, if their names do not say

@@ -4,7 +4,8 @@ import io
 import math
 import os
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -18,7 +19,7 @@ from irsctl.config.surface import SurfaceTable
 from irsctl.errors import BadInput, ConfigError
 from irsctl.files.arrays import ArrayFile, held
 from irsctl.files.limits import label
-from irsctl.files.opening import content_of
+from irsctl.files.opening import content_of, is_array_file, open_input
 from irsctl.files.options import ProbeAxis
 from irsctl.files.tables import HEX_WORD, TextFile, TornRow, real_number, split_lines, whole_number
 from irsctl.model.channel import Patterns, Real
@@ -323,7 +324,7 @@ def _cells(line: str, runs: set[int]) -> list[str]:
     return re.split(r"\s*,\s*|\s+", line) if line else []
 
 
-def _in_array(values: Real, layout: Layout) -> Candidates:
+def _in_array(values: NDArray[Any], layout: Layout) -> Candidates:
     """Return the patterns in a picture of the surface, or in rows of N states."""
     elements = len(layout.row)
     if values.shape == layout.shape:
@@ -341,7 +342,7 @@ def _in_array(values: Real, layout: Layout) -> Candidates:
             f"it holds {found} numbers; expected {grid}{elements} states in each row, "
             "with no numbering of rows or columns"
         )
-    return [row.copy for row in values.reshape(-1, elements)]
+    return [partial(row.astype, np.float64) for row in values.reshape(-1, elements)]
 
 
 MAX_FILE_BYTES = 4 << 20
@@ -383,7 +384,9 @@ def _choose(candidates: Candidates, index: int | None) -> np.ndarray:
     return candidates[index or 0]()
 
 
-def _read(path: Path) -> bytes:
+@contextmanager
+def _opened(path: Path) -> Iterator[ArrayFile | TextFile]:
+    """It may be a pipe. Of large files, only our kinds are read: arrays, and lists of hex."""
     try:
         with open(path, "rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
@@ -392,23 +395,26 @@ def _read(path: Path) -> bytes:
         raise ValueError(f"no such file, and neither hex after 0x nor one of {names}") from None
     except OSError as error:
         raise ValueError(f"cannot be read: {error.strerror}") from None
-    if len(data) > MAX_FILE_BYTES:
+    large = len(data) > MAX_FILE_BYTES
+    if large and not (is_array_file(path) or (path.is_file() and data.startswith(b"0x"))):
         raise ValueError(_TOO_LARGE)
-    return data
+    with open_input(path) if large else content_of(io.BytesIO(data), path) as content:
+        yield content
 
 
 def _in_file(path: Path, layout: Layout, bits: int) -> Candidates:
-    with content_of(io.BytesIO(_read(path)), path) as content:
+    with _opened(path) as content:
         if isinstance(content, TextFile):
             return _in_text(content.text(), layout, bits)
         names = content.names
         name = names[0] if len(names) == 1 else content.find("pattern")
         name = content.find("patterns") or name or content.require("patterns", "Or save it alone")
-        if math.prod(content.shape(name)) > MAX_FILE_BYTES:
+        shape = content.shape(name)
+        if math.prod(shape) > MAX_FILE_BYTES and shape[-1] != len(layout.row):
             raise ValueError(_TOO_LARGE)
         values = np.atleast_1d(content.read(name))
     if values.dtype.kind == "U":
         return _in_text("\n".join(values.ravel()), layout, bits)
     if values.dtype.kind not in "biuf":
         raise ValueError(f"an array of {values.dtype}; expected states, as whole numbers")
-    return _in_array(values.astype(np.float64), layout)
+    return _in_array(values, layout)

@@ -14,7 +14,7 @@ from irsctl.files.arrays import ArrayFile
 from irsctl.files.columns import mostly, select_columns, titles, words_of
 from irsctl.files.limits import label
 from irsctl.files.options import LogOptions
-from irsctl.files.tables import Row, Table, TornRow, complex_number, is_blank, real_number
+from irsctl.files.tables import Row, Table, TornRow, complex_reading, is_complex
 from irsctl.model.channel import LARGEST_AMPLITUDE, MAX_USERS, Complex, Real
 from irsctl.text import quote
 
@@ -78,15 +78,13 @@ def channel_columns(table: Table, options: LogOptions) -> list[int]:
     paired = any(_IMAGINARY.search(words_of(table.names[column])) for column in named)
     if paired:
         return [column for column in named if words_of(table.names[column]) != "channel"]
-    return named if any(mostly(table, column, _is_complex) for column in named) else []
+    return named if any(mostly(table, column, is_complex) for column in named) else []
 
 
-def _is_complex(cell: str) -> bool:
-    return real_number(cell) is None and complex_number(cell) is not None
-
-
-def channel_reader(table: Table, columns: Sequence[int]) -> Callable[[Row], Complex]:
-    """Return what reads a row, or raises TornRow. The numbers in the names give the shape."""
+def channel_layout(
+    table: Table, columns: Sequence[int]
+) -> tuple[list[int], list[list[int | None]]]:
+    """Return the shape that the numbers in the names give, and each value's one or two columns."""
     places: dict[tuple[int, ...], list[int | None]] = {}
     for order, column in enumerate(columns):
         name = table.names[column]
@@ -110,13 +108,17 @@ def channel_reader(table: Table, columns: Sequence[int]) -> Callable[[Row], Comp
             f"{titles(table, columns)} must be one for each receiver and subcarrier, as in "
             "channel_0_12, or pairs that end in _re and _im"
         )
-    pairs = [places[place] for place in sorted(places)]
+    return shape, [places[place] for place in sorted(places)]
+
+
+def channel_reader(table: Table, columns: Sequence[int]) -> Callable[[Row], Complex]:
+    """Return what reads a row, or raises TornRow."""
+    shape, pairs = channel_layout(table, columns)
 
     def number(row: Row, column: int | None) -> complex:
-        if column is None or is_blank(cell := row.cells[column]):
-            return 0 if column is None else math.nan
-        # A spreadsheet may put a negative number in brackets, as Python does a complex one.
-        if (value := complex_number(cell)) is None or re.fullmatch(r"\([^ijIJ]*\)", cell):
+        if column is None:
+            return 0
+        if (value := complex_reading(cell := row.cells[column])) is None:
             raise TornRow(f"{table.title(column)} holds {quote(cell)}, not a number")
         return value
 

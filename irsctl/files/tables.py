@@ -44,9 +44,21 @@ def complex_number(cell: str) -> complex | None:
     return real_number(cell)
 
 
+def is_complex(cell: str) -> bool:
+    return real_number(cell) is None and complex_number(cell) is not None
+
+
 def reading(cell: str) -> float | None:
     """Read a power, which is NaN if the cell says that there is none."""
     return math.nan if is_blank(cell) else real_number(_DECIBELS.sub("", cell))
+
+
+def complex_reading(cell: str) -> complex | None:
+    """Read a gain, which is NaN if the cell says that there is none."""
+    if is_blank(cell):
+        return math.nan
+    # A spreadsheet may put a negative number in brackets, as Python does a complex one.
+    return None if re.fullmatch(r"\([^ijIJ]*\)", cell) else complex_number(cell)
 
 
 def is_blank(cell: str) -> bool:
@@ -257,13 +269,18 @@ def _parse(lines: Lines, count: int) -> Table:
     return table
 
 
-def split_lines(text: str) -> list[str]:
-    limits.require(text.count("\n"), limits.LINES, "lines")
+def respelled(text: str) -> str:
+    """Return plain characters for a word processor's or an East Asian keyboard's."""
     for written, meant in _RESPELLED.items():
         text = text.replace(written, meant)
     if re.search("[\uff01-\uff5e]", text):
         text = text.translate(_FULL_WIDTH)
-    lines = text.split("\n")
+    return text
+
+
+def split_lines(text: str) -> list[str]:
+    limits.require(text.count("\n"), limits.LINES, "lines")
+    lines = respelled(text).split("\n")
     limits.require(max(map(len, lines)), limits.LINE_CHARACTERS, "characters in one line")
     return lines
 

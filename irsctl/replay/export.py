@@ -16,6 +16,7 @@ import numpy as np
 
 from irsctl.config import Config
 from irsctl.errors import BadInput
+from irsctl.files import limits
 from irsctl.model.channel import MAX_COEFFICIENTS, Complex, Real
 from irsctl.storage.recording import Recording, Step
 from irsctl.storage.records import Probe
@@ -114,8 +115,10 @@ def export_probes(steps: Iterable[Step], recording: Recording, path: Path, kind:
 
     numbered = ((number, probe) for number, probes in rounds() for probe in probes)
     if kind == "csv":
-        return _write_csv(path, header, itertools.starmap(row_of, numbered), _NO_PROBES)
+        rows = _readable(itertools.starmap(row_of, numbered), header)
+        return _write_csv(path, header, rows, _NO_PROBES)
     most = _MOST_PROBE_BYTES // (16 * math.prod(config.size.links) + config.size.elements + 400)
+    most = min(most, limits.PROBES)
     if len(found := list(itertools.islice(numbered, most + 1))) > most:
         raise BadInput(f"an .npz takes {most} such probes; pick some by --first and --last")
     if not found:
@@ -128,6 +131,18 @@ def export_probes(steps: Iterable[Step], recording: Recording, path: Path, kind:
         patterns, numbers = [probe.pattern for _, probe in found], [number for number, _ in found]
         np.savez(file, patterns=patterns, round=numbers, **arrays)
     return len(found)
+
+
+def _readable(rows: Iterator[list[object]], header: list[str]) -> Iterator[list[object]]:
+    """Pass on the rows of a table of probes, unless they are more than `fit` reads."""
+    most, size = min(limits.PROBES, limits.CELLS // len(header) - 2), 0
+    for count, row in enumerate(itertools.chain([list[object](header)], rows)):
+        size += len(",".join(map(str, row)) + "\r\n")
+        if count > most or size > limits.TEXT_BYTES:
+            remedy = "pick some by --first and --last, or give a name that ends in .npz"
+            raise BadInput(f"`fit` reads a table of {count - 1} such probes; {remedy}")
+        if count:
+            yield row
 
 
 def _spaced(numbers: Iterable[int]) -> str:

@@ -102,6 +102,22 @@ def test_probes_belong_to_the_next_model_wherever_rounds_begin(tmp_path):
         np.testing.assert_allclose(log["power_dbm"][:, 0], [-20, -40, -60, -80, -100])
 
 
+@pytest.mark.parametrize(
+    ("limit", "most", "name"),
+    [
+        ("PROBES", 3, "a.npz"),
+        ("PROBES", 3, "a.csv"),
+        ("CELLS", 9, "a.csv"),
+        ("TEXT_BYTES", 60, "a.csv"),
+    ],
+)
+def test_no_more_probes_are_exported_than_fit_reads(limit, most, name, tmp_path, monkeypatch):
+    path = record(tmp_path / "run.irsrec", *[[1e-3]] * 4, ("decide", 1e-10))
+    monkeypatch.setattr(f"irsctl.files.limits.{limit}", most)
+    assert "--first" in call_irsctl("replay", path, "--export-probes", tmp_path / name).stderr
+    assert not (tmp_path / name).exists()
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("heard", [[], [[1e-5], ("decide", 1e-10)]], ids=["never", "at first"])
 def test_a_blank_meter_is_replayed_exported_and_drawn(heard, tmp_path):
