@@ -1,6 +1,9 @@
 """How far below the best pattern the surface stays on a drifting channel, probes included.
 
 python -m benchmarks.tracking [CASE ...]
+
+"Over" is the share of the time in which the last 300 steps lost over 1.5 dB, and "Undoubted" the
+share of that time with no doubt. "False alarms" is the share of the time under 1 dB with a doubt.
 """
 
 import sys
@@ -12,6 +15,7 @@ from tests.support.drifting import (
     GROUPS,
     drifting,
     loss_db,
+    sustained_loss_db,
     track,
     whole_db,
     with_phase,
@@ -41,21 +45,32 @@ def trial(seed: int, direct: str, span: float, users: int, settings: dict) -> li
             lambda at, user: np.random.default_rng(seed).integers(2, size=(len(at), GROUPS)),
         )
     ]
-    return [*losses, run.probes / len(run.shown), run.rounds, bool(run.doubts)]
+    sustained_db, doubted = sustained_loss_db(gains, run)
+    high, low = sustained_db > 1.5, sustained_db < 1
+    shares = np.mean([high, high & ~doubted, low, low & doubted], axis=1)
+    return [*losses, run.probes / len(run.shown), run.rounds, bool(run.doubts), *shares]
+
+
+def share(part: np.ndarray, whole: np.ndarray) -> str:
+    return f"{part.sum() / whole.sum():.1%}" if whole.any() else "-"
 
 
 def main() -> None:
-    print("| Case | Direct | Tracking | Worst | First | Random | Probes | Rounds | Doubted |")
-    print("|---" * 9 + "|")
+    print(
+        "| Case | Direct | Tracking | Worst | First | Random | Probes | Rounds | Doubted "
+        "| Over | Undoubted | False alarms |"
+    )
+    print("|---" * 12 + "|")
     for name in sys.argv[1:] or CASES:
         for direct in DIRECT_PATHS:
-            ours, held, chance, probes, rounds, doubted = np.transpose(
+            ours, held, chance, probes, rounds, doubted, high, silent, low, alarms = np.transpose(
                 [trial(seed, direct, *CASES[name]) for seed in range(CHANNELS)]
             )
             print(
                 f"| {name} | {direct} | {ours.mean():.2f} | {ours.max():.2f} | {held.mean():.1f} "
                 f"| {chance.mean():.1f} | {probes.mean():.0%} | {rounds.sum():.0f} "
-                f"| {doubted.sum():.0f} |",
+                f"| {doubted.sum():.0f} | {high.mean():.1%} | {share(silent, high)} "
+                f"| {share(alarms, low)} |",
                 flush=True,
             )
 

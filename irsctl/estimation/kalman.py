@@ -2,11 +2,11 @@
 
 import cmath
 import math
+from collections import deque
 
 import numpy as np
-from scipy.special import ndtr
 
-from irsctl.estimation.robust import NEPER_DB, aligned_patterns
+from irsctl.estimation.robust import NEPER_DB, aligned_patterns, regrets_db
 from irsctl.model.channel import Complex, Patterns, Real
 
 # Process noise is the share of a channel's power that is new after one `check_s`.
@@ -18,11 +18,16 @@ _FIRST_PHASE_NOISE, _PHASE_NOISE_RANGE, _PHASE_NOISE_STEP = 1e-3, (1e-6, math.pi
 _MOST_USEFUL_PHASE_NOISE = 0.05
 _FIRST_ERROR = 0.1  # variance, as a share of a gain's power
 _DIRECT_FORGETTING = 0.2  # of the process noise, at which a direct path's earlier power decays
+_DOMINANT_SHARE = 0.3  # of all paths' power, from which a direct path counts as strong
 _SCORE_READINGS = 50  # over which the score's mean square is taken
 _OUTLIER_SIGMAS, _OPTIMISM_SIGMAS = 3.0, 2.5
 _LEAST_DIFFERENCE = 0.2  # the share of groups in which an alternative pattern differs
 _LEAST_FALL = 0.2  # of |e|, for a test probe to count
-_LOSS_STEP = 0.25
+_MOST_PHASE_VARIANCE = 0.1  # rad², beyond which a rotation is no longer small
+# The loss is smoothed over about 150 probes, of which about a sixth are far from the pattern.
+_COST_STEP, _ERROR_STEP, _REGRET_STEP = 1 / 150, 1 / 30, 0.4
+_PROBES_PER_REGRET, _DRAWS = 48, 12
+_PEAK_PROBES = 150  # for which its peak is held, so that a doubt does not flicker
 
 
 class ChannelFilter:
@@ -33,9 +38,11 @@ class ChannelFilter:
 
     Args:
         gains: the direct path and then the groups, shape (1 + G,).
+        reflection: of each state, shape (M,).
     """
 
-    def __init__(self, gains: Complex) -> None:
+    def __init__(self, gains: Complex, reflection: Complex) -> None:
+        self._reflection = reflection
         self._scale = float(np.abs(gains[1:]).mean() or np.abs(gains[0]) or 1.0)
         self._gains = gains / self._scale
         self._state = _as_real(self._gains)  # the same memory
@@ -55,22 +62,42 @@ class ChannelFilter:
         self._phase_noise = _FIRST_PHASE_NOISE
         self._reading_noise = _FIRST_READING_NOISE
         self.process_noise = _FIRST_PROCESS_NOISE
-        self.loss_db = 0.0
+        self._rng = np.random.default_rng(0)
+        self._probes = 0
+        self._last_square_error = 0.0  # the latest innovation's square, less the reading noise
+        self._far_square_error = 0.0  # its mean on far probes, over the pattern's power
+        self._regret_db = 0.0
+        self._losses_db = deque([0.0], maxlen=_PEAK_PROBES)
+        self.probe_cost_db = 0.0
 
     @property
     def gains(self) -> Complex:
         return self._scale * self._gains
 
+    @property
+    def loss_db(self) -> float:
+        """How far the surface has lately been below the best pattern, probes included."""
+        return max(self._losses_db)
+
     def predict(self, intervals: float) -> None:
         """Let so many `check_s` pass."""
         renewed = min(self.process_noise * intervals, 0.5)
         mean_squares = self._mean_squares()
+        direct_share = mean_squares[:2].sum() / (mean_squares.sum() or 1.0)
+        powers_only = not self._phase_offset or self._phase_noise > _MOST_USEFUL_PHASE_NOISE
+        # Beside a strong direct path, powers show only the groups' parts in phase with it.
+        half_hidden = powers_only and direct_share > _DOMINANT_SHARE
+        if half_hidden:
+            # Their power is then underrated, so they would seem known, and go unprobed.
+            mean_squares[2:] *= 1 + direct_share
         self._state *= math.sqrt(1 - renewed)
         self._covariance *= 1 - renewed
         self._variances += renewed * mean_squares
         self._direct_power = mean_squares[0] * (1 - _DIRECT_FORGETTING * renewed)
-        if not self._phase_offset or self._phase_noise > _MOST_USEFUL_PHASE_NOISE:
-            self._fix_common_phase()
+        if powers_only:
+            phase_variance = self._fix_common_phase()
+            if half_hidden:
+                self._rotate_groups(phase_variance)
 
     def correct(self, paths: Complex, amplitude: float, most_db: float) -> bool:
         """Take in a reading of |e|. If it is an outlier and `most_db` off, only return False."""
@@ -93,6 +120,7 @@ class ChannelFilter:
         limit, ratio = _OUTLIER_SIGMAS * math.sqrt(variance), 10 ** (most_db / 20)
         if abs(innovation) > limit and not expected / ratio < amplitude < expected * ratio:
             return False
+        self._last_square_error = innovation**2 - noise
         innovation = _clip(innovation, (-limit, limit))
         kalman_gain = cross_covariance / variance
         self._state += innovation * kalman_gain
@@ -143,23 +171,37 @@ class ChannelFilter:
         least_fall = max(_LEAST_FALL, _OUTLIER_SIGMAS * math.sqrt(self._reading_noise))
         return bool(high - low > high * least_fall and amplitude > (high + low) / 2)
 
-    def update_loss(self, paths: Complex, steps: Complex) -> None:
-        """Update `loss_db`: what knowing each group would add to the pattern; as for `changes`."""
-        mean, variance = self.changes(paths, steps)
-        sigma = np.sqrt(np.maximum(variance, 1e-30))
-        margin = np.abs(mean) / sigma
-        density = np.exp(-(margin**2) / 2) / math.sqrt(2 * math.pi)
-        improvement = sigma * (density - margin * ndtr(-margin))
-        loss_db = NEPER_DB * math.log1p(improvement.max(axis=1).sum())
-        self.loss_db += _LOSS_STEP * (loss_db - self.loss_db)
+    def note_probe(self, held: Complex, paths: Complex, duty: float, is_far: bool) -> None:
+        """Count towards `loss_db` the probe that `correct` has just taken in.
 
-    def alternative(self, pattern: Patterns, reflection: Complex) -> Patterns | None:
+        Args:
+            held: the paths of the decided pattern, which the probe stood in for.
+            duty: the share of the time for which probes are shown.
+            is_far: whether it differs enough from that pattern to put the model to the test.
+        """
+        usual, probed = np.abs(np.array([held, paths]) @ self._gains).tolist()
+        if not (usual and probed):
+            return
+        cost_db = duty * NEPER_DB * math.log(usual / probed)
+        self.probe_cost_db += _COST_STEP * (cost_db - self.probe_cost_db)
+        if is_far:
+            square_error = self._last_square_error / max(usual, probed) ** 2
+            self._far_square_error += _ERROR_STEP * (square_error - self._far_square_error)
+        self._probes += 1
+        if self._probes % _PROBES_PER_REGRET == 0:
+            self._regret_db += _REGRET_STEP * (self._expected_regret_db() - self._regret_db)
+        # The regret trusts the covariance. The readings check it: a model that misses far patterns
+        # by so much also misranks them by about that much.
+        error_db = NEPER_DB * math.sqrt(max(self._far_square_error, 0))
+        self._losses_db.append(max(self._regret_db, error_db) + self.probe_cost_db)
+
+    def alternative(self, pattern: Patterns) -> Patterns | None:
         """Return a pattern far from this one, (G,), that may well be as good.
 
         Flips cannot tell the direct path from the others, so they miss that it has turned.
         """
-        patterns = np.vstack((pattern, aligned_patterns(self._gains, reflection)))
-        paths = np.column_stack((np.ones(len(patterns)), reflection[patterns]))
+        patterns = np.vstack((pattern, aligned_patterns(self._gains, self._reflection)))
+        paths = np.column_stack((np.ones(len(patterns)), self._reflection[patterns]))
         e = paths @ self._gains
         jacobians = _as_real(paths.conj() * np.exp(1j * np.angle(e))[:, None])
         jacobians -= jacobians[0]  # of each pattern's lead over this one
@@ -181,22 +223,51 @@ class ChannelFilter:
         variance = real**2 * real_variance + imag**2 * imag_variance - 2 * real * imag * covariance
         return mean, variance
 
+    def _expected_regret_db(self) -> float:
+        """Return what the model's best pattern loses on channels drawn from the covariance."""
+        size = len(self._state)
+        jitter = 1e-6 * self._variances.max() + 1e-12  # the common phase has no variance
+        root = np.linalg.cholesky(self._covariance + jitter * np.eye(size))
+        errors = self._rng.normal(size=(_DRAWS, size)) @ root.T
+        draws = self._gains + errors.view(np.complex128)
+        return float(regrets_db(self._gains, draws, self._reflection).mean())
+
     def _adapt_process_noise(self, score: float) -> None:
         """`score` is the slope of a reading's log-likelihood in the log of the process noise."""
         self._score_power += (score**2 - self._score_power) / _SCORE_READINGS
         step = _PROCESS_NOISE_STEP * score / math.sqrt(self._score_power + 1e-12)
         self.process_noise = _clip(self.process_noise * math.exp(step), _PROCESS_NOISE_RANGE)
 
-    def _fix_common_phase(self) -> None:
-        """Drop the variance of a common phase. No power shows it, so it would grow without end.
+    def _fix_common_phase(self) -> float:
+        """Drop the variance of a common phase, and return it, in rad².
 
-        It would then pass for variance of |e|, and the readings would seem to have no noise.
+        No power shows it, so it would grow without end. It would then pass for variance of |e|,
+        and the readings would seem to have no noise.
         """
         rotation = _as_real(1j * self._gains)
-        rotation /= np.linalg.norm(rotation) or 1.0
+        norm = float(np.linalg.norm(rotation)) or 1.0
+        rotation /= norm
         cross_covariance = self._covariance @ rotation
-        half = np.outer(cross_covariance - rotation * (rotation @ cross_covariance) / 2, rotation)
+        variance = float(rotation @ cross_covariance)
+        half = np.outer(cross_covariance - rotation * variance / 2, rotation)
         self._covariance -= half + half.T
+        return _clip(variance / norm**2, (0, _MOST_PHASE_VARIANCE))
+
+    def _rotate_groups(self, phase_variance: float) -> None:
+        """Allow for an unknown rotation of the groups against the direct path, to second order.
+
+        It carries their errors in quadrature, which powers hardly show, into the parts in phase.
+        As a strong direct path fades it turns fast, and this outweighs the groups' own drift.
+        """
+        groups = self._covariance[2:, 2:]
+        turned = np.empty_like(groups)  # the covariance of the errors times i
+        turned[::2, ::2], turned[1::2, 1::2] = groups[1::2, 1::2], groups[::2, ::2]
+        turned[::2, 1::2], turned[1::2, ::2] = -groups[1::2, ::2], -groups[::2, 1::2]
+        kept = math.sqrt(1 - phase_variance)
+        self._state[2:] *= kept
+        self._covariance[2:] *= kept
+        self._covariance[:, 2:] *= kept
+        groups += phase_variance * turned
 
     def _mean_squares(self) -> Real:
         """Return each part's mean square: the same for all groups, and no less for the direct.

@@ -28,8 +28,7 @@ _MISSING = 0.1  # of a surprise
 _PROBES_IN_DOUBT = 2000  # after a round that was doubted, as only another can clear that
 _RESTATED_DB = 1.0
 _MOST_PROBES_UNDECIDED = 4096
-_MOST_LOSS_DB = 1.5
-_UNFORESEEN = 1.5  # what is shown loses at least so many times what the filter expects
+_MOST_LOSS_DB, _LOSS_MARGIN_DB = 1.5, 0.25  # the second is for the error of its estimate
 # Cheap flips hardly show, so now and then a costly probe tests that the readings follow at all.
 _PROBES_PER_TEST, _TEST_FALL, _FAILED_TESTS = 64, 0.3, 3
 
@@ -103,8 +102,11 @@ class Tracking:
         remedy = "lower sounding.check_s, or use fewer groups"
         if any(follower.process_noise > _TOO_MUCH_PROCESS_NOISE for follower in served):
             doubts = [*doubts, f"the channel changes too fast to be tracked: {remedy}"]
-        if any(_UNFORESEEN * follower.loss_db > _MOST_LOSS_DB for follower in served):
+        worst = max(served, key=lambda follower: follower.loss_db, default=None)
+        if worst and worst.loss_db > _MOST_LOSS_DB - _LOSS_MARGIN_DB:
             cause = "the readings are too noisy for a channel that moves so fast"
+            if worst.probe_cost_db > 2 / 3 * worst.loss_db:
+                cause = "the probes cost most of that; use more groups"
             return [*doubts, f"the pattern may be over {_MOST_LOSS_DB} dB below the best: {cause}"]
         return doubts
 
@@ -113,9 +115,8 @@ class Tracking:
         grouping, (patterns, gains, _) = self._setting.grouping, channel.measured
         model = np.array(channel.gains, np.complex128)
         self._note(Measured(grouping.contract(patterns) if grouping else patterns, gains))
-        self._filters = [
-            ChannelFilter(row) for row in (grouping.reduce(model) if grouping else model)
-        ]
+        rows = grouping.reduce(model) if grouping else model
+        self._filters = [ChannelFilter(row, self._setting.reflection) for row in rows]
         self._surprises, self._followed, self._failed_tests = [0.0] * self._setting.users, 0, 0
         self._choose_probe()
         return channel._replace(seq=self._number - 1)
@@ -123,11 +124,10 @@ class Tracking:
     def _follow(self, values: list[complex]) -> bool:
         """Correct the model by a reading; return False if only a new round can."""
         paths, amplitudes = self._paths(self._probe), list(map(abs, values))
+        held = self._paths(self._decided.patterns[self._turn])
+        is_far = bool(np.count_nonzero(paths != held) > _FLIPS)
         if self._is_test:
-            held = self._paths(self._decided.patterns[self._turn])
-            aimed = list(filter(self._aims_at, self._served))
-            for user in aimed:
-                self._filters[user].update_loss(held, self._setting.reflection - held[1:, None])
+            aimed = filter(self._aims_at, self._served)
             failed = any(self._filters[k].misses_fall(held, paths, amplitudes[k]) for k in aimed)
             self._failed_tests = self._failed_tests + 1 if failed else 0
         for user, (follower, amplitude) in enumerate(zip(self._filters, amplitudes, strict=True)):
@@ -140,6 +140,8 @@ class Tracking:
             fits = follower.correct(paths, amplitude, self._sudden_db if watched else math.inf)
             if fits and self._setting.coherent:
                 follower.correct_phase(paths, values[user])
+            if fits and watched:
+                follower.note_probe(held, paths, 1 / self.rest, is_far)
             if watched:
                 self._surprises[user] = 0 if fits else self._surprises[user] + 1
         self._followed += 1
@@ -199,7 +201,7 @@ class Tracking:
         elif (
             part % _PROBES_PER_ALTERNATIVE == 0
             and len(users) == 1
-            and (alternative := self._filters[users[0]].alternative(probe, reflection)) is not None
+            and (alternative := self._filters[users[0]].alternative(probe)) is not None
         ):
             probe[:] = alternative
         else:

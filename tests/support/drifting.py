@@ -51,7 +51,8 @@ def any_phase(values, rng):
 class Run(NamedTuple):
     """`shown` and `decided` are the patterns at each step, from the first decision on.
 
-    `turns` says which of the decided patterns the one shown stands in for.
+    `turns` says which of the decided patterns the one shown stands in for. `said` has the
+    doubts of each step as one text, and `sounding` says whether a round was under way.
     """
 
     start: int
@@ -62,6 +63,12 @@ class Run(NamedTuple):
     rounds: int
     doubts: list
     turns: np.ndarray
+    said: list
+    sounding: np.ndarray
+
+    def doubted(self, words=""):
+        """Return for each step whether there was a doubt with these words."""
+        return np.array([bool(text) and words in text for text in self.said])
 
 
 def tracking_config(users=1, source="sounding-power", drop_db=3, **system):
@@ -78,13 +85,13 @@ def track(gains, read=whole_db, seed=0, **settings):
     tracking = make_tracking(config, controller, seed)
     loop = Loop(config.system.scheme, tracking, controller, IdealTestbed())
     shown, decided, decisions, held, due, probes, rounds = [], [], [], None, 0.0, 0, 0
-    turns = []
+    turns, said, sounding = [], [], []
     for step, now in enumerate(gains):
         turn = 0 if held is None else step % len(held)
         pattern = None if held is None else held[turn]
         if step >= due:
             pattern, was_tracking = tracking.next_probe().copy(), tracking.rest > 0
-            # A rival pattern may well be nearer to another user's than to its own.
+            # An alternative pattern may well be nearer to another user's than to its own.
             turn = tracking._turn if was_tracking else turn
             decision = loop.take(Reading(read(received(now, pattern), rng)))
             if decision is not None:
@@ -96,12 +103,42 @@ def track(gains, read=whole_db, seed=0, **settings):
             shown.append(pattern)
             decided.append(held)
             turns.append(turn)
-    figures = probes, decisions, rounds, tracking.doubts(), np.array(turns)
+            said.append("; ".join(tracking.doubts()))
+            sounding.append(not tracking.rest)
+    figures = (
+        probes,
+        decisions,
+        rounds,
+        tracking.doubts(),
+        np.array(turns),
+        said,
+        np.array(sounding),
+    )
     return Run(len(gains) - len(shown), np.array(shown), np.array(decided), *figures)
+
+
+def losses_db(gains, patterns):
+    """Return how far each pattern, (T, G), is below the best for its gains, (T, 1 + G)."""
+    best = [best_two_state_gain(now[0], now[1:], SIGNS) for now in gains]
+    return 10 * np.log10(best / np.abs(received(gains, patterns)) ** 2)
 
 
 def loss_db(gains, patterns, user=0, every=7):
     """Return the mean of how far a user is below its best; `patterns` are for the last steps."""
-    gains, patterns = gains[-len(patterns) :: every, user], patterns[::every]
-    best = [best_two_state_gain(now[0], now[1:], SIGNS) for now in gains]
-    return np.mean(10 * np.log10(best / np.abs(received(gains, patterns)) ** 2))
+    return losses_db(gains[-len(patterns) :: every, user], patterns[::every]).mean()
+
+
+def sustained_loss_db(gains, run, words="", window=300, every=5):
+    """Return the worst user's mean loss over the last `window` steps, and whether it was doubted.
+
+    Both are for one step in `every`. Steps within a round, which has its own doubt, are left out.
+    """
+    steps = np.flatnonzero(~run.sounding)[::every]
+    users = run.turns[steps]
+    losses = losses_db(gains[run.start + steps, users], run.shown[steps])
+    box = np.ones(min(window // every, len(steps)))
+    means = [
+        np.convolve(losses * own, box, "valid") / np.convolve(own, box, "valid").clip(1)
+        for own in (users == user for user in range(gains.shape[1]))
+    ]
+    return np.max(means, axis=0), run.doubted(words)[steps[len(box) - 1 :]]
