@@ -319,7 +319,9 @@ class Reader:
         channel = self._channel(cells).reshape(len(powers), -1) if self.gains else None
         others = [cells[place] if place < len(cells) else "" for place in self.others]
         others += cells[width:] if any(cells[width:]) else []
-        self._count_text(sum(map(len, others[len(self.log.columns.labels) :])))
+        labels = len(self.log.columns.labels)
+        others[:labels] = map(_plain, others[:labels])
+        self._count_text(sum(map(len, others[labels:])))
         return Row(cells[self._time], others, pattern, np.array(powers), channel)
 
     def _channel(self, cells: list[str]) -> Complex:
@@ -342,7 +344,9 @@ class Reader:
         added = [cells[place] for place in self.others[labels:] if place < len(cells)]
         last = "".join(cells[self._format :]).strip(" \0")
         begun = self._format == max(self._own) and re.fullmatch("([a-z]+/?)?", last)
-        return bool(begun) and not any(added)
+        probe = "".join(cells[self._probe : self._probe + 1]).strip(" \0")
+        ours = probe[:1].isdecimal() or not "".join(cells).strip("\0")  # a power cut leaves NULs
+        return bool(begun) and ours and not any(added)
 
     def _put_in_order(
         self, numbered: list[tuple[int | None, Row]], again: list[tuple[int | None, Row]]

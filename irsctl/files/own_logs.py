@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from irsctl.errors import BadInput
+from irsctl.files import limits
 from irsctl.files.bench_logs import VERSION, BenchLog, legible, open_bench_log
 from irsctl.files.columns import as_dbm, condition_notes, how_read, may_be_read, select_columns
 from irsctl.files.options import LogOptions, PowerUnit
@@ -39,11 +40,13 @@ def read_own_log(
         if not ours or patterns != [reader.pattern]:
             return None
         log = reader.read()
-    if not log.formats:
+    if not log.rows and path.stat().st_size <= limits.TEXT_BYTES:  # other spellings may do
         return None
     _require_known_version(log)
     table.torn = log.torn
     report = table.report(len(log.rows))
+    if not log.rows:
+        raise BadInput("it has no rows of values")
     notes.append(how_read(table, options, patterns, [], gains or powers, coherent=bool(gains)))
     others = [Row(0, list(row.others)) for row in log.rows]
     notes += condition_notes(Table(list(map(legible, log.columns.others)), True, others), ())
@@ -85,6 +88,6 @@ def _require_known_version(log: BenchLog) -> None:
 
 def _coordinates(log: BenchLog) -> Real | None:
     count = len(log.columns.labels)
-    cells = [[reading(cell.strip()) for cell in row.others[:count]] for row in log.rows]
+    cells = [[reading(cell) for cell in row.others[:count]] for row in log.rows]
     coordinates = np.array(cells, np.float64)
     return coordinates if count and np.isfinite(coordinates).all() else None

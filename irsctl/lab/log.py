@@ -256,7 +256,7 @@ class Log:
             raise BadInput(f"line {min(faults)}: {faults[min(faults)]}")
         for number, row in enumerate(log.rows):
             for name, cell in zip(self._columns.labels, row.others, strict=False):
-                if reading(cell.strip()) is None:
+                if reading(cell) is None:
                     raise BadInput(f"row {number}: {name} is {quote(legible(cell))}, not a number")
 
     def _start(self) -> None:
@@ -336,4 +336,4 @@ def _claim(path: Path, name: str) -> Lock:
 
 
 def _labels(row: Row, count: int) -> list[float | None]:
-    return [reading(cell.strip()) for cell in row.others[:count]]
+    return [reading(cell) for cell in row.others[:count]]

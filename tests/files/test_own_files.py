@@ -96,6 +96,12 @@ def test_fit_takes_a_killed_runs_last_word_and_skips_its_torn_row():
     assert (len(log.readings.values), "skipped line 15" in " ".join(log.notes)) == (12, True)
 
 
+def test_a_log_that_the_user_respelled_is_read_as_any_table():
+    sweep(1)
+    LOG.write_text(LOG.read_text().replace("0x0", "F"))
+    assert np.packbits(read().readings.patterns).tolist() == list(range(0xF1, 0xFD))
+
+
 def test_added_columns_still_speak():
     sweep(1)
     add_column("tx_power", range(12))

@@ -282,6 +282,11 @@ def test_only_a_last_row_may_be_cut_short():
         LOG.write_bytes(whole[:-cut])
         with opened() as log:
             assert len(log.resume().patterns) == (4 if cut == 1 else 3)
-    LOG.write_bytes(whole.replace(b"-41.5000", b"oops"))
-    with opened() as log, pytest.raises(BadInput, match=r"line 3: .*oops"):
-        log.resume()
+    LOG.write_bytes(whole + bytes(100))
+    with opened() as log:
+        assert len(log.resume().patterns) == 4
+    mean = whole + b",,,,-42,\n"
+    for text, cause in (whole.replace(b"-41.5000", b"oops"), "line 3: .*oops"), (mean, "line 6"):
+        LOG.write_bytes(text)
+        with opened() as log, pytest.raises(BadInput, match=cause):
+            log.resume()
