@@ -7,12 +7,14 @@ import sys
 
 import numpy as np
 
-from irsctl.assembly import make_controller, make_null_search, sounding_setting
+from irsctl.assembly import sounding_setting
 from irsctl.config.loading import load_bench_config
-from irsctl.estimation.null import NullPlanner
-from irsctl.estimation.sounding import Sounding
-from irsctl.meter.sampler import room_of
-from irsctl.model.channel import Reading
+from irsctl.meter.simulated import room_of
+from irsctl.model.readings import from_dbm
+from irsctl.procedures.optimize import NullPlanner, deepen_null
+from irsctl.procedures.probes import Probes
+from irsctl.procedures.rounds import sound
+from tests.support.rounds import run
 
 NOISE_DB = 0.3
 SURFACE = {"driver": "opensourceris", "carrier_ghz": 5.53}
@@ -22,25 +24,20 @@ def trial(seed: int) -> list[float]:
     """Return the readings taken, and each method's true power in dB against a typical pattern."""
     tables = {"surface": SURFACE, "sim": {"seed": seed, "probe_noise_db": NOISE_DB}}
     config = load_bench_config(tables).with_source("sounding-power")
-    room, controller = room_of(config), make_controller(config)
+    room, setting = room_of(config), sounding_setting(config)._replace(aperture=None)
+    probes = Probes(None, coherent=False)
 
     def true_db(patterns):
         received = room.channel[0, 0] + room.reflection[patterns] @ room.channel[0, 1:]
         return 20 * np.log10(np.abs(received))
 
-    def run(estimator):
-        readings, channel = 0, None
-        while channel is None:
-            power_dbm = room.power_dbm(room.reflection[estimator.next_probe()])
-            channel = estimator.update(Reading(10 ** (power_dbm / 20) + 0j))
-            readings += 1
-        return readings, true_db(channel.measured.patterns[0])
+    def measure(pattern):
+        return from_dbm(room.power_dbm(room.reflection[pattern]), 0)
 
-    readings, deepest = run(make_null_search(config, controller))
-    setting = sounding_setting(config, controller)._replace(geometry=None)
-    _, round_alone = run(Sounding(setting, lambda: NullPlanner(room.reflection)))
-    random = true_db(np.random.default_rng(seed).integers(2, size=(readings, 256)))
-    return [readings, *(np.array([deepest, round_alone, random.min()]) - np.median(random))]
+    found = run(sound(setting, NullPlanner(setting.reflection), probes, 0), measure)
+    depths = true_db(run(deepen_null(found), measure).patterns[0]), true_db(found.patterns[0])
+    random = true_db(np.random.default_rng(seed).integers(2, size=(probes.taken, 256)))
+    return [probes.taken, *(np.array([*depths, random.min()]) - np.median(random))]
 
 
 def main(scenes: int = 20) -> None:

@@ -8,8 +8,10 @@ import sys
 
 import numpy as np
 
-from irsctl.estimation.responses import band_power, fit_responses, strongest_pattern
+from irsctl.estimation.search import strongest_pattern
+from irsctl.model.readings import band_power
 from tests.support import bands
+from tests.support.rounds import fit_packets
 
 GROUPS, STATES = 32, np.array([1, -1 + 0j])
 
@@ -25,10 +27,10 @@ def trial(seed, probes, snr_db, turned):
         return channel[:, 0] + STATES[chosen] @ channel[:, 1:].T
 
     values = bands.packets(seed, under(patterns), order, snr_db, turned)
-    fit = fit_responses(patterns, values, STATES)
-    chosen = [strongest_pattern(own, STATES) for own in (channel, fit.channel)]
+    fit, doubts = fit_packets(patterns, values, STATES)
+    chosen = [strongest_pattern(own, STATES) for own in (channel, fit.gains)]
     best, found, random = 10 * np.log10(band_power(under(np.array([*chosen, patterns[0]]))))
-    return max(best - found, 0), best - random, bool(fit.doubts())
+    return max(best - found, 0), best - random, bool(doubts)
 
 
 def main(count=36):

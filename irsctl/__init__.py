@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from irsctl.controller import Controller
     from irsctl.lab.bench import Bench
     from irsctl.model.plan import Decision
+    from irsctl.offline.fitting import fit
     from irsctl.offline.solving import Solution, solve
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "Decision",
     "RateOutOfReach",
     "Solution",
+    "fit",
     "solve",
 ]
 
@@ -30,6 +32,7 @@ _HOMES = {
     "Controller": "irsctl.controller",
     "Decision": "irsctl.model.plan",
     "Solution": "irsctl.offline.solving",
+    "fit": "irsctl.offline.fitting",
     "solve": "irsctl.offline.solving",
 }
 

@@ -2,6 +2,7 @@
 
 import math
 from decimal import Decimal
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,9 +21,8 @@ from irsctl.solvers.fast import compile_kernels, fast_solver
 from irsctl.solvers.solver import Solver
 
 if TYPE_CHECKING:
-    from irsctl.estimation.null import NullSearch
-    from irsctl.estimation.sounding import Sounding, SoundingSetting
-    from irsctl.estimation.tracking import Tracking
+    from irsctl.procedures.sounding import Sounding
+    from irsctl.procedures.survey import Setting as SoundingSetting
 
 MAX_PATTERNS = 1 << 24
 MAX_PATTERNS_TIMES_BLOCK = 1 << 28
@@ -115,46 +115,34 @@ def make_controller(
     return controller
 
 
-def sounding_setting(config: Config, controller: Controller) -> "SoundingSetting":
-    from irsctl.estimation.sounding import SoundingSetting  # scipy is slow to import
+def sounding_setting(config: Config) -> "SoundingSetting":
+    from irsctl.estimation.waves import Aperture  # scipy is slow to import
+    from irsctl.procedures.survey import Setting
 
-    return SoundingSetting(
-        users=config.system.users,
-        reflection=controller.setting.reflection,
-        groups=config.surface.group_count,
-        grouping=controller.setting.grouping,
-        pattern_per_user=config.system.pattern_per_user,
+    surface, system = config.surface, config.system
+    geometry = surface.geometry() if config.sounding.waves and surface.group_count > 1 else None
+    return Setting(
+        users=system.users,
+        subcarriers=system.subcarriers,
+        reflection=surface.phase_states().reflection,
+        groups=surface.group_count,
+        grouping=surface.grouping(),
+        pattern_per_user=system.pattern_per_user,
         coherent=config.csi.source == "sounding-channel",
         probes_per_group=config.sounding.probes_per_group,
-        geometry=config.surface.geometry() if config.sounding.waves else None,
+        aperture=geometry and Aperture(geometry, surface.grouping()),
     )
 
 
-def make_sounding(config: Config, controller: Controller, first_round: int) -> "Sounding":
-    """Return the estimator for a configuration that sounds, whose rounds `controller` plans."""
-    from irsctl.estimation.band_sounding import BandSounding
-    from irsctl.estimation.sounding import Sounding
+def make_sounding(config: Config, controller: Controller, first: int) -> "Sounding":
+    """Return the estimator that sounds or tracks. Its channels are numbered from `first`."""
+    from irsctl.procedures.sounding import Sounding, in_rounds
+    from irsctl.procedures.tracking import track
 
-    kind = BandSounding if config.system.subcarriers > 1 else Sounding
-    return kind(sounding_setting(config, controller), controller.planner, first_round)
-
-
-def make_tracking(config: Config, controller: Controller, first_number: int) -> "Tracking":
-    from irsctl.estimation.tracking import Tracking
-
-    setting = sounding_setting(config, controller)
-    return Tracking(setting, controller.planner, first_number, config.sounding.drop_db)
-
-
-def make_null_search(config: Config, controller: Controller) -> "NullSearch":
-    """Return an estimator that sounds for the least power, with one pattern for all users."""
-    from irsctl.estimation.null import NullPlanner, NullSearch
-    from irsctl.estimation.sounding import Sounding
-
-    # A null needs each group's own path: the scatter that a few waves leave out would fill it.
-    setting = sounding_setting(config, controller)._replace(geometry=None)
-    planner = NullPlanner(setting.reflection)
-    return NullSearch(Sounding(setting, lambda: planner), setting.reflection, setting.grouping)
+    arguments = sounding_setting(config), controller.planner(), first
+    if config.tracks:
+        return Sounding(partial(track, *arguments, config.sounding.drop_db), first)
+    return Sounding(partial(in_rounds, *arguments), first)
 
 
 def make_csi_estimator(

@@ -1,26 +1,29 @@
 """`irsctl sweep` and `irsctl optimize`."""
 
+import json
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from irsctl.cli.options import ConfigOption, PlotOption, check_outputs, warn
-from irsctl.errors import RateOutOfReach
+from irsctl.errors import BadInput, RateOutOfReach
 from irsctl.files.options import ProbeAxis
 from irsctl.stopping import interrupt_on_signals
 from irsctl.text import counted, printable
 
 if TYPE_CHECKING:
     from irsctl.config import Config
-    from irsctl.lab.bench import Bench, Optimum, Progress, Sweep
+    from irsctl.lab.bench import Bench, Optimum, Sweep
+    from irsctl.lab.run import Progress
     from irsctl.model.channel import Real
 
 RESULT_VERSION = 1
 _ENTRIES_LISTED = 5
+_SAVED = "patterns before_dbm after_dbm gain_db gain_error_db model model_error_db"
 
 _Resume = Annotated[bool, typer.Option("--resume", help="Go on from the readings in the log.")]
 
@@ -49,13 +52,16 @@ def sweep(
     with _measuring(settings, out, "sweeping") as (bench, progress):
         result = bench.sweep(book, out, resume=resume, progress=progress)
     _print_sweep(result, book.angles)
-    print(f"\nEntry {result.best} is on the surface.")
+    print(f"\nEntry {result.best} is on the surface. Read in turn with all-off, its gain is")
+    _print_gains(result)
     _print_log(len(result.power_dbm), settings, out)
     if plot:
         from irsctl.figures import save
         from irsctl.lab.plots import draw_sweep
 
         save(draw_sweep(result.power_dbm, book.angles, result.best), plot)
+    if result.doubts:
+        raise RuntimeError("the readings cannot be trusted, and so neither can this sweep")
 
 
 def optimize(
@@ -71,6 +77,9 @@ def optimize(
     ] = False,
     plot: PlotOption = None,
     resume: _Resume = False,
+    readings: Annotated[
+        int | None, typer.Option(min=1, metavar="COUNT", help="The most readings to take.")
+    ] = None,
 ) -> None:
     """Find the best pattern by measuring, and leave it on the surface."""
     interrupt_on_signals()
@@ -80,7 +89,9 @@ def optimize(
     settings = load_bench_config(config)
     check_outputs([(out, ["npz"]), (log, ["csv"]), (plot, PICTURES)], config)
     with _measuring(settings, log, "probing") as (bench, progress):
-        result = bench.optimize(log, minimize=minimize, resume=resume, progress=progress)
+        result = bench.optimize(
+            log, minimize=minimize, resume=resume, progress=progress, readings=readings
+        )
     _print_optimum(result, settings, log)
     if out:
         _save(result, out)
@@ -130,6 +141,14 @@ def _cells(values: Any, form: str) -> list[str]:
     return [format(value, form) if value == value else "none" for value in values]
 
 
+def _print_gains(result: "Sweep | Optimum") -> None:
+    for user, (gain, error) in enumerate(zip(result.gain_db, result.gain_error_db, strict=True)):
+        figure = (
+            f"{gain:+.2f} +/- {error:.2f} dB, with 95% confidence" if gain == gain else "unknown"
+        )
+        print(f"  {figure}" + f", at receiver {user}" * (len(result.gain_db) > 1))
+
+
 def _print_sweep(result: "Sweep", angles: "Real | None") -> None:
     import numpy as np
 
@@ -161,7 +180,8 @@ def _print_optimum(result: "Optimum", config: "Config", log: Path) -> None:
         columns["Power, W"] = _cells(result.decision.power_w, ".3g")
         columns["Rate, bit/s/Hz"] = _cells(result.decision.rate, ".2f")
     _print_table(columns)
-    print("\nBefore is the all-off pattern. After is the chosen one, read anew.")
+    print("\nBefore is all-off, and After the chosen pattern. Read in turn, their gain is")
+    _print_gains(result)
     if len(result.patterns) == 1:
         print(f"The surface holds {to_hex(result.patterns[0], bits)}")
     else:
@@ -173,7 +193,11 @@ def _print_optimum(result: "Optimum", config: "Config", log: Path) -> None:
 
 def _print_log(readings: int, config: "Config", log: Path) -> None:
     kind = "simulated reading" if config.meter and config.meter.driver == "sim" else "reading"
-    print(f"{printable(str(log))} has the {counted(readings, kind)}.", flush=True)
+    record = printable(log.with_suffix(".json").name)
+    print(
+        f"{printable(str(log))} has the {counted(readings, kind)}, and {record} the run's record."
+    )
+    sys.stdout.flush()
 
 
 def _save(result: "Optimum", path: Path) -> None:
@@ -182,10 +206,27 @@ def _save(result: "Optimum", path: Path) -> None:
     from irsctl.storage.writing import write_whole
 
     arrays: dict[str, Any] = {"h": result.h[None], "cascaded": result.cascaded[None]}
-    for name in "patterns", "before_dbm", "after_dbm", "model_error_db":
+    for name in _SAVED.split():
         arrays[name] = getattr(result, name)
-    arrays["trusted"] = not result.doubts
+    arrays |= {"trusted": not result.doubts, "doubts": np.array(result.doubts, str)}
+    arrays["run"] = json.dumps(result.run)
+    if result.doubts and path.exists() and not _is_doubted(path):
+        kept, path = path, path.with_stem(f"{path.stem}.doubted")
+        warn(printable(f"this result is doubted, so {kept} stays as it was; it is in {path}"))
     if result.decision and len(result.h) > 1:
         arrays |= {name: getattr(result.decision, name) for name in ("power_w", "share", "rate")}
     with write_whole(path) as file:
         np.savez(file, version=RESULT_VERSION, **arrays)
+
+
+def _is_doubted(path: Path) -> bool:
+    from irsctl.files.arrays import ArrayFile
+    from irsctl.files.opening import open_input
+
+    with suppress(BadInput, OSError), open_input(path) as file:
+        return (
+            isinstance(file, ArrayFile)
+            and "trusted" in file.names
+            and not file.read("trusted").any()
+        )
+    return False

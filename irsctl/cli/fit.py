@@ -2,12 +2,13 @@
 
 import math
 import sys
+import textwrap
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from irsctl.cli.options import ConfigOption, OutOption, PlotOption
+from irsctl.cli.options import ConfigOption, OutOption, PlotOption, warn
 from irsctl.errors import BadInput
 from irsctl.files.options import LogOptions, PairFormat, PowerUnit, ProbeAxis
 from irsctl.stopping import interrupt_on_signals
@@ -15,9 +16,8 @@ from irsctl.text import quote
 
 if TYPE_CHECKING:
     from irsctl.config.loading import FitConfig
-    from irsctl.files.logs import ProbeLog
     from irsctl.model.channel import Patterns
-    from irsctl.offline.log_model import ReceiverModel
+    from irsctl.offline.fitting import FitResult, ReceiverFit
 
 RESULT_VERSION = 1
 _MOST_PLOTS = 36
@@ -113,8 +113,10 @@ def fit(
     interrupt_on_signals()
     import numpy as np
 
+    from irsctl.cli.progress import progress_bar
     from irsctl.config.loading import load_fit_config
     from irsctl.files.logs import read_log
+    from irsctl.offline.fitting import arrays_of, fit_all, notes_of, result_of
     from irsctl.storage.writing import PICTURES, check_output, file_kind, write_whole
 
     settings = load_fit_config(config)
@@ -150,27 +152,25 @@ def fit(
     log = read_log(files, surface.element_count, surface.state_count, options)
     for note in log.notes:
         print(f"irsctl: note: {note}", file=sys.stderr)
-    models = _model_all(log, settings)
-
-    channels = np.array([[model.channel for model in models.values()]])
-    with write_whole(out) as result:
-        np.savez(
-            result,
-            version=RESULT_VERSION,
-            h=channels[..., 0],
-            cascaded=channels[..., 1:],
-            patterns=np.array([model.best for model in models.values()]),
-            model_patterns=np.array([model.optimum for model in models.values()]),
-            error_db=np.array([model.fit.error_db for model in models.values()]),
-            poorly_determined=np.array([bool(model.fit.doubts) for model in models.values()]),
-            receivers=np.array(log.receivers),
-            **_further_arrays(log, models, settings),
+    with progress_bar("fitting") as show:
+        fits = fit_all(log.readings, log.receivers, settings, lambda done: show("fitting", done))
+    result = result_of(fits, log.readings, settings)
+    with write_whole(out) as file:
+        np.savez(file, version=RESULT_VERSION, **arrays_of(result))
+    print(_summary(fits, result, settings), flush=True)
+    warnings = notes_of(fits)
+    if not log.readings.coherent and "probe_power_dbm" not in settings.csi.model_fields_set:
+        warnings.append("the channels assume probes sent at 0 dBm; set csi.probe_power_dbm")
+    for warning in *warnings, *result.doubts:
+        warn(warning)
+    if result.poorly_determined.any():
+        warn(
+            "the best probe was saved in its place; measure the model's pattern before you rely "
+            "on it, or log more random patterns"
         )
-    print(_summary(models, settings), flush=True)
-    _warn(models, settings, by_powers=not log.readings.coherent)
     if plot:
-        _draw(models, settings, plot)
-    if any(model.fit.faults for model in models.values()):
+        _draw(fits, settings, plot)
+    if not result.trusted:
         print(
             "irsctl: the readings cannot be trusted, and so neither can this fit", file=sys.stderr
         )
@@ -194,81 +194,7 @@ def _band(band: str | None) -> tuple[float, float] | None:
     return low, high
 
 
-def _further_arrays(
-    log: "ProbeLog", models: dict[str, "ReceiverModel"], config: "FitConfig"
-) -> dict[str, Any]:
-    import numpy as np
-
-    from irsctl.model.coupling import SURROUNDINGS
-
-    hertz = log.readings.hertz
-    arrays: dict[str, Any] = {} if hertz is None else {"frequency_hz": hertz}
-    if any(model.coupled for model in models.values()):
-        plain = config.surface.phase_states().reflection.reshape(2, 1, 1, 1, 1) * np.ones(
-            SURROUNDINGS
-        )
-        each = [
-            (model.coupled.gains, model.coupled.tables)
-            if model.coupled
-            else (np.atleast_2d(model.channel)[None], plain[None])
-            for model in models.values()
-        ]
-        arrays["coupled_gains"], arrays["coupling"] = map(np.concatenate, zip(*each, strict=True))
-        arrays["coupling_shape"] = config.surface.layout().shape
-    return arrays
-
-
-def _model_all(log: "ProbeLog", config: "FitConfig") -> dict[str, "ReceiverModel"]:
-    from irsctl.cli.progress import progress_bar
-    from irsctl.model.readings import to_dbm
-    from irsctl.offline.log_model import model_receiver
-    from irsctl.offline.log_responses import model_responses
-
-    patterns, values, coherent, hertz, *_ = log.readings
-    power_dbm = to_dbm(values, config.csi.probe_power_dbm)
-    models: dict[str, ReceiverModel] = {}
-    with progress_bar("fitting") as show:
-
-        def progress(done: float) -> None:
-            show("fitting", (len(models) + done) / len(log.receivers))
-
-        for own, name in enumerate(log.receivers):
-            try:
-                models[name] = (
-                    model_receiver(patterns, power_dbm[:, own], config, progress)
-                    if not coherent
-                    else model_responses(patterns, values[:, own], hertz, config, progress)
-                )
-            except BadInput as error:
-                raise BadInput(f"receiver {name}: {error}") from None
-    return models
-
-
-def _warn(models: dict[str, "ReceiverModel"], config: "FitConfig", *, by_powers: bool) -> None:
-    warnings = list(dict.fromkeys(note for model in models.values() for note in model.notes))
-    if by_powers and "probe_power_dbm" not in config.csi.model_fields_set:
-        warnings.append("the channels assume probes sent at 0 dBm; set csi.probe_power_dbm")
-    warnings += [
-        f"receiver {name} drifts by {model.fit.drift_db:+.2f} dB against the model through the "
-        "log, so later readings may miss by that much, and not only by the stated error"
-        for name, model in models.items()
-        if model.fit.drift_db
-    ]
-    for name, model in models.items():
-        warnings += [f"receiver {name}: {fault}" for fault in model.fit.faults + model.fit.repairs]
-    doubted = {name: doubts for name, model in models.items() if (doubts := model.fit.doubts)}
-    for name, doubts in doubted.items():
-        warnings.append(f"receiver {name}'s best pattern is poorly determined: {'; '.join(doubts)}")
-    if doubted:
-        warnings.append(
-            "the best probe was saved in its place; measure the model's pattern before you rely "
-            "on it, or log more random patterns"
-        )
-    for warning in warnings:
-        print(f"irsctl: warning: {warning}", file=sys.stderr)
-
-
-def _summary(models: dict[str, "ReceiverModel"], config: "FitConfig") -> str:
+def _summary(models: dict[str, "ReceiverFit"], result: "FitResult", config: "FitConfig") -> str:
     from irsctl.files.patterns import to_hex
 
     sent_dbm, width = config.csi.probe_power_dbm, max(len("Receiver"), *map(len, models))
@@ -283,13 +209,18 @@ def _summary(models: dict[str, "ReceiverModel"], config: "FitConfig") -> str:
         "  Model   Saved",
     ]
     for name, model in models.items():
-        fit, kind = model.fit, model.fit.estimate.model.replace("groups", "full")
+        fit, kind = model.fit, model.fit.model.replace("groups", "full")
         lines.append(
-            f"{name:{width}}  {len(fit.measured_db) + fit.untested:6}  {fit.error_db:15.3f}"
-            f"  {fit.probe_db + sent_dbm:11.2f}  {fit.optimum_db + sent_dbm:15.2f}"
-            f"  {kind:6}  {'model' if fit.trusted else 'probe'}"
-            + ("  poorly determined" if fit.doubts else "")
+            f"{name:{width}}  {(model.series.heard & ~fit.outliers).sum():6}  {fit.error_db:15.3f}"
+            f"  {model.probe_db + sent_dbm:11.2f}  {model.optimum_db + sent_dbm:15.2f}"
+            f"  {kind:6}  {'model' if model.recommends_model else 'probe'}"
+            + ("  poorly determined" if not model.is_sure else "")
         )
+    lines += [
+        f"Receiver {name}'s noise floor is at {floor_dbm:.1f} dBm."
+        for name, floor_dbm in zip(models, result.floor_dbm, strict=True)
+        if not math.isnan(floor_dbm)
+    ]
     lines += ["", "Best probes:", *(listed(name, m.probe) for name, m in models.items())]
     if untried := [listed(n, m.optimum) for n, m in models.items() if (m.optimum != m.best).any()]:
         lines += ["", "The model's best patterns, to measure before use:", *untried]
@@ -297,7 +228,10 @@ def _summary(models: dict[str, "ReceiverModel"], config: "FitConfig") -> str:
     return "\n".join(lines + [listed(name, model.best) for name, model in models.items()])
 
 
-def _draw(models: dict[str, "ReceiverModel"], config: "FitConfig", path: Path) -> None:
+def _draw(models: dict[str, "ReceiverFit"], config: "FitConfig", path: Path) -> None:
+    import numpy as np
+
+    from irsctl.estimation.validation import held_out_levels
     from irsctl.figures import new_figure, save
 
     shown, sent_dbm = list(models.items())[:_MOST_PLOTS], config.csi.probe_power_dbm
@@ -308,11 +242,14 @@ def _draw(models: dict[str, "ReceiverModel"], config: "FitConfig", path: Path) -
     figure.suptitle(f"Each probe, predicted by a fit that left it out{part}")
     for place, (name, model) in enumerate(shown, 1):
         axes, fit = figure.add_subplot(rows, columns, place), model.fit
-        measured_dbm = fit.measured_db + sent_dbm
-        axes.axline((fit.probe_db + sent_dbm,) * 2, slope=1, color="0.6", linewidth=1)
-        axes.plot(fit.held_out_db + sent_dbm, measured_dbm, ".", color="C0", markersize=3)
+        predicted_db, measured_db = held_out_levels(model.series, fit)
+        axes.axline(
+            (np.nan_to_num(model.probe_db) + sent_dbm,) * 2, slope=1, color="0.6", linewidth=1
+        )
+        axes.plot(predicted_db + sent_dbm, measured_db + sent_dbm, ".", color="C0", markersize=3)
         title = f"Receiver {name}: {fit.error_db:.2f} dB RMS"
-        axes.set_title(title, parse_math=False, wrap=True)
+        # matplotlib's own wrapping would read a name with dollar signs as mathematics.
+        axes.set_title(textwrap.fill(title, max(90 // columns, 16)), parse_math=False)
         axes.set(xlabel="Predicted power (dBm)", ylabel="Measured power (dBm)")
         axes.set_aspect("equal", adjustable="datalim")
         axes.grid()

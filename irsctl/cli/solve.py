@@ -131,7 +131,6 @@ def solve(
     from irsctl.cli.progress import progress_bar
     from irsctl.config import load_config
     from irsctl.files.channels import read_channels, read_coupled
-    from irsctl.offline.coupled import MOST_GROUPS
     from irsctl.storage.writing import check_output, file_kind, write_whole
 
     options = channel_options(name, axes, users, conjugate, antenna)
@@ -141,13 +140,7 @@ def solve(
     csi, reading, warnings = read_channels(files, settings.size, options)
     coupled = read_coupled(files[0], settings.size, settings.surface.layout(), options)
     if coupled is not None:
-        if settings.surface.state_count != 2 or len(csi) > 1:
-            raise BadInput(
-                "the file's coupling is for one state of a surface with two phase states"
-            )
         reading = "; ".join(filter(None, [reading, "the coupling, which the result allows for"]))
-        if settings.surface.group_count > MOST_GROUPS:
-            warnings.append(f"with over {MOST_GROUPS} groups, only the rates allow for coupling")
     if reading:
         print(f"irsctl: read {reading}", file=sys.stderr)
     for warning in warnings:
@@ -165,7 +158,7 @@ def solve(
         arrays = {key: value for key, value in vars(solution).items() if value is not None}
         np.savez(result, version=RESULT_VERSION, **arrays)
     print(_summary(solution, settings))
-    for caveat in caveats(solution, settings):
+    for caveat in caveats(solution, settings, coupled=bool(coupled)):
         print(f"irsctl: warning: {caveat}", file=sys.stderr)
     if solution.stop_reason == "iteration limit":
         print("irsctl: warning: the search was still improving when it ended", file=sys.stderr)

@@ -140,8 +140,15 @@ class FitConfig(Table):
         return given if isinstance(given, int) else None
 
 
-def load_fit_config(path: Path) -> FitConfig:
-    return load_file(FitConfig, path, Config.model_fields.keys() - FitConfig.model_fields.keys())
+def load_fit_config(source: ConfigSource) -> FitConfig:
+    if isinstance(source, Config):
+        tables = {"surface": source.surface, "csi": source.csi, "sounding": source.sounding}
+        return FitConfig.model_construct(None, **tables, system=source.system.model_dump())
+    unused = Config.model_fields.keys() - FitConfig.model_fields.keys()
+    if not isinstance(source, Mapping):
+        return load_file(FitConfig, source, unused)
+    used = {name: table for name, table in _as_toml(source).items() if name not in unused}
+    return validate(FitConfig, used, None)
 
 
 class ReaderConfig(Table):

@@ -10,7 +10,7 @@ from irsctl.control.checkpoint import Checkpoint
 from irsctl.control.margin import RateMargin
 from irsctl.control.policy import Policy, Targets
 from irsctl.errors import ConvexSolveFailed
-from irsctl.model.channel import Channel, Complex, Csi, Patterns, Real
+from irsctl.model.channel import Channel, Complex, Csi, Patterns, Real, without_lone_subcarrier
 from irsctl.model.layout import Grouping
 from irsctl.model.plan import Allocation, Objective, Plan, share_of_minimums, source_of
 from irsctl.solvers.allocation import RATES, VALUE, allocation_of, allocation_table
@@ -42,23 +42,22 @@ class Setting(NamedTuple):
 
 
 class Planner:
-    """Finds and weighs patterns for a sounded channel, under the targets of when it was made."""
+    """Finds and weighs patterns for a sounded channel, under the targets now in force."""
 
     def __init__(self, controller: "Controller") -> None:
-        self._controller, self._objective = controller, controller.policy.objective
-        self._setting = controller.setting
+        self._controller, self._setting = controller, controller.setting
 
-    def patterns_for(self, model: Complex) -> Patterns:
-        """Return patterns (1 or K, G) for gains (K, [F,] 1 + G). Raises ConvexSolveFailed."""
-        grouping = self._setting.grouping
-        if grouping is None:
-            return self._controller.search(model, self._objective)
-        return grouping.contract(self._controller.search(grouping.spread(model), self._objective))
+    def patterns_for(self, gains: Complex) -> Patterns:
+        """Return patterns (1 or K, G) for gains (K, F, 1 + G). Raises ConvexSolveFailed."""
+        controller, grouping = self._controller, self._setting.grouping
+        gains = without_lone_subcarrier(grouping.spread(gains) if grouping else gains, 1)
+        patterns = controller.search(gains, controller.policy.objective)
+        return grouping.contract(patterns) if grouping else patterns
 
     def best_of(self, gains: Real) -> int:
-        """Return which row of measured |e|^2, (P, K, [F]), is worth most; the first on a tie."""
-        scaled = np.ascontiguousarray(gains / self._setting.noise_w)
-        return int(allocation_table(scaled, self._objective)[:, VALUE].argmax())
+        """Return which row of measured |e|^2, (P, K, F), is worth most; the first on a tie."""
+        scaled = np.ascontiguousarray(without_lone_subcarrier(gains, 2) / self._setting.noise_w)
+        return int(allocation_table(scaled, self._controller.policy.objective)[:, VALUE].argmax())
 
     def allocate(self, gains: Real) -> Allocation:
         """Return the best powers for measured |e|^2, shape (K, [F])."""
@@ -66,7 +65,7 @@ class Planner:
 
     def allocate_for(self, model: Csi, patterns: Patterns) -> Allocation:
         """Return the best powers for gains (K, [F,] 1 + N) under patterns (1 or K, N)."""
-        return self._controller.allocate(model, patterns, self._objective)
+        return self._controller.allocate(model, patterns, self._controller.policy.objective)
 
 
 class _Ahead(NamedTuple):

@@ -10,6 +10,7 @@ import numpy as np
 from irsctl.model.channel import LONGEST_DELAY_NS, Channel, Complex, Csi, Real
 from irsctl.model.plan import Allocation, PerUser, Plan, Subcarriers
 from irsctl.model.rates import band_rates, sic_order
+from irsctl.model.response import combined
 
 _LEAST_KEPT, _OUTAGES_KEPT = 500, 50
 _MOST_WAITING = 4096
@@ -116,7 +117,7 @@ class RateMargin:
         with np.errstate(all="ignore"):
             for csi, part in around:
                 if part:
-                    found += part * np.abs(csi[..., 0] + (csi[..., 1:] * reflections).sum(axis=-1))
+                    found += part * np.abs(combined(csi, reflections))
             if band is not None:
                 return self._score_band(plan.allocation.rate, band, (found * self._per_watt) ** 2)
         amplitudes, weakest = found.tolist(), math.inf

@@ -23,8 +23,8 @@ class MeterInbox:
 
     has_waiting = False
 
-    def __init__(self, sampler: Sampler, sent_dbm: float) -> None:
-        self._sampler, self._sent_dbm, self._worker = sampler, sent_dbm, Worker("meter")
+    def __init__(self, sampler: Sampler) -> None:
+        self._sampler, self._worker = sampler, Worker("meter")
         self._awaited = 0
         self._answer: tuple[int, Complex] | None = None
         self._faults = Throttle(3, 10)
@@ -38,14 +38,14 @@ class MeterInbox:
         self._awaited = probe
 
     def take(self, timeout_ms: int) -> Complex | None:
-        """Return the awaited e, shape (K, [F]), or |e|; or None if there is none in time."""
+        """Return the awaited e, shape (K, F), or |e|; or None if there is none in time."""
         if self._worker.is_idle() and self._answer is None:
             self._worker.start(partial(self._read, self._awaited))
         if not self._worker.is_idle(timeout_ms / 1e3) or self._answer is None:
             return None
-        (probe, amplitudes), self._answer = self._answer, None
+        (probe, values), self._answer = self._answer, None
         self.ignored += probe != self._awaited
-        return amplitudes if probe == self._awaited else None
+        return values if probe == self._awaited else None
 
     def collect(self) -> None:
         pass
@@ -56,7 +56,7 @@ class MeterInbox:
 
     def _read(self, probe: int) -> None:
         try:
-            sample = self._sampler.take()
+            values = self._sampler.take()
         except MeterError as error:
             self.fault, self.counts.rejected = str(error), self.counts.rejected + 1
             self._faults.warning("the meter gave no reading; trying again", cause=self.fault)
@@ -65,4 +65,4 @@ class MeterInbox:
         if self.fault is not None:
             self.fault = None
             log.info("the meter reads again")
-        self._answer = probe, sample.gains(self._sent_dbm)
+        self._answer = probe, values

@@ -13,7 +13,7 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from irsctl.assembly import make_controller, make_csi_estimator, make_sounding, make_tracking
+from irsctl.assembly import make_controller, make_csi_estimator, make_sounding
 from irsctl.config import Config
 from irsctl.control.checkpoint import Checkpoint
 from irsctl.control.controller import Controller
@@ -21,13 +21,15 @@ from irsctl.daemon.checks import advise, check_run
 from irsctl.daemon.endpoints import Endpoints
 from irsctl.daemon.loop import Daemon
 from irsctl.daemon.metering import MeterInbox
-from irsctl.daemon.probing import Prober, ProbeSource, TrackSource
+from irsctl.daemon.probing import ProbeSource, TrackSource
 from irsctl.daemon.service import ServiceManager, read_again
 from irsctl.daemon.sources import CsiSource
 from irsctl.daemon.status import LinkLog, StatusReporter
-from irsctl.feed.probes import AnswerInbox
+from irsctl.feed.probes import AnswerInbox, encode_probe
 from irsctl.logs import log
 from irsctl.meter.sampler import Sampler
+from irsctl.model.channel import Patterns
+from irsctl.rig import Rig
 from irsctl.stopping import ReloadRequest, StopRequest
 from irsctl.storage.recorder import Recorder
 from irsctl.storage.state_file import StateFile, StateSaver, encode_state
@@ -132,7 +134,7 @@ class _Process:
         self._answers: AnswerInbox | MeterInbox | None = self._endpoints.answers
         if config.meters:
             sampler = Sampler(config, lambda: self._surface.acknowledged)
-            meter = MeterInbox(sampler, config.csi.probe_power_dbm)
+            meter = MeterInbox(sampler)
             self._answers = resources.enter_context(closing(meter))
         inbox = self._answers or self._endpoints.states
         assert inbox is not None
@@ -226,14 +228,15 @@ class _Process:
             return Daemon(config, start, states, estimator, *rest, reviewers)
         assert self._answers is not None
         timeout_s = config.sounding.timeout_s + config.reading_s
-        prober = Prober(self._answers, surface, endpoints.publisher, timeout_s)
-        if config.tracks:
-            tracking = make_tracking(config, controller, start.states)
-            following = TrackSource(config, tracking, prober, surface, recorder)
-            return Daemon(config, start, following, tracking, *rest)
+
+        def announce(number: int, pattern: Patterns) -> None:
+            endpoints.publisher.publish(encode_probe(number, pattern, time.time_ns()))
+
+        rig = Rig(surface, self._answers, announce, timeout_s)
         sounding = make_sounding(config, controller, start.states)
-        probes = ProbeSource(config, sounding, prober, surface, recorder)
-        return Daemon(config, start, probes, sounding, *rest)
+        kind = TrackSource if config.tracks else ProbeSource
+        source = kind(config, sounding, rig, self._answers, surface, recorder)
+        return Daemon(config, start, source, sounding, *rest)
 
     def _while_waiting(self) -> None:
         if self._stop.requested:

@@ -8,6 +8,7 @@ from irsctl.feed.csi_format import SEQ_MODULUS, CsiMessage
 from irsctl.feed.inbox import CsiInbox
 from irsctl.logs import log
 from irsctl.model.channel import Channel, Csi, make
+from irsctl.model.doubts import Doubt
 from irsctl.model.plan import Plan, Users
 from irsctl.storage.recorder import Recorder
 from irsctl.surface.surface import Surface
@@ -43,6 +44,9 @@ class Source(Protocol[Measurement_co]):
 
     def status(self) -> dict[str, object] | None:
         """Return the status key `sounding`. Any thread may call it."""
+
+    def doubts(self) -> list[Doubt]:
+        """Return those that the estimator cannot know of. Any thread may call it."""
 
 
 class CsiSource:
@@ -111,3 +115,6 @@ class CsiSource:
 
     def status(self) -> None:
         return None
+
+    def doubts(self) -> list[Doubt]:
+        return []

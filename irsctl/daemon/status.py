@@ -13,6 +13,7 @@ from irsctl.daemon.metering import MeterInbox
 from irsctl.daemon.recent import RECENT_STATES, Summary
 from irsctl.feed.feed_socket import FeedSocket
 from irsctl.logs import Throttle, log
+from irsctl.model.doubts import Doubt, codes, sentences
 from irsctl.model.plan import Decision, Subcarriers
 from irsctl.surface.link import Board, LinkCounts
 from irsctl.surface.surface import Surface
@@ -133,18 +134,19 @@ def band_status(band: Subcarriers | None, noise_w: float) -> dict[str, object] |
     }
 
 
-def snr_doubts(decision: Decision | None, system: SystemTable) -> list[str]:
+def snr_doubts(decision: Decision | None, system: SystemTable) -> list[Doubt]:
     """Only the SNR can tell, as CSI may have any scale if `noise_dbm` has the same."""
     if decision is None or decision.gain_db is None:
         return []
     snr_db = max(decision.gain_db) + system.average_power_dbm - system.noise_dbm
     if snr_db <= _HIGHEST_SNR_DB:
         return []
-    return [
+    cause = (
         f"the channel gives an SNR of {snr_db:.0f} dB, which no radio has, so the rates are wrong: "
         "send linear, little-endian amplitude gains, not raw counts or dB, or set "
         "system.noise_dbm on their scale"
-    ]
+    )
+    return [Doubt("snr", cause, snr_db)]
 
 
 class _Condition:
@@ -197,7 +199,9 @@ class StatusReporter:
         scale = loop.min_rate_scale
         self._scaled.update(scale is not None and scale < 1, scale=scale and round(scale, 4))
         self._advise_on_a_still_channel()
-        doubts = loop.estimator.doubts() + snr_doubts(loop.recent.last, system)
+        found = [*loop.estimator.doubts(), *loop.source.doubts()]
+        found += snr_doubts(loop.recent.last, system)
+        doubts = sentences(found, system.users)
         self._doubted.update(bool(doubts), **({"cause": "; ".join(doubts)} if doubts else {}))
         return {
             "type": "status",
@@ -234,6 +238,7 @@ class StatusReporter:
             "sounding": loop.source.status(),
             "prediction": loop.estimator.status() if csi.predict_ms else None,
             "doubts": doubts,
+            "doubt_codes": codes(found),
             "driver": self._loop.config.surface.driver,
             **link_status(loop.surface),
             **self._mounting,

@@ -22,7 +22,7 @@ class Band(NamedTuple):
         return int(self.places.max()) + 1
 
     @property
-    def offsets(self) -> Real:
+    def detuning(self) -> Real:
         """From the middle of the band, in widths of it."""
         return np.asarray((self.places - self.places.mean()) / self.span)
 

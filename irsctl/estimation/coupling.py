@@ -11,8 +11,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.sparse import csr_array, vstack
 
-from irsctl.estimation.fitting import on_one_thread
-from irsctl.estimation.responses import ResponseFit
+from irsctl.estimation.fit import Fit
 from irsctl.model.channel import Complex, Patterns
 from irsctl.model.coupling import SURROUNDINGS, surroundings
 from irsctl.model.layout import Indices, Layout
@@ -67,14 +66,13 @@ class Neighbourhoods:
         return np.asarray(self._shares @ table).reshape(*self._shape, *table.shape[1:])
 
 
-@on_one_thread
-def learn_coupling(around: Neighbourhoods, fit: ResponseFit, states: Complex) -> Complex | None:
+def learn_coupling(around: Neighbourhoods, fit: Fit) -> Complex | None:
     """Return the flat table of reflections, or None unless it explains clearly more than `fit`."""
-    kept = ~np.isnan(fit.level[:, 0])
-    shapes = np.linalg.svd(fit.channel[:, 1:].T, full_matrices=False)[2][: len(fit.space)]
-    values = fit.level[kept] @ shapes[:_SHAPES].conj().T
+    states, kept = fit.reflection, ~np.isnan(fit.detail.level[:, 0])
+    shapes = np.linalg.svd(fit.gains[:, 1:].T, full_matrices=False)[2][: len(fit.detail.space)]
+    values = fit.detail.level[kept] @ shapes[:_SHAPES].conj().T
     values = (values - values.mean(axis=0)) / np.abs(values).max(initial=1e-300)
-    spare = (len(values) - fit.channel.shape[1]) * values.shape[1] - len(_START)
+    spare = (len(values) - fit.gains.shape[1]) * values.shape[1] - len(_START)
     if spare < 2 * len(_START):
         return None
 

@@ -6,7 +6,8 @@ from collections import deque
 
 import numpy as np
 
-from irsctl.estimation.robust import NEPER_DB, aligned_patterns, regrets_db
+from irsctl.estimation.robust import NEPER_DB
+from irsctl.estimation.search import aligned_patterns, losses_db, path_weights
 from irsctl.model.channel import Complex, Patterns, Real
 
 # Process noise is the share of a channel's power that is new after one `check_s`.
@@ -201,7 +202,7 @@ class ChannelFilter:
         Flips cannot tell the direct path from the others, so they miss that it has turned.
         """
         patterns = np.vstack((pattern, aligned_patterns(self._gains, self._reflection)))
-        paths = np.column_stack((np.ones(len(patterns)), self._reflection[patterns]))
+        paths = path_weights(self._reflection, patterns)
         e = paths @ self._gains
         jacobians = _as_real(paths.conj() * np.exp(1j * np.angle(e))[:, None])
         jacobians -= jacobians[0]  # of each pattern's lead over this one
@@ -230,7 +231,7 @@ class ChannelFilter:
         root = np.linalg.cholesky(self._covariance + jitter * np.eye(size))
         errors = self._rng.normal(size=(_DRAWS, size)) @ root.T
         draws = self._gains + errors.view(np.complex128)
-        return float(regrets_db(self._gains, draws, self._reflection).mean())
+        return float(losses_db(self._gains[None], draws[:, None], self._reflection).mean())
 
     def _adapt_process_noise(self, score: float) -> None:
         """`score` is the slope of a reading's log-likelihood in the log of the process noise."""

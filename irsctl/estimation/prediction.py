@@ -16,8 +16,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from irsctl.estimation.estimator import AsSent
-from irsctl.estimation.fitting import on_one_thread
+from irsctl.estimation.fit import on_one_thread
 from irsctl.model.channel import LONGEST_DELAY_NS, Channel, Complex, Real, Size
+from irsctl.model.doubts import Doubt
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -106,15 +107,17 @@ class Predictor(AsSent):
     def status(self) -> dict[str, object]:
         return {"ahead_ms": self._ahead_ns / 1e6, "predicted": self._used.tolist()}
 
-    def doubts(self) -> list[str]:
+    def doubts(self) -> list[Doubt]:
         if self._untimed:
-            return ["nothing can be predicted, as states share one time: send each with its own"]
-        if self._strange_delays >= _FIRST_LESSON:
-            return [
+            cause = "nothing can be predicted, as states share one time: send each with its own"
+        elif self._strange_delays >= _FIRST_LESSON:
+            cause = (
                 'csi.predict_ms = "auto" cannot measure the delay, as the time_ns of the CSI is '
                 "not on this host's clock: synchronise the clocks, or give a number"
-            ]
-        return []
+            )
+        else:
+            return []
+        return [Doubt("clock", cause)]
 
     def _note_delay(self, delay_ns: int) -> None:
         if not 0 <= delay_ns <= LONGEST_DELAY_NS:

@@ -1,4 +1,4 @@
-"""Gauss-Newton on amplitudes, under a loss that a few wild readings cannot sway.
+"""Gauss-Newton on amplitudes, under a loss that a few outliers cannot sway.
 
 A reading is sqrt(|e|^2 + floor^2) with an error that follows Student's t. The error is relative
 above a knee, as a receiver's is in dB, and absolute below it.
@@ -11,35 +11,34 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
-from irsctl.model.channel import Complex, Patterns, Real
+from irsctl.model.channel import Complex, Real
 
 NEPER_DB = 20 / np.log(10)
 _TAILS = 4  # the degrees of freedom of Student's t
-_WILD = 6  # times the errors' scale
-RIVALS = 12  # channels drawn to find the expected loss
-LARGEST = 1e9  # times the typical reading; beyond it, a wild one is no wilder
+_OUTLYING = 6  # times the errors' scale
+LARGEST = 1e9  # times the typical reading; beyond it, an outlier is no worse
 LEAST_NOISE = 0.01 / NEPER_DB
 
 # From real unknowns, shape (U,), to each probe's e, (P,), and its slope in them, (P, U).
-Model = Callable[[Real], tuple[Complex, Complex]]
+Forward = Callable[[Real], tuple[Complex, Complex]]
 
 
 class Amplitudes(NamedTuple):
     """One receiver's readings, each of shape (P,).
 
     Attributes:
-        bound: 1 where the truth may be higher, as the receiver clips; -1 where lower; else 0.
+        censored: 1 where the truth may be higher, as the receiver clips; -1 where lower; else 0.
     """
 
     values: Real
-    bound: NDArray[np.int8]
+    censored: NDArray[np.int8]
     knee: float
     least_noise: float = LEAST_NOISE
 
     def errors(self, predicted: Real) -> Real:
         """Return by how much the readings exceed a prediction; in nepers, above the knee."""
         error = np.arcsinh(self.values / self.knee) - np.arcsinh(predicted / self.knee)
-        return np.where(error * self.bound < 0, 0, error)
+        return np.where(error * self.censored < 0, 0, error)
 
 
 class Solution(NamedTuple):
@@ -65,9 +64,9 @@ class Solution(NamedTuple):
         return abs(float(self.unknowns[-1]))
 
     @property
-    def wild(self) -> NDArray[np.bool_]:
+    def outliers(self) -> NDArray[np.bool_]:
         """Which readings miss by far more than the rest."""
-        return np.abs(self.errors) > max(_WILD * self.noise, 2 / NEPER_DB)
+        return np.abs(self.errors) > max(_OUTLYING * self.noise, 2 / NEPER_DB)
 
     @property
     def rows(self) -> Real:
@@ -83,7 +82,7 @@ class Solution(NamedTuple):
 
 
 def descend(
-    model: Model, start: Real, precision: Real, readings: Amplitudes, spare: float, steps: int
+    model: Forward, start: Real, precision: Real, readings: Amplitudes, spare: float, steps: int
 ) -> Solution:
     """Return the nearest minimum of the cost.
 
@@ -107,7 +106,7 @@ def descend(
         real = np.column_stack(
             ((received.conj()[:, None] * slope).real, np.full(len(errors), unknowns[-1]))
         )
-        free = (errors != 0) | (readings.bound == 0)
+        free = (errors != 0) | (readings.censored == 0)
         real *= (free / (predicted * np.hypot(predicted, readings.knee)))[:, None]
         return Solution(unknowns, cost / 2, variance**0.5, received, errors, weights, real)
 
@@ -131,58 +130,3 @@ def descend(
         else:
             damping = max(10 * damping, 1e-2)
     return best
-
-
-class Estimate(NamedTuple):
-    """One receiver's channel, and how far it can be trusted.
-
-    Attributes:
-        channel: linear amplitude gains, shape (1 + G,).
-        model: what was fitted: "waves", "groups" or "linear" to powers, or "phases" to channels.
-        wild: which readings the fit disowns, shape (P,).
-        error_db: the RMS error in power on probes left out of the fit, but for wild ones.
-        explained: the share of the readings' variance that it predicts on such probes.
-        loss_db: what its best pattern is expected to lose against the true best.
-        floor: the amplitude of the receiver's own noise, which the readings include.
-        hidden_floor: how much of the direct path's amplitude may be such noise as well.
-        loss_spread_db: the standard deviation about `loss_db`, if that is known.
-    """
-
-    channel: Complex
-    model: str
-    wild: NDArray[np.bool_]
-    error_db: float = 0.0
-    explained: float = 0.0
-    loss_db: float = 0.0
-    floor: float = 0.0
-    hidden_floor: float = 0.0
-    loss_spread_db: float = np.inf
-
-    def predict(self, reflections: Complex) -> Real:
-        """Return the readings, as |e|, for u of shape (..., G)."""
-        received = self.channel[0] + reflections @ self.channel[1:]
-        return np.asarray(np.hypot(np.abs(received), self.floor))
-
-
-_TURNS, _ANGLES = 32, 256
-
-
-def aligned_patterns(channel: Complex, reflection: Complex) -> Patterns:
-    """Return the patterns, shape (32, G), that add most along each of 32 phases, the best first."""
-    angles = np.exp(2j * np.pi * np.arange(_ANGLES) / _ANGLES)
-    best_state = (angles[:, None] * reflection).real.argmax(axis=1).astype(np.uint8)
-    steps = np.round(np.angle(channel[1:]) * _ANGLES / (2 * np.pi)).astype(np.intp)
-    patterns = best_state[(steps - np.arange(0, _ANGLES, _ANGLES // _TURNS)[:, None]) % _ANGLES]
-    return np.asarray(
-        patterns[np.argsort(-np.abs(channel[0] + reflection[patterns] @ channel[1:]))]
-    )
-
-
-def regrets_db(channel: Complex, rivals: Complex, reflection: Complex) -> Real:
-    """Return what the best pattern for `channel`, (1 + G,), loses on each of others like it."""
-    chosen, losses = aligned_patterns(channel, reflection)[0], []
-    for rival in rivals:
-        pair = reflection[np.array([aligned_patterns(rival, reflection)[0], chosen])]
-        best, got = np.maximum(np.abs(rival[0] + pair @ rival[1:]), 1e-300)
-        losses.append(max(NEPER_DB * np.log(best / got), 0))
-    return np.array(losses)

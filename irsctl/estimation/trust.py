@@ -1,116 +1,261 @@
-"""Why one receiver's readings, or the pattern that was chosen from them, should not be trusted."""
+"""The judge: why one receiver's readings, or a pattern chosen from them, should not be trusted."""
+
+import math
 
 import numpy as np
+from scipy.special import ndtr
 
-from irsctl.estimation.groups import KNEE
-from irsctl.estimation.readings import Readings
-from irsctl.estimation.robust import NEPER_DB, Estimate
-from irsctl.model.channel import Real
+from irsctl.estimation.cleaning import FALSE_ALARM, Series
+from irsctl.estimation.fit import Fit
+from irsctl.estimation.kalman import ChannelFilter
+from irsctl.estimation.waves import FAILS_DB
+from irsctl.model.channel import Patterns, Real
+from irsctl.model.doubts import Code, Doubt
+from irsctl.model.readings import level_db
 from irsctl.text import counted
 
+LEAST_HEARD = 0.2  # of the readings
+LOST = Doubt("lost", "tracking has lost the channel; a new round is under way")
+_MOST_TRACKED_LOSS_DB, _MOST_PROCESS_NOISE = 1.5, 1e-2
 _NOTHING = 0.1  # of the readings' variance
 _USUAL_LOSS_DB, _MOST_LOSS_DB = 0.25, 0.7  # as expected; two standard deviations above that
 _FLOOR_SHARE = 1 / 3  # of the amplitude, at which noise adds 0.5 dB
-_MOST_MISS_DB = 1.5
-UNCHANGED = "the surface does not change the readings; check that they are fresh, and in its beam"
+_MOST_MISS_DB, _MOST_DISAGREEMENT_DB, _MOST_REACH = 1.5, 1.0, 2.0
+_MOST_GAIN_DB = 10.0  # of the received power over the sent, which may be set that far wrong
+_FLAT_DB = 2.0  # a surface that changes readings no more than this is of no use
+_LEAST_MEMORY = 0.05  # the share of a reading that the pattern before must have, to matter
+_FAULTS = "missing", "late", "smoothed", "stuck", "unchanged", "level"
+_REMEDY_FOR_LAG = "raise meter.settle_ms, or discard the receiver's buffer"
 
 
-def late(probes: int) -> str:
-    return f"the readings come {counted(probes, 'probe')} late"
-
-
-def miss_db(readings: Readings, predicted: float, measured: float) -> float:
-    """Return by how much |e| exceeds its prediction. In a null, any miss would be many dB."""
-    least = max(float(np.nanmedian(readings.amplitudes)) / 2, 1e-300)
-    return float(NEPER_DB * np.log(max(measured, least) / max(predicted, least)))
-
-
-def held_out(estimate: Estimate, readings: Readings, predicted: Real) -> Estimate:
-    """Judge a fit by |e|, shape (P,), as predicted without each reading; NaN where it was not."""
-    predicted, measured = readings.beside(predicted)
-    knee = KNEE * (np.median(measured) or 1.0)
-    levels = np.arcsinh(measured / knee)
-    squares = (levels - np.arcsinh(predicted / knee)) ** 2
-    kept = squares <= 50 * np.median(squares)
-    return estimate._replace(
-        error_db=float(NEPER_DB * np.sqrt(squares[kept].mean())),
-        explained=float(1 - squares[kept].mean() / max(levels[kept].var(), 1e-30)),
-    )
-
-
-def faults_in(readings: Readings, estimate: Estimate, best: float) -> tuple[list[str], bool]:
-    """Return what is wrong with the readings, and whether they are of any use all the same.
+def assess(
+    series: Series,
+    fit: Fit | None = None,
+    chosen: Patterns | None = None,
+    baseline: Patterns | None = None,
+) -> list[Doubt]:
+    """Return the doubts about readings, and about any fit to them.
 
     Args:
-        best: the measured |e| under the fit's best pattern; NaN if that was not tried.
+        chosen, baseline: a pattern that was chosen, and one that its gain is stated over; (G,).
     """
-    heard, faults = readings.heard, []
-    if heard.mean() < 0.2:
-        return [f"{(~heard).sum()} of the {len(heard)} readings are missing"], False
-    if readings.late:
-        remedy = "wait longer before each, or discard the receiver's buffer"
-        faults.append(f"{late(readings.late)}, which the fit allowed for; {remedy}")
-    # With the noise unknown, only the full fit's failure shows that there is nothing to find.
-    only_noise = estimate.error_db < 3 * readings.noise_db or (
-        not readings.noise_db and estimate.model != "waves"
+    heard = series.heard
+    doubts = _of_the_meter(series, fit)
+    if heard.mean() < LEAST_HEARD and not series.stuck:
+        missing = int((~heard).sum())
+        return [Doubt("missing", f"{missing} of the {len(heard)} readings are missing", missing)]
+    if series.stuck or any(doubt.code == "level" for doubt in doubts):
+        return doubts  # all else follows from these
+    if _is_unchanged(series, fit, chosen):
+        cause = "the surface does not change the readings; check that they are fresh and in dBm,"
+        return [*doubts, Doubt("unchanged", f"{cause} and that the receiver is in its beam")]
+    if chosen is not None:
+        doubts += _of_the_choice(series, fit, chosen)
+    if chosen is not None and baseline is not None:
+        doubts += _of_the_gain(series, chosen, baseline)
+    return doubts + (_of_the_fit(series, fit) if fit else [])
+
+
+def assess_filter(tracked: ChannelFilter) -> list[Doubt]:
+    """Return the doubts about a channel that is being tracked."""
+    doubts = []
+    if tracked.process_noise > _MOST_PROCESS_NOISE:
+        remedy = "lower sounding.check_s, or use fewer groups"
+        doubts.append(Doubt("too-fast", f"the channel changes too fast to be tracked: {remedy}"))
+    if (loss_db := tracked.loss_db) > _MOST_TRACKED_LOSS_DB - _USUAL_LOSS_DB:
+        cause = "the readings are too noisy for a channel that moves so fast"
+        if tracked.probe_cost_db > 2 / 3 * loss_db:
+            cause = "the probes cost most of that; use more groups"
+        found = f"the pattern may be over {_MOST_TRACKED_LOSS_DB} dB below the best"
+        doubts.append(Doubt("loss", f"{found}: {cause}", loss_db))
+    return doubts
+
+
+def is_fault(doubt: Doubt, fit: Fit) -> bool:
+    """Return whether a doubt is about the readings, and not only about what they determine."""
+    return doubt.code in _FAULTS or (doubt.code == "misfit" and fit.uses_phase)
+
+
+def repairs(series: Series, fit: Fit | None = None) -> list[str]:
+    """Say what was wrong with the readings, but has been put right."""
+    notes, later = [], "levels are given at the latest gain"
+    if len(series.spoilt):
+        which = ", ".join(map(str, series.spoilt))
+        notes.append(f"left out the subcarriers that hold a constant: {which}")
+    if count := int(series.placeholders.sum()):
+        notes.append(f'left out {counted(count, "reading")} that can only mean "no signal"')
+    if fit and (count := int(fit.outliers.sum())):
+        notes.append(f"the fit left out {counted(count, 'reading')} far from the model")
+    if count := int((~series.heard & ~np.isnan(series.as_read)).sum()):
+        notes.append(f"left out {counted(count, 'reading')} around a change in the gain")
+    if series.step_db:
+        notes.append(f"its gain stepped by {series.step_db:+.1f} dB; {later}")
+    if abs(series.drift_db) > _USUAL_LOSS_DB:
+        notes.append(f"its level drifted by {series.drift_db:+.1f} dB; {later}")
+    return notes
+
+
+def miss_db(series: Series, predicted: float, measured: float) -> float:
+    """Return by how much |e| exceeds its prediction. In a null, any miss would be many dB."""
+    levels = level_db(np.maximum([measured, predicted], series.typical / 2))
+    return float(levels[0] - levels[1])
+
+
+def seems_smoothed(series: Series, fit: Fit) -> bool:
+    """Return whether readings miss the fit towards the level of the pattern before.
+
+    The pattern after is set against that one, so that slow changes do not count.
+    """
+    if not series.varies:
+        return False
+    # Least squares takes up much of what it has seen.
+    expected = fit.held_out if fit.uses_phase else None
+    expected = fit.predict(series.patterns) if expected is None else expected
+    measured, predicted = level_db(
+        np.maximum([series.amplitudes[: len(expected)], expected], series.typical / 10)
     )
-    gain_db = miss_db(readings, float(np.nanmedian(readings.amplitudes)), best)
-    gains = abs(gain_db) > max(2 * estimate.error_db, 0.1)
-    if not readings.vary or (estimate.explained < _NOTHING and only_noise and not gains):
-        return [*faults, UNCHANGED], False
-    return faults, True
+    misses, pulls = (measured - predicted)[1:-1], predicted[:-2] - predicted[2:]
+    known = ~np.isnan(misses + pulls) & (pulls != 0)
+    if known.sum() < 3:
+        return False
+    misses, pulls = _tamed(misses[known]), _tamed(pulls[known])
+    together, spreads = misses @ pulls, np.linalg.norm(misses) * np.linalg.norm(pulls)
+    chance = ndtr(-together / (spreads or 1) * np.sqrt(len(misses)))
+    return bool(chance < FALSE_ALARM and 2 * together > _LEAST_MEMORY * (pulls @ pulls))
 
 
-def shortfall(readings: Readings, estimate: Estimate) -> list[str]:
-    """Say so if the fit leaves its own best pattern in doubt."""
-    explains = estimate.explained >= _NOTHING or estimate.model == "waves"
-    most_db = estimate.loss_db + 2 * estimate.loss_spread_db
-    if explains and (estimate.loss_db <= _USUAL_LOSS_DB or most_db <= _MOST_LOSS_DB):
-        return []
-    bounds, heard = readings.bound, readings.heard
-    if len(estimate.wild) == len(heard):
-        bounds = bounds[heard & ~estimate.wild]
-    if (bounds > 0).mean() > 0.1:
-        cause = "many readings are clipped"
-    elif (bounds < 0).mean() > 0.1:
-        cause = "many readings are at the receiver's floor"
-    elif estimate.error_db < 3 * readings.noise_db:
-        cause = f"readings of one pattern differ by {readings.noise_db:.1f} dB"
-    else:
-        cause = f"the model misses the readings by {estimate.error_db:.1f} dB"
-    return [f"the pattern may be {estimate.loss_db:.1f} dB or more below the best: {cause}"]
+def _tamed(values: Real) -> Real:
+    clipped = np.clip(values, *np.percentile(values, [5, 95]))
+    return np.asarray(clipped - clipped.mean())
 
 
-def doubts_about(
-    readings: Readings, estimate: Estimate, rows: list[int], predicted: float
-) -> list[str]:
-    """Judge a round that ended on a pattern which was read in `rows`, and `predicted` as |e|."""
-    rows = [row for row in rows if readings.heard[row]]
-    measured = readings.under(rows) if rows else 0.0
-    doubts, of_use = faults_in(readings, estimate, measured)
-    if not of_use:
-        return doubts
-    typical = float(np.nanmedian(readings.amplitudes))
-    miss = miss_db(readings, predicted, measured)
-    if not rows:
-        if predicted > typical:  # and not a fade, as a user who is not served may well be in
-            doubts.append("the chosen pattern gave no reading")
-    elif np.median(readings.bound[rows]) > 0:
-        doubts.append("the receiver clips, so the rates are too low; lower its gain")
-    elif measured >= typical and (
-        np.median(readings.bound[rows]) < 0 or estimate.floor > _FLOOR_SHARE * measured
-    ):
-        doubts.append("the readings are near the receiver's noise floor, so the rates are too high")
-    elif measured >= typical and estimate.hidden_floor > _FLOOR_SHARE * measured:
-        excess_db = -10 * np.log10(max(1 - (estimate.hidden_floor / measured) ** 2, 0.01))
-        doubts.append(
+def _of_the_meter(series: Series, fit: Fit | None) -> list[Doubt]:
+    doubts = []
+    if series.stuck:
+        cause = f"the meter repeated one answer {series.stuck} times, whatever the pattern"
+        doubts.append(Doubt("stuck", f"{cause}; see that it measures anew", series.stuck))
+    if series.smoothed or (fit and not series.settling and seems_smoothed(series, fit)):
+        cause = "the readings seem to be a running mean, with a part from the patterns before"
+        doubts.append(Doubt("smoothed", f"{cause}; {_REMEDY_FOR_LAG}", series.settling or None))
+    elif late := series.late + series.settling:
+        cause = f"the readings come {counted(late, 'probe')} late"
+        doubts.append(Doubt("late", f"{cause}; {_REMEDY_FOR_LAG}", late))
+    if not series.coherent and (gain_db := float(level_db(series.typical))) > _MOST_GAIN_DB:
+        cause = f"{gain_db:.0f} dB more is received than sent, so the readings may lack their minus"
+        remedy = "give dBm, or set meter.offset_db or csi.probe_power_dbm"
+        doubts.append(Doubt("level", f"{cause} sign; {remedy}", gain_db))
+    return doubts
+
+
+def _is_unchanged(series: Series, fit: Fit | None, chosen: Patterns | None) -> bool:
+    if not series.varies or fit is None:
+        return not (series.varies and series.responds())
+    if fit.explained >= _NOTHING or (fit.misfit and fit.uses_phase) or series.responds():
+        return False
+    # With the noise unknown, only a fit to plenty of readings shows that there is nothing to find.
+    is_plenty = series.heard.sum() >= 3 * series.patterns.shape[1]
+    is_flat = np.ptp(level_db(series.amplitudes[series.heard])) < _FLAT_DB
+    only_noise = fit.error_db < 3 * series.noise_db if series.noise_db else is_plenty or is_flat
+    best = series.under(fit.best_pattern() if chosen is None else chosen)
+    stands_out = abs(miss_db(series, series.typical, best)) > max(3 * fit.error_db, 0.1)
+    return (only_noise or fit.uses_phase) and not stands_out
+
+
+def _of_the_choice(series: Series, fit: Fit | None, chosen: Patterns) -> list[Doubt]:
+    rows, measured = series.rows_of(chosen), series.under(chosen)
+    predicted = float(fit.predict(chosen)) if fit else measured
+    if not len(rows):  # in a fade, as a user who is not served may well be, that is no fault
+        return [Doubt("missing", "the chosen pattern gave no reading")] * (
+            not predicted <= series.typical
+        )
+    censored, is_strong = np.median(series.censored[rows]), measured >= series.typical
+    if censored > 0:
+        return [Doubt("clipped", "the receiver clips, so the levels are too low; lower its gain")]
+    if is_strong and (censored < 0 or (fit and fit.floor > _FLOOR_SHARE * measured)):
+        cause = "the readings are near the receiver's noise floor, so the rates are too high"
+        return [Doubt("floor", cause)]
+    if is_strong and fit and fit.hidden_floor > _FLOOR_SHARE * measured:
+        excess_db = -10 * math.log10(max(1 - (fit.hidden_floor / measured) ** 2, 0.01))
+        cause = (
             f"part of the readings follows no pattern; if that is the receiver's noise floor, the "
             f"gain is about {excess_db:.1f} dB too high. Take a reading with the transmitter off"
         )
-    elif abs(miss) > _MOST_MISS_DB + readings.noise_db:
+        return [Doubt("floor", cause, excess_db)]
+    if fit and fit.uses_phase and fit.detail:  # the model lacks the noise that each packet has
+        predicted = math.sqrt(predicted**2 + fit.detail.noise)
+    if abs(miss := miss_db(series, predicted, measured)) > _MOST_MISS_DB + series.noise_db:
         side, cause = ("above", "") if miss > 0 else ("below", "the receiver may clip, ")
-        doubts.append(
-            f"the chosen pattern reads {abs(miss):.1f} dB {side} the model; {cause}the channel "
-            "may have moved, or surface.states may be wrong"
+        cause += "the channel may have moved, or surface.states may be wrong"
+        found = f"the chosen pattern reads {abs(miss):.1f} dB {side} the model"
+        return [Doubt("mismatch", f"{found}; {cause}", miss)]
+    return []
+
+
+def _of_the_gain(series: Series, chosen: Patterns, baseline: Patterns) -> list[Doubt]:
+    if not len(series.rows_of(baseline)):
+        return [Doubt("missing", "all-off gave no reading, so the gain is not known")]
+    for name, pattern in ("all-off", baseline), ("the chosen pattern", chosen):
+        if len(rows := series.rows_of(pattern)) and np.median(series.censored[rows]) < 0:
+            cause = f"{name} reads at the receiver's floor, so the gain is only a bound"
+            return [Doubt("floor", f"{cause}; raise the transmit power")]
+    return []
+
+
+def _of_the_fit(series: Series, fit: Fit) -> list[Doubt]:
+    if math.isnan(fit.error_db):
+        cause = "no reading can be left out to test the fit; add some random patterns"
+        return [Doubt("undetermined", cause)]
+    doubts = []
+    if fit.misfit:
+        cause = (
+            "no one channel explains the readings; look for a moving channel, a changing gain, "
+            "readings out of step with their patterns, or too few random patterns"
         )
-    return doubts + shortfall(readings, estimate)
+        doubts.append(Doubt("misfit", cause, fit.error_db))
+    if math.isinf(fit.reach):
+        doubts.append(Doubt("undetermined", "the probes cannot tell some groups from others"))
+    elif fit.reach > _MOST_REACH:
+        cause = f"the probes are too alike, as most patterns lie {fit.reach:.1f} times as far out"
+        doubts.append(Doubt("undetermined", cause, fit.reach))
+    if (range_db := fit.disagreement_db) > _MOST_DISAGREEMENT_DB:
+        cause = f"other good fits put its power over a range of {range_db:.1f} dB"
+        doubts.append(Doubt("undetermined", cause, range_db))
+    if fit.unmodelled_db > FAILS_DB:
+        cause = f"the paths that a few waves leave out may cost {fit.unmodelled_db:.1f} dB"
+        doubts.append(Doubt("loss", cause, fit.unmodelled_db))
+    return doubts or _shortfall(series, fit)
+
+
+def _shortfall(series: Series, fit: Fit) -> list[Doubt]:
+    explains = fit.explained >= _NOTHING or fit.model == "waves"
+    most_db = fit.loss_db + 2 * fit.loss_spread_db
+    is_small = fit.loss_db <= _USUAL_LOSS_DB or (most_db <= _MOST_LOSS_DB and not fit.uses_phase)
+    if explains and is_small:
+        return []
+    fitted = len(fit.outliers)
+    censored = series.censored[:fitted][series.heard[:fitted] & ~fit.outliers]
+    if (censored > 0).mean() > 0.1:
+        cause = "many readings are clipped"
+    elif (censored < 0).mean() > 0.1:
+        cause = "many readings are at the receiver's floor"
+    elif fit.error_db < 3 * series.noise_db:
+        cause = f"readings of one pattern differ by {series.noise_db:.1f} dB"
+    else:
+        cause = f"the model misses the readings by {fit.error_db:.1f} dB"
+    found = f"the pattern may be {fit.loss_db:.1f} dB or more below the best"
+    return [Doubt("loss", f"{found}: {cause}", fit.loss_db)]
+
+
+def of_levels(series: Series, offsets_db: Real, most_db: float) -> list[Doubt]:
+    """Return the doubts about readings that are reported as they were read, side by side.
+
+    Args:
+        offsets_db: how far the latest gain is above each one's; NaN where that is not known.
+    """
+    if lost := int(np.isnan(offsets_db).sum()):
+        return [Doubt("missing", f"{counted(lost, 'pattern')} gave no sound reading", lost)]
+    if (range_db := float(np.ptp(offsets_db))) <= most_db:
+        return []
+    cause = f"a reference's level changed by {range_db:.1f} dB during the run"
+    code: Code = "drift" if abs(series.drift_db) > most_db else "step"
+    return [Doubt(code, f"{cause}, so the readings cannot be compared that closely", range_db)]

@@ -12,19 +12,17 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter
 
-from irsctl.estimation.readings import Readings
+from irsctl.estimation.cleaning import Series
+from irsctl.estimation.fit import SAMPLES, Fit
 from irsctl.estimation.robust import (
     LARGEST,
     NEPER_DB,
-    RIVALS,
     Amplitudes,
-    Estimate,
     Solution,
-    aligned_patterns,
     descend,
-    regrets_db,
 )
-from irsctl.model.channel import Complex, Patterns, Real
+from irsctl.estimation.search import aligned_patterns
+from irsctl.model.channel import Complex, Real
 from irsctl.model.geometry import Geometry
 from irsctl.model.layout import Grouping
 
@@ -86,20 +84,33 @@ class Aperture:
         return found
 
 
-def scale_of(readings: Readings) -> float:
-    """Return about the RMS sum of the paths that switch."""
-    heard = readings.amplitudes[readings.heard]
-    return float(np.ptp(np.percentile(heard, [20, 70])) * 1.4 or np.ptp(heard))
-
-
-def unexplained_loss_db(
-    channel: Complex, reflection: Complex, predicted: Real, measured: Real, noise_db: float
-) -> float:
-    """Return what a channel's best pattern would lose, if its misses beyond the noise are paths.
+def fit_waves(
+    aperture: Aperture,
+    series: Series,
+    reflection: Complex,
+    earlier: Fit | None = None,
+    *,
+    anew: bool = True,
+) -> Fit:
+    """With an aperture, a `Model`. Its `detail` lists the `WaveFit`s found, the best first.
 
     Args:
-        predicted, measured: |e| under probes that the fit had not seen, shape (P,).
+        anew: seek other waves too, and do not only bring the earlier ones up to date.
     """
+    search = _WaveSearch(aperture, reflection, series)
+    known = earlier.detail if earlier and earlier.model == "waves" else []
+    found = search.search(known[:_KEPT]) if anew or not known else search.refine(known[:3])
+    return search.fit(found[0])._replace(detail=found)
+
+
+def unmodelled_loss_db(fit: Fit, series: Series, noise_db: float) -> float:
+    """Return what the best pattern would lose, if held-out misses beyond the noise are paths."""
+    assert fit.held_out is not None
+    (channel,), reflection, (predicted, measured) = (
+        fit.gains,
+        fit.reflection,
+        series.beside(fit.held_out),
+    )
     switched = np.linalg.norm(channel[1:]) * reflection.std()
     if not switched or not len(measured):
         return math.inf
@@ -108,7 +119,7 @@ def unexplained_loss_db(
     squares = np.minimum(squares, 20 * np.median(squares))  # three standard deviations
     own = weights @ (noise_db / NEPER_DB * predicted / switched) ** 2
     missing = 2 * max(squares.sum() - own, 0) / weights.sum()  # of the power that switches
-    best = abs(channel[0] + reflection[aligned_patterns(channel, reflection)[0]] @ channel[1:])
+    best = abs(fit.response(aligned_patterns(channel, reflection)[0])[0])
     share = max(1 - abs(channel[0] + reflection.mean() * channel[1:].sum()) / best, 0)
     return float(NEPER_DB * np.log1p(share * (np.sqrt(1 + missing) - 1)))
 
@@ -149,21 +160,18 @@ def _price(solution: Solution) -> float:
     return solution.cost + _PRICE * _count(solution.unknowns)
 
 
-class WaveSearch:
-    """Fits one receiver's readings under patterns per group, shape (P, G).
-
-    Attributes:
-        scale: about the RMS sum of the paths that switch, which is the unit of its amplitudes.
+class _WaveSearch:
+    """Attributes:
+    scale: about the RMS sum of the paths that switch, which is the unit of its amplitudes.
     """
 
-    def __init__(
-        self, aperture: Aperture, reflection: Complex, patterns: Patterns, readings: Readings
-    ) -> None:
-        self._aperture, self._reflection, self._heard = aperture, reflection, readings.heard
-        self._patterns, self._noise = patterns[self._heard], readings.noise_db / NEPER_DB
-        self.scale = scale_of(readings)
-        values = np.minimum(readings.amplitudes[self._heard] / self.scale, LARGEST)
-        self.readings = Amplitudes(values, readings.bound[self._heard], _KNEE)
+    def __init__(self, aperture: Aperture, reflection: Complex, series: Series) -> None:
+        self._aperture, self._reflection, self._heard = aperture, reflection, series.heard
+        self._patterns, self._noise = series.patterns[self._heard], series.noise_db / NEPER_DB
+        heard = series.amplitudes[self._heard]
+        self.scale = float(np.ptp(np.percentile(heard, [20, 70])) * 1.4 or np.ptp(heard))
+        values = np.minimum(heard / self.scale, LARGEST)
+        self.readings = Amplitudes(values, series.censored[self._heard], _KNEE)
         grouping, elements = aperture.grouping, aperture.terms.shape[1]
         self._centre = np.full(elements, reflection.mean())
         if grouping:  # a stuck element never leaves its own state
@@ -203,12 +211,12 @@ class WaveSearch:
                 break
         return self._ranked(found)
 
-    def estimate(self, fit: WaveFit) -> Estimate:
+    def fit(self, fit: WaveFit) -> Fit:
         """Return a fit's channel, with as much of the diffuse scatter as the readings show."""
         solution, reflection = fit.solution, self._reflection
-        wild = np.zeros(len(self._heard), bool)
-        wild[self._heard] = solution.wild
-        rivals = self._rivals(fit, RIVALS, np.random.default_rng(0))
+        outliers = np.zeros(len(self._heard), bool)
+        outliers[self._heard] = solution.outliers
+        samples = self._samples(fit, SAMPLES, np.random.default_rng(0))
         predicted = np.sqrt(np.abs(solution.received) ** 2 + solution.floor**2 + 1e-12)
         width = np.hypot(predicted, _KNEE)
         own = (self._noise * predicted / width) ** 2
@@ -218,29 +226,22 @@ class WaveSearch:
         prior = scatter / 2 / max((np.abs(design) ** 2).sum(axis=1).mean(), 1e-30)
         # What the waves' own unknowns have taken up, scatter cannot show.
         free = np.linalg.qr(solution.slope, mode="complete")[0][:, solution.slope.shape[1] :]
-        slope, errors = free.T @ slope, np.where(solution.wild, 0, solution.errors) @ free
+        slope, errors = free.T @ slope, np.where(solution.outliers, 0, solution.errors) @ free
         spread = prior * (slope @ slope.conj().T).real + (free.T * own) @ free
         spread += 0.2 * solution.noise**2 * np.eye(len(spread))
         diffuse = self.scale * prior * np.linalg.solve(spread, errors) @ slope.conj()
         channel = fit.channel + np.append(-reflection.mean() * diffuse.sum(), diffuse)
-        losses_db = regrets_db(fit.channel, rivals, reflection)
-        return Estimate(
-            channel,
-            "waves",
-            wild,
-            loss_db=float(losses_db.mean()),
-            floor=solution.floor * self.scale,
-            loss_spread_db=float(losses_db.std()),
-        )
+        bare = Fit("waves", fit.channel[None], reflection, outliers, solution.floor * self.scale)
+        return bare.with_samples(samples[:, None])._replace(gains=channel[None])
 
-    def _rivals(self, fit: WaveFit, count: int, rng: np.random.Generator) -> Complex:
+    def _samples(self, fit: WaveFit, count: int, rng: np.random.Generator) -> Complex:
         """Return channels, shape (count, 1 + G), whose waves the readings allow as well."""
         unknowns = fit.solution.unknowns
         information = fit.solution.information(self._precision(unknowns))
-        turn = np.zeros(len(unknowns))  # a common phase changes nothing, so it is held
+        rotation = np.zeros(len(unknowns))  # a common phase changes nothing, so it is held
         for at in 0, *range(2, len(unknowns) - 1, _PER_WAVE):
-            turn[at : at + 2] = -unknowns[at + 1], unknowns[at]
-        information += np.outer(turn, turn) * 1e4
+            rotation[at : at + 2] = -unknowns[at + 1], unknowns[at]
+        information += np.outer(rotation, rotation) * 1e4
         values, axes = np.linalg.eigh(information)
         draws = rng.normal(size=(count, len(values))) / np.sqrt(np.maximum(values, 1)) @ axes.T
         # To first order, like the draws. Where two waves are alike, a whole step would leave the

@@ -175,7 +175,7 @@ class AnswerInbox(FeedSocket):
         self._awaited, self._reading = probe, None
 
     def take(self, timeout_ms: int) -> Complex | None:
-        """Return the awaited reading, as in `Answer`, or None if there is none in time."""
+        """Return the awaited reading, shape (K, F), or None if there is none in time."""
         if self._reading is None:
             if frames := self._await_frames(timeout_ms):
                 self._receive(frames)
@@ -202,6 +202,6 @@ class AnswerInbox(FeedSocket):
             self._reject(str(error))
             return
         if answer.probe == self._awaited:
-            self._awaited, self._reading = None, answer.reading
+            self._awaited, self._reading = None, answer.reading.reshape(users, -1)
         else:
             self.ignored += 1

@@ -16,9 +16,9 @@ from irsctl.files.limits import listing, naming
 from irsctl.files.opening import open_input
 from irsctl.files.options import SUBCARRIERS, ChannelOptions
 from irsctl.files.tables import TextFile
-from irsctl.model.channel import Complex, Size, as_numbers, check_values
-from irsctl.model.coupling import SURROUNDINGS, CoupledChannels
+from irsctl.model.channel import Complex, Size, check_values
 from irsctl.model.layout import Layout
+from irsctl.model.response import COUPLED_ARRAYS, ChannelModel, coupled_model
 from irsctl.text import counted
 
 _CONVENTIONS = (
@@ -62,25 +62,16 @@ def read_channels(
 
 def read_coupled(
     path: Path, size: Size, layout: Layout, options: ChannelOptions
-) -> CoupledChannels | None:
+) -> ChannelModel | None:
     """Return the model with coupling that `fit` may have saved beside h and cascaded."""
     with naming(path, []), open_input(path) as file:
-        names = "coupled_gains", "coupling", "coupling_shape"
-        if isinstance(file, TextFile) or not {*names} <= {*file.names}:
+        if isinstance(file, TextFile) or not {*COUPLED_ARRAYS} <= {*file.names}:
             return None
         if options.names or options.conjugate or options.axes:
             raise BadInput("`fit` saved it with coupling, so give no --name, --axes or --conjugate")
-        gains, tables, shape = (as_numbers(name, file.read(name)) for name in names)
-        if shape.tolist() != list(layout.shape):
-            found = "x".join(f"{length:g}" for length in shape.ravel())
-            raise BadInput(f"its coupling is for a surface of {found}; set surface.shape to match")
-        users = list(options.users or range(size.users))
-        expected = (size.subcarriers, 1 + size.elements), SURROUNDINGS
-        for name, values, own in zip(names, (gains, tables), expected, strict=False):
-            if values.shape[1:] != own or len(values) <= max(users):
-                raise BadInput(f"{name} has shape {values.shape}; expected {own} for each user")
-            check_values(name, values)
-        return CoupledChannels(gains[users].astype(complex), tables[users].astype(complex), layout)
+        return coupled_model(
+            {name: file.read(name) for name in COUPLED_ARRAYS}, size, layout, options.users
+        )
 
 
 def _combined(arrays: dict[str, NDArray[Any]], request: Request) -> tuple[Complex, list[str]]:

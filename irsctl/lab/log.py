@@ -70,7 +70,7 @@ class Log:
         self._value_shape = system.users, system.subcarriers
         self._shape = PatternShape(table.element_count, table.state_count, table.layout())
         self._bits, self._sent_dbm = table.state_bits, config.csi.probe_power_dbm
-        self._path, self._format = path, f"{job}/{VERSION}"
+        self.job, self._path, self._format = job, path, f"{job}/{VERSION}"
         self._record = Record(job, config, identity)
         self._rows: list[Row] = []
         self._preamble = b""  # what the user put above the header

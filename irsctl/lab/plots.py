@@ -140,7 +140,7 @@ def draw_optimum(result: "Optimum", layout: Layout, states: int) -> Figure:
     last = len(result.power_dbm) - 1
     for user, powers in enumerate(result.power_dbm.T):
         style, ends = _style(user), (result.before_dbm[user], result.after_dbm[user])
-        style["label"] += f": {result.gain_db[user]:+.1f} dB"
+        style["label"] += f": {result.gain_db[user]:+.1f} ± {result.gain_error_db[user]:.1f} dB"
         readings.plot(powers, ".", ms=3, **style)
         readings.plot((0, last), ends, "o", ms=8, mfc="none", color=style["color"])
     readings.set(xlabel="Reading", ylabel=_POWER, title="Ringed: all off, and the chosen pattern")

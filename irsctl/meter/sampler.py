@@ -3,7 +3,7 @@
 import contextlib
 import time
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,26 +16,13 @@ from irsctl.errors import ConfigError
 from irsctl.meter.contract import Meter, MeterError, MeterSettings
 from irsctl.meter.simulated import room_of
 from irsctl.model.channel import Complex, Patterns, Real
+from irsctl.model.readings import LARGEST_DBM, from_dbm
 from irsctl.text import counted, printable, quote
 
 Measure = Callable[[], ArrayLike]
 
-_LARGEST_DBM = 300  # SCPI's not-a-number and infinities, about 9.9e37, lie beyond
 _LARGEST_GAIN = 1e15
 _RECONNECT_S = 0.5
-
-
-class Sample(NamedTuple):
-    """A probe's reading, with NaN for a receiver that gave none."""
-
-    power_dbm: Real  # (K,); over a band, of the mean power
-    channel: Complex | None = None  # (K, [F]), if the meter reads it
-
-    def gains(self, sent_dbm: float) -> Complex:
-        """Return e, or else |e|."""
-        if self.channel is not None:
-            return self.channel
-        return (10 ** ((self.power_dbm - sent_dbm) / 20)).astype(np.complex128)
 
 
 class Sampler:
@@ -56,7 +43,7 @@ class Sampler:
             raise ConfigError(bad_value("meter", None, allowed))
         self._table = table = config.meter or MeterTable(driver="sim")
         self._receivers = config.system.users
-        self._links, self._sent_dbm = config.size.links, config.csi.probe_power_dbm
+        self._sent_dbm = config.csi.probe_power_dbm
         self._settings = settings = MeterSettings(
             receivers=self._receivers,
             timeout_s=table.timeout_ms / 1e3,
@@ -72,8 +59,8 @@ class Sampler:
             self.label = f"meter {quote(where)}"
             self._meter = self._make_meter(config, settings, held)
 
-    def take(self) -> Sample:
-        """Raises MeterError."""
+    def take(self) -> Complex:
+        """Return e, or else |e|, shape (K, F); NaN where there is none. Raises MeterError."""
         table = self._table
         time.sleep(table.settle_ms / 1e3)
         subcarriers, counts = self._settings.subcarriers, np.zeros(self._receivers, int)
@@ -88,16 +75,32 @@ class Sampler:
                     raise MeterError(f"{self.label}: {error}") from None
                 time.sleep(_RECONNECT_S * misses)
                 values = np.full(sums.shape, np.nan)
-            heard = (np.abs(values) <= (_LARGEST_GAIN if subcarriers else _LARGEST_DBM)).all(axis=1)
+            heard = (np.abs(values) <= (_LARGEST_GAIN if subcarriers else LARGEST_DBM)).all(axis=1)
             sums[heard] += values[heard] if subcarriers else 10 ** (values[heard] / 10)
             counts += heard
             misses += not heard.all()
         mean = sums * np.where(counts > 0, 1 / np.maximum(counts, 1), np.nan)[:, None]
         if not subcarriers:
-            return Sample(10 * np.log10(mean[:, 0].real) + table.offset_db)
-        channel = mean * 10 ** (table.offset_db / 20)
-        power = np.maximum((np.abs(channel) ** 2).mean(axis=1), 1e-30)
-        return Sample(10 * np.log10(power) + self._sent_dbm, channel.reshape(self._links))
+            return from_dbm(10 * np.log10(mean[:, 0].real) + table.offset_db, self._sent_dbm)
+        return np.asarray(mean * 10 ** (table.offset_db / 20))
+
+    def connect(self) -> None:
+        """Open the meter before its first reading. Raises MeterError, after the usual retries."""
+        try:
+            self._connect()
+        except MeterError:
+            self._disconnect()
+            self.take()
+
+    def identity(self) -> dict[str, str | None]:
+        """Return what is read, and what an instrument says that it is, if it does."""
+        answer, identify = None, getattr(self._meter, "identify", None)
+        if identify and self._connected:
+            try:
+                answer = identify()
+            except MeterError:  # not every instrument knows the query
+                self._disconnect()
+        return {"meter": self.label, "identity": answer}
 
     def close(self) -> None:
         """Another thread may call it, and a reading that this ends is not tried again."""
@@ -108,10 +111,13 @@ class Sampler:
         self._connected = False
         self._meter.close()
 
-    def _read(self) -> Real | Complex:
+    def _connect(self) -> None:
         if not self._connected:
             self._meter.connect()
             self._connected = True
+
+    def _read(self) -> Real | Complex:
+        self._connect()
         answer = self._meter.read()
         if self._settings.subcarriers:
             return self._as_channel(answer)

@@ -82,6 +82,11 @@ class ScpiMeter(Meter):
             raise MeterError(f"{len(asked)} queries got the answer {quote(answer)}; {remedy}")
         return numbers_in(_without_header(answer), self.settings)
 
+    def identify(self) -> str:
+        assert self._instrument is not None
+        with _translating(quote("*IDN?")):
+            return printable(self._ask(self._instrument, "*IDN?").strip()[:200])
+
     def close(self) -> None:
         instrument, self._instrument = self._instrument, None
         if instrument is not None:

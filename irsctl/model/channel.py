@@ -1,7 +1,7 @@
 """Channels: their array types, and checks on the ones that users hand in."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -19,6 +19,7 @@ Patterns = NDArray[np.uint8]
 # Shape (..., K, [F,] 1 + N), linear amplitude gains: index 0 is h_k, the rest are c_kn. Here and
 # wherever it is in brackets, the axis of subcarriers is absent when there is only one.
 Csi = NDArray[np.complex64] | Complex
+_Array = TypeVar("_Array", bound=NDArray[Any])
 
 
 # Makes a named tuple from all its fields in a third of the usual time, for each decision's path.
@@ -26,7 +27,7 @@ make = tuple.__new__
 
 
 class Reading(NamedTuple):
-    """The answer to a probe: each user's e, shape (K, [F]), or |e| if a power was measured."""
+    """The answer to a probe: each user's e, shape (K, F), or |e| if a power was measured."""
 
     values: Complex
     time_ns: int = 0
@@ -77,6 +78,11 @@ class Size(NamedTuple):
     @property
     def coefficients(self) -> int:
         return self.users * self.subcarriers * (1 + self.elements)
+
+
+def without_lone_subcarrier(array: _Array, axis: int) -> _Array:
+    """Drop the axis of subcarriers if there is only one, as the controller and users have it."""
+    return cast(_Array, array.squeeze(axis)) if array.shape[axis] == 1 else array
 
 
 def wrong_users(found: int, users: int) -> str:

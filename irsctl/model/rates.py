@@ -4,14 +4,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from irsctl.model.channel import Complex, Real
+from irsctl.model.response import combined
 
 Order = NDArray[np.int8]
 
 
 def power_gains(csi: Complex, reflections: Complex) -> Real:
     """Return |e_k|^2, shape (..., K), for states (..., K, 1 + N) and u (..., 1 or K, N)."""
-    combined = csi[..., 0] + np.einsum("...n,...n->...", csi[..., 1:], reflections)
-    return np.asarray(combined.real**2 + combined.imag**2)
+    received = combined(csi, reflections)
+    return np.asarray(received.real**2 + received.imag**2)
 
 
 def sic_order(gains: Real) -> Order:

@@ -6,16 +6,35 @@ from functools import partial
 import numpy as np
 
 from irsctl.model.channel import Complex, Patterns, Real
-from irsctl.model.coupling import CoupledChannels
 from irsctl.model.layout import Grouping
+from irsctl.model.response import ChannelModel
 
 MOST_GROUPS = 1024
 _MOST_ROUNDS = 100
 _EFFORT = 1 << 21  # starts times groups times elements
 
 
+class CoupledCascade(np.ndarray):
+    """A fit's `cascaded`, which brings the model with coupling along to `solve`.
+
+    That model holds for the fit's own values alone, so no array made from this one has it.
+    """
+
+    _fitted: tuple[Complex, ChannelModel] | None = None
+
+    @classmethod
+    def of(cls, csi: Complex, model: ChannelModel) -> "CoupledCascade":
+        cascaded = csi[..., 1:].view(cls)
+        cascaded._fitted = csi.copy(), model
+        return cascaded
+
+    def model_for(self, csi: Complex) -> ChannelModel | None:
+        """Return the model, if these states are still those that were fitted."""
+        return self._fitted[1] if self._fitted and np.array_equal(self._fitted[0], csi) else None
+
+
 def refine(
-    channels: CoupledChannels,
+    channels: ChannelModel,
     grouping: Grouping | None,
     patterns: Patterns,
     worth: Callable[[Real], Real],
@@ -29,7 +48,7 @@ def refine(
     patterns, groups = patterns.copy(), patterns.shape[1]
 
     def responses(choices: Patterns) -> Complex:
-        return channels.responses(grouping.expand(choices) if grouping else choices)
+        return channels.response(grouping.expand(choices) if grouping else choices)
 
     def under_own() -> Complex:
         found = responses(patterns)
@@ -42,15 +61,15 @@ def refine(
 
     starts = min(max(_EFFORT // (groups * channels.gains.shape[-1]), 2), most_starts)
     paths = (grouping.reduce(channels.gains) if grouping else channels.gains)[..., 1:]
-    steps = np.diff(channels.tables.reshape(len(paths), 2, -1)[..., 0])[..., None] * paths
+    steps = np.diff(channels.reflection) * paths
     for row in range(len(patterns) * (groups <= MOST_GROUPS)):
         served, held = slice(None) if len(patterns) == 1 else slice(row, row + 1), under_own()
-        # Coupling turns the reflections, so the paths may add up best along another phase.
+        # Coupling rotates the reflections, so the paths may add up best along another phase.
         pulls = np.einsum("kf,kfg->g", held[served].conj(), steps[served])
-        turned = (pulls * 1j ** (4 * np.arange(1, starts) / starts)[:, None]).real > 0
+        rotated = (pulls * 1j ** (4 * np.arange(1, starts) / starts)[:, None]).real > 0
         value = partial(worth_of, served=served, held=held)
         found = np.array(
-            [_climb(start, value) for start in [patterns[row], *turned.view(np.uint8)]]
+            [_climb(start, value) for start in [patterns[row], *rotated.view(np.uint8)]]
         )
         patterns[row] = found[value(found).argmax()]
     return patterns, np.abs(under_own()) ** 2

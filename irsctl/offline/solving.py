@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from decimal import ROUND_FLOOR, Context
 from functools import partial
@@ -14,12 +14,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from irsctl.assembly import check_size, make_solver
 from irsctl.config import Config, ConfigSource, load_config
-from irsctl.errors import RateOutOfReach
+from irsctl.errors import BadInput, RateOutOfReach
 from irsctl.model.channel import Complex, Patterns, Real, join_states
-from irsctl.model.coupling import CoupledChannels
 from irsctl.model.plan import PerUser
 from irsctl.model.rates import sic_order
-from irsctl.offline.coupled import refine
+from irsctl.model.response import ChannelModel, coupled_model, require_shape
+from irsctl.offline.coupled import MOST_GROUPS, CoupledCascade, refine
 from irsctl.offline.design import Design, PatternSearch, Progress, StopReason
 from irsctl.offline.dual import Dual, allocate, band_table, blend, blend_band
 from irsctl.offline.dynamic import design_per_user, design_shared
@@ -77,13 +77,21 @@ class Solution:
     subcarrier_sic_order: NDArray[np.int8] | None = None
 
 
-def solve(h: ArrayLike, cascaded: ArrayLike, config: ConfigSource) -> Solution:
+def solve(
+    h: ArrayLike,
+    cascaded: ArrayLike,
+    config: ConfigSource,
+    *,
+    coupling: Mapping[str, Any] | None = None,
+) -> Solution:
     """Return the best decisions that meet the powers and the minimum rates over these states.
 
     Args:
         h: direct channels, shape (S, K), linear amplitude gains.
         cascaded: channels via each element, shape (S, K, N), linear amplitude gains.
         config: a TOML file, or a mapping of the same tables; [system] and [surface] are used.
+        coupling: a saved fit, as `numpy.load` gives it, whose coupling the result is to allow for.
+            That of a result of `fit` comes along with its `cascaded`.
 
     With `system.subcarriers` = F above 1, the shapes are (S, K, F) and (S, K, F, N).
 
@@ -91,15 +99,22 @@ def solve(h: ArrayLike, cascaded: ArrayLike, config: ConfigSource) -> Solution:
     instead, and a state that cannot carry them gives the same share of each.
     """
     config = load_config(config)
-    solution = solve_states(join_states(h, cascaded, config.size), config)
-    for caveat in caveats(solution, config):
+    csi, coupled, lost = join_states(h, cascaded, config.size), None, []
+    if coupling is not None:
+        coupled = coupled_model(coupling, config.size, config.surface.layout())
+    elif isinstance(cascaded, CoupledCascade) and not (coupled := cascaded.model_for(csi)):
+        lost = ["these channels were changed after their fit, so its coupling is left out"]
+    solution = solve_states(csi, config, coupled=coupled)
+    for caveat in lost + caveats(solution, config, coupled=bool(coupled)):
         warnings.warn(caveat, RuntimeWarning, stacklevel=2)
     return solution
 
 
-def caveats(solution: Solution, config: Config) -> list[str]:
+def caveats(solution: Solution, config: Config, *, coupled: bool = False) -> list[str]:
     """Return what the user of a solution must be warned of."""
     found, min_rates = [], np.array(config.system.min_rates)
+    if coupled and config.surface.group_count > MOST_GROUPS:
+        found.append(f"with over {MOST_GROUPS} groups, only the rates allow for coupling")
     if count := solution.discarded_solves:
         found.append(f"{count} convex solves failed or were inaccurate; they were not used")
     if config.system.constraints == "per-state" and (count := _short(solution.rate, min_rates)):
@@ -116,13 +131,17 @@ def solve_states(
     csi: Complex,
     config: Config,
     progress: Progress = lambda *_: None,
-    coupled: CoupledChannels | None = None,
+    coupled: ChannelModel | None = None,
 ) -> Solution:
     """Solve checked states, shape (S, K, [F,] 1 + N), which are overwritten.
 
     `coupled` is a better model of the only state, for which the solution is then refined.
     """
     check_size(config)
+    if coupled and coupled.coupling:
+        if config.surface.state_count != 2 or len(csi) > 1:
+            raise BadInput("the coupling is for one state of a surface with two phase states")
+        require_shape(coupled.coupling.layout.shape, config.surface.layout())
     states = FadingStates.normalised_in_place(csi, config, len(os.sched_getaffinity(0)))
     goal, per_state = states.goal(config), config.system.constraints == "per-state"
     design = (_each_state if per_state else _on_average)(states, goal, config, progress)
@@ -164,7 +183,7 @@ def solve_states(
 
 
 def _refine(
-    design: Design, coupled: CoupledChannels, states: FadingStates, goal: Goal, config: Config
+    design: Design, coupled: ChannelModel, states: FadingStates, goal: Goal, config: Config
 ) -> None:
     def per_watt(gains: Real) -> Real:
         return np.ascontiguousarray(gains / config.system.noise_w).reshape(-1, *config.size.links)

@@ -16,6 +16,7 @@ import orjson
 from irsctl.config import Config, load_config
 from irsctl.config.sim import SimTable, positions_near_surface
 from irsctl.feed import sockets
+from irsctl.model.response import combined
 from irsctl.simulation.rig import Rig, open_rig, radio_of
 from irsctl.stopping import StopRequest
 from irsctl.text import counted
@@ -267,7 +268,7 @@ def _sounded_users(
     best = Controller(config).decide(channel[:, 0], channel[:, 1:]).patterns
     reflection, status = config.surface.phase_states().reflection, heard["status"]["sounding"]
     patterns = np.array([0 * best, heard["decision"]["patterns"], best])
-    received = channel[:, 0] + (channel[:, 1:] * reflection[patterns]).sum(axis=-1)
+    received = combined(channel, reflection[patterns])
     power_dbm = config.csi.probe_power_dbm + 20 * np.log10(np.abs(received))
     return [
         SoundedUser(stage, user, status["round_probes"], error_db, *power_dbm[:, user])
@@ -298,8 +299,8 @@ def follow_a_receiver(stop: StopRequest, progress: Progress) -> list[Stretch]:
     controller, radio = Controller(rig.config), radio_of(rig.config)
     channels = np.array([radio.channel.at(time_s, 0)[0] for time_s in times_s])
     best = np.array([controller.decide(now[0], now[1:]).patterns[0] for now in channels])
-    fixed = [channels[:, 0] + (channels[:, 1:] * radio.reflection[p]).sum(1) for p in (best, first)]
-    levels = rig.config.csi.probe_power_dbm + 20 * np.log10(np.abs([*fixed, *shown]))
+    fixed = [combined(channels, radio.reflection[p]) for p in (best, first)]
+    levels = rig.config.csi.probe_power_dbm + 20 * np.log10(np.abs(np.vstack((fixed, shown))))
     levels[1:] = levels[0] - levels[1:]
     spans = [(start, start + _STRETCH_S) for start in range(0, _MOVING_S, _STRETCH_S)]
     return [

@@ -13,6 +13,7 @@ from irsctl.config import Config, load_config
 from irsctl.control.loop import IdealTestbed, Loop
 from irsctl.model.channel import Channel, Real
 from irsctl.model.plan import Objective, Plan, source_of
+from irsctl.model.response import combined
 from irsctl.offline.design import Design
 from irsctl.offline.dual import Dual, blend
 from irsctl.offline.problem import FadingStates, Goal
@@ -46,7 +47,7 @@ def _draw(config: Config, surface: SurfaceUse, part: slice) -> FadingStates:
     bits.advance(part.start * states.elements)
     drawn = np.random.Generator(bits).random((len(states), states.elements))
     u = reflection[(drawn * len(reflection)).astype(int) * (surface == "random")]
-    received = states.csi[..., 0] + np.einsum("s...n,sn->s...", states.csi[..., 1:], u)
+    received = combined(states.csi, np.expand_dims(u, tuple(range(1, states.csi.ndim - 1))))
     return replace(states, csi=np.stack((received, np.zeros_like(received)), axis=-1))
 
 

@@ -82,7 +82,7 @@ def test_times_that_allow_no_prediction_are_doubted(gap_s, delay_ns, doubt):
     predictor, times_s = Predictor(Size(1, 8), None), 1 + gap_s * np.arange(40)
     states = turning(times_s)
     assert np.array_equal([*predictions(predictor, times_s, states, delay_ns)], states)
-    assert doubt in predictor.doubts()[0]
+    assert doubt in predictor.doubts()[0].sentence
 
 
 @pytest.mark.parametrize(

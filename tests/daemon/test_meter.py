@@ -1,17 +1,14 @@
 """The daemon with a meter of its own, and the received power in its status."""
 
 import socket
-import threading
-from contextlib import closing
 
 import numpy as np
 import pytest
 
 from irsctl.monitor.reading import Reading, problems
 from irsctl.monitor.summary import other_facts
-from sim_backend.room import Instrument
 from tests.support import oracles
-from tests.support.harness import PATIENCE_S, free_address, status_when
+from tests.support.harness import PATIENCE_S, free_address, serve_instrument, status_when
 
 H, CASCADED = (a[0].astype(complex) for a in oracles.rayleigh_case(7, 1, 5, [-80] * 2, [-80] * 2))
 
@@ -37,17 +34,7 @@ def test_it_sounds_with_an_instrument_that_comes_late_and_shows_the_power(
     status = status_when(daemon.client, lambda status: status["sounding"]["meter_fault"])
     assert "refused" in problems(Reading(**status))[0]
 
-    instrument = Instrument(("127.0.0.1", port), lambda: power_dbm(board.pattern) - fade_db)
-    resources.enter_context(closing(instrument))
-    stop = threading.Event()
-
-    def answer():
-        while not stop.is_set():
-            instrument.step(0.02)
-
-    (thread := threading.Thread(target=answer)).start()
-    resources.callback(thread.join)
-    resources.callback(stop.set)
+    serve_instrument(resources, lambda: power_dbm(board.pattern) - fade_db, port)
     decision = daemon.client.receive(timeout_s=PATIENCE_S)
     best_dbm = 10 + 10 * np.log10(oracles.best_two_state_gain(H[0], CASCADED[0], np.array([1, -1])))
     assert power_dbm(decision.patterns[0]) == pytest.approx(best_dbm)

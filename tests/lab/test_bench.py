@@ -2,9 +2,11 @@
 
 import csv
 import itertools
+import json
 import re
 import shlex
 import signal
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +18,15 @@ from irsctl.errors import BadInput
 from irsctl.lab.templates import BOARDS, METERS
 from irsctl.meter.sampler import room_of
 from irsctl.meter.scpi import reads_old_sweep
-from tests.support.harness import Command, call_irsctl, eventually, free_address, write_config
+from tests.support.harness import (
+    PATIENCE_S,
+    Command,
+    call_irsctl,
+    eventually,
+    free_address,
+    serve_instrument,
+    write_config,
+)
 
 DOCS = Path(__file__).parents[2] / "docs"
 SYSTEM = {"noise_dbm": -90, "average_power_dbm": 0, "peak_power_dbm": 0}
@@ -110,12 +120,16 @@ def test_a_resumed_run_measures_only_what_is_missing_and_ends_alike(room, job):
         total, held, room.meanwhile = room.readings, room.board.pattern, interrupt
         with pytest.raises(KeyboardInterrupt):
             getattr(bench, job)(*arguments, "log.csv")
-        assert (len(rows("log.csv")), len(rows("log.1.csv"))) == (20, total)
+        checks = json.loads(Path("log.json").read_text())["checks"]
+        assert len(rows("log.csv")) + len(checks) == 20
+        kept = len(rows("log.csv")) - 1
         Path("log.csv").write_bytes(Path("log.csv").read_bytes()[:-15])  # as a power cut leaves it
         room.readings, room.meanwhile = 0, lambda: None
         resumed = getattr(bench, job)(*arguments, "log.csv", resume=True)
-    assert (room.readings, room.board.pattern) == (total - 19, held)
-    assert np.array_equal(resumed.power_dbm, whole.power_dbm)
+    again = [check for check in resumed.run["checks"] if check["purpose"] == "resume"]
+    assert (len(again), room.board.pattern) == (4, held)
+    assert room.readings <= total - kept + len(again)
+    assert resumed.power_dbm == pytest.approx(whole.power_dbm, abs=1e-9)
     assert [r["pattern"] for r in rows("log.csv")] == [r["pattern"] for r in rows("log.1.csv")]
     assert ["log.1.csv" in notes[0], "cut short" in notes[1]] == [True, True]
 
@@ -137,10 +151,10 @@ def test_a_reading_during_which_the_board_restarted_does_not_count(room):
     with room.bench() as bench:
         result = bench.sweep(ALL[1000:1005])
     assert result.power_dbm == pytest.approx(room.power_dbm(ALL[1000:1005]), abs=0.2)
-    assert room.readings == 6
+    assert room.readings == result.run["result"]["readings"] + 1
 
 
-def test_optimize_survives_lost_and_wild_readings_and_says_when_they_are_late():
+def test_optimize_survives_lost_and_outlying_readings_and_says_when_they_are_late():
     def optimize(**readings):
         config = {"surface": SMALL, "meter": {"driver": "sim", "retries": 0}}
         config = write_config(Path("lab.toml"), config | {"sim": {"readings": readings}})
@@ -151,15 +165,17 @@ def test_optimize_survives_lost_and_wild_readings_and_says_when_they_are_late():
     assert (run.returncode, result["trusted"]) == (0, True)
     for level in "before_dbm", "after_dbm":
         assert result[level] == pytest.approx(clean[level], abs=0.4)
-    run, result = optimize(late=1)
-    assert (run.returncode, result["trusted"]) == (1, False)
+    run, kept = optimize(late=1)
+    assert (run.returncode, kept["trusted"], kept["run"]) == (1, True, result["run"])
     assert "1 probe late" in run.stderr
+    shown = call_irsctl("surface", "set", "out.doubted.npz", "-c", "lab.toml")
+    assert "1 probe late" in shown.stderr
 
 
 def test_a_stuck_meter_is_doubted_and_a_deaf_one_ends_the_run(room):
     config = room().config
-    with Bench(config, lambda: 2e-8) as bench, pytest.warns(UserWarning, match="and in dBm"):
-        bench.sweep(ALL[:3])
+    with Bench(config, lambda: 2e-8, warn=print) as bench:
+        assert "and in dBm" in bench.sweep(ALL[:3]).doubts[0]
     with Bench(config, lambda: None) as bench, pytest.raises(RuntimeError, match="no power"):
         bench.sweep(ALL)
 
@@ -172,7 +188,7 @@ def test_a_pattern_that_does_not_fit_is_not_shown(room, pattern):
     assert not any(room.board.pattern)
 
 
-def test_a_wild_reading_does_not_win_a_sweep(room):
+def test_an_outlying_reading_does_not_win_a_sweep(room):
     room, warnings, codebook = room(), [], ALL[::200]
 
     def measure():
@@ -182,8 +198,9 @@ def test_a_wild_reading_does_not_win_a_sweep(room):
     with Bench(room.config, measure, warn=warnings.append) as bench:
         result = bench.sweep(codebook, "log.csv")
     assert result.best == room.power_dbm(codebook).argmax()
-    assert [warning[:7] for warning in warnings] == ["entry 1", "entry 4"]
-    assert len(rows("log.csv")) == len(codebook) + 2
+    assert (["again" in warning for warning in warnings], result.doubts) == ([True], [])
+    logged = [float(row["power_dbm"]) for row in rows("log.csv")]
+    assert logged == pytest.approx(room.power_dbm(codebook)[:, 0], abs=0.2)
 
 
 def test_sweep_ranks_by_the_objective_of_several_receivers(tmp_path):
@@ -201,18 +218,29 @@ def test_sweep_ranks_by_the_objective_of_several_receivers(tmp_path):
         assert (float(best["azimuth_deg"]), best["elevation_deg"]) == (azimuth, "0")
 
 
-def test_ctrl_c_loses_no_reading_and_says_how_to_go_on(tmp_path):
-    script = "echo >>calls; [ $(wc -l <calls) = 3 ] && sleep 60; echo -$(wc -l <calls)"
-    meter = {"driver": "command", "command": ["sh", "-c", script], "timeout_ms": 90_000}
-    config = write_config(tmp_path / "lab.toml", {"surface": SMALL, "meter": meter})
-    Path("book.txt").write_text("0x0001\n0x0002\n0x0003\n0x0004\n")
-    arguments = "sweep", "book.txt", "-c", config, "-o", "log.csv"
+def test_ctrl_c_loses_no_reading_and_says_how_to_go_on(resources, room):
+    def read():
+        if next(count) == 2:
+            waiting.set()
+            release.wait(PATIENCE_S)
+        return room.power_dbm(room.board.pattern)
+
+    room, count, waiting, release = room(), itertools.count(), threading.Event(), threading.Event()
+    meter = {"driver": "scpi", "resource": serve_instrument(resources, read), "timeout_ms": 90_000}
+    config = write_config(Path("lab.toml"), room.config | {"meter": meter})
+    np.savez("book.npz", patterns=ALL[100::1000])
+    arguments = "sweep", "book.npz", "-c", config, "-o", "log.csv"
     with Command(*arguments) as command:
-        eventually(lambda: Path("calls").exists() and Path("calls").read_text() == "\n" * 3)
+        assert waiting.wait(PATIENCE_S)
         assert command.stop(signal.SIGINT)[0] == 1
+    release.set()
     assert "add --resume" in "".join(command.lines)
+    before = rows("log.csv")
     assert call_irsctl(*arguments, "--resume").returncode == 0
-    assert [float(row["power_dbm"]) for row in rows("log.csv")] == [-1, -2, -4, -5]
+    assert (len(before), rows("log.csv")[:2]) == (2, before)
+    logged = [float(row["power_dbm"]) for row in rows("log.csv")]
+    assert logged == pytest.approx(room.power_dbm(ALL[100::1000])[:, 0], abs=1e-3)
+    assert "irsctl,simulated meter" in Path("log.json").read_text()
 
 
 @pytest.mark.parametrize(("board", "meter"), list(itertools.zip_longest(BOARDS, METERS)))

@@ -21,12 +21,17 @@ from irsctl.config import load_config
 from irsctl.meter import MeterError
 from irsctl.meter import sampler as sampler_module
 from irsctl.meter.sampler import Sampler
+from irsctl.model.readings import to_dbm
 from tests.support import echo_plugin
 from tests.support.harness import free_address, make_config, write_config
 
 ROOT = Path(__file__).parents[2]
 DEBIAN_PACKAGES = Path("/usr/lib/python3/dist-packages")
 HANG_UP = object()
+
+
+def power_of(sampler):
+    return to_dbm(sampler.take(), 0).round(9)
 
 
 @pytest.fixture
@@ -79,15 +84,15 @@ def test_scpi_sets_up_once_and_averages_fresh_readings_in_milliwatts(meter, inst
     setup, query = ["INIT:CONT OFF", "SYST:ERR?"], "INIT;*OPC?;:FETC?"
     keys = {"setup": setup, "query": query, "average": 2, "offset_db": 3}
     sampler = meter(driver="scpi", resource=resource, **keys)
-    assert sampler.take().power_dbm == pytest.approx([10 * np.log10(0.055) + 3, -27])
+    assert power_of(sampler) == pytest.approx([10 * np.log10(0.055) + 3, -27])
     assert (heard, sampler.notes) == ([*setup, query, query], [])
 
 
 def test_scpi_not_a_number_is_asked_again_and_then_left_out(meter, instrument):
     resource, _ = instrument("9.91E+37,-50", "-40,-50", *["-41,-9.9E37"] * 3)
     sampler = meter(driver="scpi", resource=resource)
-    assert sampler.take().power_dbm == pytest.approx([-40, -50])
-    assert sampler.take().power_dbm == pytest.approx([-41, np.nan], nan_ok=True)
+    assert power_of(sampler) == pytest.approx([-40, -50])
+    assert power_of(sampler) == pytest.approx([-41, np.nan], nan_ok=True)
 
 
 @pytest.mark.parametrize(
@@ -101,14 +106,14 @@ def test_scpi_not_a_number_is_asked_again_and_then_left_out(meter, instrument):
 def test_after_a_fault_scpi_is_set_up_again_and_in_step(meter, instrument, script):
     resource, heard = instrument(*script, *["-50,-51"] * 3)
     sampler = meter(driver="scpi", resource=resource, setup=["*CLS"], timeout_ms=1000)
-    assert [sampler.take().power_dbm.tolist() for _ in range(2)] == [[-40, -41], [-50, -51]]
+    assert [power_of(sampler).tolist() for _ in range(2)] == [[-40, -41], [-50, -51]]
     assert heard[:4] == ["*CLS", "READ?"] * 2
 
 
 def test_an_answer_that_scpi_did_not_ask_for_never_counts(meter, instrument):
     resource, _ = instrument("-40,-41\n-11,-11", "-50,-51")
     sampler = meter(driver="scpi", resource=resource, timeout_ms=1000)
-    assert [sampler.take().power_dbm.tolist() for _ in range(2)] == [[-40, -41], [-50, -51]]
+    assert [power_of(sampler).tolist() for _ in range(2)] == [[-40, -41], [-50, -51]]
 
 
 @pytest.mark.parametrize(
@@ -143,13 +148,13 @@ def shell(script):
     "output", ["-40.5,-50", "-40.5 dBm\\r\\n-50dBm\\r\\n", " -4.05e1\\t-50 \\n", "-40.5; -50"]
 )
 def test_a_command_may_print_its_powers_in_any_usual_way(meter, output):
-    assert meter(**shell(f"printf -- '{output}'")).take().power_dbm == pytest.approx([-40.5, -50])
+    assert power_of(meter(**shell(f"printf -- '{output}'"))) == pytest.approx([-40.5, -50])
 
 
 def test_a_command_runs_beside_the_configuration_and_with_no_shell(meter, tmp_path):
     (script := tmp_path / "rssi.sh").write_text('#!/bin/sh\necho "$1" >argument; echo -3 null\n')
     script.chmod(0o755)
-    power = meter(driver="command", command=["./rssi.sh", "$HOME; *"]).take().power_dbm
+    power = power_of(meter(driver="command", command=["./rssi.sh", "$HOME; *"]))
     assert power == pytest.approx([-3, np.nan], nan_ok=True)
     assert (tmp_path / "argument").read_text() == "$HOME; *\n"
 
@@ -211,7 +216,7 @@ def test_iq_counts_no_sample_from_before_the_reading(meter, sink):
     sampler = meter(driver="iq", connect=[sink(stream(1)), sink(stream(0.1))], samples=150)
     for power_db in 0, -60, -20, -80:
         amplitude[0] = 10 ** (power_db / 20)
-        assert sampler.take().power_dbm == pytest.approx([power_db, power_db - 20], abs=1e-3)
+        assert power_of(sampler) == pytest.approx([power_db, power_db - 20], abs=1e-3)
 
 
 def test_iq_reads_real_frames_with_tags_and_a_key(meter, sink):
@@ -219,7 +224,7 @@ def test_iq_reads_real_frames_with_tags_and_a_key(meter, sink):
     firsts = [list(map(bytes.fromhex, captures[name][0])) for name in ("whole, tags", "whole, key")]
     addresses = [sink(frames.copy) for frames in firsts]
     expected = 10 * np.log10(np.mean((1e-6 * np.arange(1, 13)) ** 2))
-    assert meter(driver="iq", connect=addresses, samples=12).take().power_dbm == pytest.approx(
+    assert power_of(meter(driver="iq", connect=addresses, samples=12)) == pytest.approx(
         [expected] * 2
     )
 
@@ -233,9 +238,7 @@ def test_iq_follows_a_real_flowgraph(meter):
         for power_db in 0, -60, -20, -80, 0:
             print(10 ** (power_db / 20), file=flowgraph.stdin, flush=True)
             assert "set\n" in flowgraph.stdout  # after any log lines
-            assert sampler.take().power_dbm == pytest.approx(
-                [power_db - 30, power_db - 50], abs=0.01
-            )
+            assert power_of(sampler) == pytest.approx([power_db - 30, power_db - 50], abs=0.01)
 
 
 def test_iq_names_a_silent_stream_and_one_of_another_type(meter, sink):
@@ -255,7 +258,7 @@ def test_the_documented_plug_in_works_and_its_slips_are_meter_errors(meter, tmp_
     with pytest.raises(MeterError, match="FileNotFoundError"):
         sampler.take()
     (tmp_path / "level").write_text("-61 -62\n")
-    assert sampler.take().power_dbm == pytest.approx([-61, -62])
+    assert power_of(sampler) == pytest.approx([-61, -62])
     del sys.modules["file_meter"]
 
 

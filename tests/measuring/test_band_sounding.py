@@ -1,8 +1,6 @@
 """Sounding a band: rounds through the core, the answers, the daemon, and the bench."""
 
-import contextlib
 import itertools
-import threading
 
 import numpy as np
 import pytest
@@ -13,12 +11,17 @@ from irsctl.errors import BadMessage
 from irsctl.feed.probes import decode_answer, encode_answer
 from irsctl.meter import MeterError
 from irsctl.meter.sampler import room_of
-from sim_backend.room import Instrument
 from sim_backend.testbed import Receivers
 from tests.daemon.test_sounding import answer_until_decided
 from tests.daemon.test_users import assert_replays
 from tests.support import bands
-from tests.support.harness import call_irsctl, make_config, served_config, write_config
+from tests.support.harness import (
+    call_irsctl,
+    make_config,
+    serve_instrument,
+    served_config,
+    write_config,
+)
 from tests.support.recorded import Daemon
 from tests.support.rounds import sound
 
@@ -67,7 +70,7 @@ def test_a_silent_receiver_and_late_readings_are_doubted():
     assert "missing" in status["doubts"][0]
     shown = [EVERY[0]]
     _, status, _ = sound(config, lambda pattern: shown.append(pattern) or read(shown[-2]))
-    assert "out of step" in status["doubts"][0]
+    assert "1 probe late" in status["doubts"][0]
 
 
 @pytest.mark.parametrize(
@@ -140,16 +143,7 @@ def test_optimize_reads_an_analysers_trace_and_its_log_resumes_and_fits(tmp_path
     def trace():
         return true(bench._surface.acknowledged, CHANNEL[:1]).ravel().view(float)
 
-    instrument = resources.enter_context(contextlib.closing(Instrument(("127.0.0.1", 0), trace)))
-    done = threading.Event()
-    serving = threading.Thread(
-        target=lambda: [instrument.step(0.01) for _ in iter(done.is_set, True)]
-    )
-    serving.start()
-    resources.callback(serving.join)
-    resources.callback(done.set)
-    port = instrument._listener.getsockname()[1]
-    meter = {"driver": "scpi", "resource": f"TCPIP::127.0.0.1::{port}::SOCKET"}
+    meter = {"driver": "scpi", "resource": serve_instrument(resources, trace)}
     meter |= {"query": "INIT;*WAI;:CALC:DATA? SDAT", "retries": 0}
     config = make_config(system={"users": 1, "subcarriers": 64}, surface=SURFACE, meter=meter)
     log, rates = tmp_path / "log.csv", np.log2(1 + 1e11 * abs(true(EVERY)[:, 0]) ** 2).mean(axis=1)
@@ -157,9 +151,9 @@ def test_optimize_reads_an_analysers_trace_and_its_log_resumes_and_fits(tmp_path
         found = bench.optimize(log)
         assert found.patterns[0].tolist() in EVERY[rates > 0.999 * rates.max()].tolist()
         assert found.cascaded == pytest.approx(CHANNEL[:1, :, 1:], abs=1e-10)
-        before = instrument.readings
-        assert (bench.optimize(log, resume=True).patterns == found.patterns).all()
-        assert instrument.readings == before + 3
+        resumed = bench.optimize(log, resume=True)
+        assert (resumed.patterns == found.patterns).all()
+        assert resumed.run["result"]["readings"] == 4 + 8  # old rows, and a new confirmation
         with pytest.raises(ConfigError, match="narrowband"):
             bench.optimize(minimize=True)
     path = write_config(tmp_path / "lab.toml", config)

@@ -9,23 +9,25 @@ from irsctl.cli import fit as fit_command
 from irsctl.cli import solve as solve_command
 from irsctl.cli.main import app
 from irsctl.config import load_config
+from irsctl.config.loading import load_fit_config
 from irsctl.config.sim import ReadingsTable
 from irsctl.errors import BadInput
-from irsctl.estimation.waves import Aperture
+from irsctl.estimation.validation import drift_db
 from irsctl.files.patterns import read_pattern, to_hex
-from irsctl.model.phase_states import uniform_states
-from irsctl.offline.log_fit import fit_receiver
+from irsctl.model.readings import Readings, from_dbm
+from irsctl.offline.fitting import fit_all
 from sim_backend.receiver import Receiver
 from tests.support import oracles
 from tests.support.harness import make_config, write_config
 from tests.support.scenes import (
+    CARRIER_GHZ,
     FAULTS,
     STATES,
+    WAVELENGTH,
     best_dbm,
     few_paths,
     loss_db,
     scattered,
-    square_config,
 )
 
 SURFACE = {"elements": 12, "bits": None, "states": [[-5.1, -170], [-2.5, -40]]}
@@ -104,8 +106,11 @@ def test_probes_that_switch_few_elements_get_a_warning(fit):
     assert probe == best == to_hex(result["patterns"][0], 1) != model
 
 
-def fitted(patterns, level_db, **options):
-    return fit_receiver(np.uint8(patterns), np.array(level_db), uniform_states(1), **options)
+def fitted(patterns, level_db, surface=None, **options):
+    patterns = np.uint8(patterns)
+    config = load_fit_config({"surface": surface or {"elements": patterns.shape[1], "bits": 1}})
+    readings = Readings(patterns, from_dbm(np.array(level_db)[:, None], 0), coherent=False)
+    return fit_all(readings, ["0"], config, **options)["0"]
 
 
 def test_a_greedy_log_never_gives_less_than_its_best_probe():
@@ -124,7 +129,7 @@ def test_a_greedy_log_never_gives_less_than_its_best_probe():
     readings = true_db(np.array(patterns)) + rng.normal(scale=0.01, size=64)
     steps_done = []
     fit = fitted(patterns, readings, progress=steps_done.append)
-    assert (fit.estimate.model, fit.trusted) == ("linear", False)
+    assert (fit.fit.model, fit.recommends_model) == ("linear", False)
     assert fit.best.tolist() == patterns[readings.argmax()].tolist()
     assert fit.optimum_db == pytest.approx(true_db(fit.optimum), abs=0.1)
     assert np.all(np.diff(steps_done) > 0)
@@ -136,7 +141,7 @@ def test_a_sweep_that_determines_no_model_keeps_its_best_beam():
     with Bench({"surface": surface | {"driver": "sim"}, "meter": {"driver": "sim"}}) as bench:
         sweep = bench.sweep([bench.steer(-30, azimuth) for azimuth in range(-60, 61, 5)])
     fit = fitted(sweep.patterns[:, :16], sweep.power_dbm[:, 0])
-    assert (fit.best.tolist(), fit.repairs) == (sweep.patterns[sweep.best, :16].tolist(), [])
+    assert fit.best.tolist() == sweep.patterns[sweep.best, :16].tolist()
 
 
 def test_rows_that_are_alike_do_not_flatter_the_error():
@@ -145,22 +150,22 @@ def test_rows_that_are_alike_do_not_flatter_the_error():
     setting = np.repeat(np.arange(10), 15)
     patterns = np.hstack([RANDOM[:, :6], np.eye(10)[setting, 1:]])
     steady = RANDOM[:, :6] @ rng.normal(scale=0.2, size=6) + rng.normal(scale=0.01, size=150)
-    assert fitted(patterns, steady).error_db < 0.03
+    assert fitted(patterns, steady).fit.error_db < 0.03
     offsets = rng.normal(scale=0.4, size=10)
-    assert fitted(patterns, steady + offsets[setting]).error_db > 0.7 * offsets.std()
+    assert fitted(patterns, steady + offsets[setting]).fit.error_db > 0.7 * offsets.std()
 
 
 def test_drift_is_found():
     steady = RANDOM[:, :6] @ np.linspace(-0.3, 0.2, 6) + RNG.normal(scale=0.02, size=150)
-    assert fitted(RANDOM[:, :6], steady).drift_db == 0
+    assert drift_db(*fitted(RANDOM[:, :6], steady)[:2]) == 0
     drifting = fitted(RANDOM[:, :6], steady + np.linspace(0, 0.5, 150))
-    assert drifting.drift_db == pytest.approx(0.5, rel=0.3)
+    assert drift_db(*drifting[:2]) + drifting.series.drift_db == pytest.approx(0.5, rel=0.3)
 
 
 def test_readings_that_are_mostly_noise_get_a_warning(fit):
     shown, result, _ = fit(RANDOM, users=[0], noise_db=20)
     assert result["poorly_determined"].all()
-    assert "explains little" in shown.stderr
+    assert "does not change the readings" in shown.stderr
 
 
 @pytest.mark.parametrize("fault", ["late", "missing", "0 dBm", "-127 dBm", "jumps", "step"])
@@ -171,10 +176,17 @@ def test_faulty_readings_are_put_right_and_named(fault):
     fit = fitted(patterns, [receiver.power_dbm(e)[0] for e in received[:, None]])
     assert loss_db(channel, fit.best) < 0.1 < 1 < loss_db(channel, patterns[0])
     assert fit.probe_db < best_dbm(channel) + 0.5
-    assert (fit.error_db < 0.3, fit.doubts) == (True, [])
-    assert ["1 probe late" in each for each in fit.faults] == [True] * (fault == "late")
-    named = {"late": "", "missing": "", "step": "stepped by -6."}.get(fault, "far from the model")
-    assert named in "".join(fit.repairs)
+    assert (fit.fit.error_db < 0.3, [doubt.code for doubt in fit.doubts]) == (
+        True,
+        ["late"] * (fault == "late"),
+    )
+    named = {
+        "late": "",
+        "missing": "",
+        "step": "stepped by -6.",
+        "jumps": "far from the model",
+    }.get(fault, "no signal")
+    assert named in "".join(fit.notes)
 
 
 @pytest.mark.parametrize("noise_db", [0, 0.1])
@@ -186,17 +198,21 @@ def test_readings_that_do_not_follow_the_surface_fail_the_command(fit, noise_db)
 
 @pytest.mark.parametrize(("scatter_db", "probes"), [(-20, 60), (20, 60), (20, 220)])
 def test_waves_fit_a_short_log_where_they_hold(scatter_db, probes, monkeypatch):
-    monkeypatch.setattr("irsctl.offline.log_fit.MOST_LATE", 0)  # saves three more fits
-    square = square_config().surface
+    monkeypatch.setattr("irsctl.estimation.validation.MOST_LATE", 0)  # saves three more fits
     corner = np.flatnonzero((np.indices((16, 16)) < 8).all(axis=0))
     channel = few_paths(0, -30, scatter_db=scatter_db)[np.r_[0, 1 + corner]]
-    small = square.model_copy(update={"shape": [8, 8]})
+    small = {
+        "shape": [8, 8],
+        "bits": 1,
+        "carrier_ghz": CARRIER_GHZ,
+        "pitch_mm": [500 * WAVELENGTH] * 2,
+    }
     patterns = np.random.default_rng(0).integers(2, size=(probes, 64))
     readings = 20 * np.log10(abs(channel[0] + STATES[patterns] @ channel[1:]))
-    fit = fitted(patterns, readings, aperture=Aperture(small.geometry(), None))
-    assert fit.estimate.model == ("waves" if probes < 64 else "groups")
+    fit = fitted(patterns, readings, small)
+    assert fit.fit.model == ("waves" if probes < 64 else "groups")
     if scatter_db > 0 and probes < 64:
-        assert "a few waves leave out" in fit.doubts[0]
+        assert "a few waves leave out" in fit.doubts[0].sentence
     else:
         assert loss_db(channel, fit.best) < 0.3
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from irsctl.estimation.responses import fit_responses
 from tests.support.bands import ORDERS, off_grid, packets
+from tests.support.rounds import fit_packets
 
 STATES = np.array([0.9, -0.7 + 0.3j])
 GROUPS = 16
@@ -18,7 +18,7 @@ def under(channel, patterns):
 
 def error(fit, channel):
     """Return the RMS error in |e| on unseen patterns, over the spread that they give it."""
-    found, true = np.abs(under(fit.channel, UNSEEN)), np.abs(under(channel, UNSEEN))
+    found, true = np.abs(under(fit.gains, UNSEEN)), np.abs(under(channel, UNSEEN))
     return np.linalg.norm(found - true) / np.linalg.norm(true - true.mean(axis=0))
 
 
@@ -27,11 +27,11 @@ def error(fit, channel):
 def test_it_fits_through_each_packets_phase_and_slope(order, direct, taps):
     channel = off_grid(2, order, GROUPS, direct, taps)
     values = packets(3, under(channel, RANDOM), order, snr_db=40)
-    fit = fit_responses(RANDOM, values, STATES)
-    assert (fit.model, fit.doubts()) == ("turned", [])
+    fit, doubts = fit_packets(RANDOM, values, STATES)
+    assert (fit.model, doubts) == ("turned", [])
     assert error(fit, channel) < 0.06
     assert fit.error_db < 0.1
-    assert not fit.channel[~channel.any(axis=1)].any()
+    assert not fit.gains[~channel.any(axis=1)].any()
 
 
 @pytest.mark.parametrize("order", ORDERS)
@@ -39,13 +39,13 @@ def test_short_delays_beat_least_squares_on_each_subcarrier(order):
     channel = off_grid(4, order, GROUPS)
     values = packets(5, under(channel, RANDOM), order, snr_db=5, turned=False)
     plain = np.linalg.lstsq(np.c_[np.ones(len(RANDOM)), STATES[RANDOM]], values)[0].T
-    fit = fit_responses(RANDOM, values, STATES)
-    ours, theirs = (np.linalg.norm((own - channel)[:, 1:]) for own in (fit.channel, plain))
+    fit, _ = fit_packets(RANDOM, values, STATES)
+    ours, theirs = (np.linalg.norm((own - channel)[:, 1:]) for own in (fit.gains, plain))
     assert ours < theirs / 2
     # The stated miss is that on new readings.
     fresh = packets(6, under(channel, UNSEEN), order, snr_db=5, turned=False)
-    missed = np.mean(np.abs(fresh - under(fit.channel, UNSEEN)) ** 2)
-    assert 0.8 < fit.miss / missed < 1.6
+    missed = np.mean(np.abs(fresh - under(fit.gains, UNSEEN)) ** 2)
+    assert 0.8 < fit.detail.miss / missed < 1.6
 
 
 def test_subcarriers_in_no_order_are_fitted_if_steady_or_if_their_frequencies_are_given():
@@ -56,19 +56,19 @@ def test_subcarriers_in_no_order_are_fitted_if_steady_or_if_their_frequencies_ar
         (True, None, False),
     ):
         values = packets(5, under(channel, RANDOM), "rising", 40, turned)[:, shuffle]
-        fit = fit_responses(RANDOM, values, STATES, hertz)
-        assert (error(fit, channel[shuffle]) < 0.05, not fit.doubts()) == (good, good)
+        fit, doubts = fit_packets(RANDOM, values, STATES, hertz)
+        assert (error(fit, channel[shuffle]) < 0.05, not doubts) == (good, good)
 
 
 def test_missed_and_wild_packets_and_a_frequency_offset_do_no_harm():
     channel = off_grid(4, "rising", GROUPS)
     values = packets(5, under(channel, RANDOM), "rising", 40)
     values[3], values[9, 7], values[20] = np.nan, np.nan, 3 * values[20]
-    fit = fit_responses(RANDOM, values, STATES)
-    assert (np.flatnonzero(fit.wild).tolist(), fit.doubts()) == ([20], [])
+    fit, doubts = fit_packets(RANDOM, values, STATES)
+    assert (np.flatnonzero(fit.outliers).tolist(), doubts) == ([20], [])
     assert error(fit, channel) < 0.05
     drifting = under(channel[:1], RANDOM) * np.exp(2.1j * np.arange(len(RANDOM)))[:, None]
-    assert np.allclose(fit_responses(RANDOM, drifting, STATES).channel / channel[:1], 1)
+    assert np.allclose(fit_packets(RANDOM, drifting, STATES)[0].gains / channel[:1], 1)
 
 
 @pytest.mark.parametrize(
@@ -86,4 +86,4 @@ def test_it_doubts_what_it_cannot_fit(fault):
         "noise": 0 * true + true[0],
     }.get(fault)
     values = np.ones((72, 52), complex) if true is None else packets(5, true, "rising", 30)
-    assert fit_responses(RANDOM[: len(values)], values, STATES).doubts()
+    assert fit_packets(RANDOM[: len(values)], values, STATES)[1]

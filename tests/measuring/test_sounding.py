@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from irsctl.config import load_config
-from irsctl.estimation.probes import orthogonal_probes, random_probes
+from irsctl.estimation.designs import orthogonal_probes, random_probes
 from tests.support import oracles
 from tests.support.harness import make_config
 from tests.support.rounds import sound

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irsctl.assembly import make_controller, make_tracking
+from irsctl.assembly import make_controller, make_sounding
 from irsctl.config import load_config
 from irsctl.control.loop import IdealTestbed, Loop
 from irsctl.model.channel import Reading
+from irsctl.model.doubts import sentences
 from tests.support.harness import make_config
 from tests.support.oracles import best_two_state_gain
 
@@ -82,7 +83,7 @@ def track(gains, read=whole_db, seed=0, **settings):
     source = "sounding-channel" if read in (with_phase, any_phase) else "sounding-power"
     config = tracking_config(gains.shape[1], source, **settings)
     controller, rng = make_controller(config), np.random.default_rng([seed, 8])
-    tracking = make_tracking(config, controller, seed)
+    tracking = make_sounding(config, controller, seed)
     loop = Loop(config.system.scheme, tracking, controller, IdealTestbed())
     shown, decided, decisions, held, due, probes, rounds = [], [], [], None, 0.0, 0, 0
     turns, said, sounding = [], [], []
@@ -90,26 +91,26 @@ def track(gains, read=whole_db, seed=0, **settings):
         turn = 0 if held is None else step % len(held)
         pattern = None if held is None else held[turn]
         if step >= due:
-            pattern, was_tracking = tracking.next_probe().copy(), tracking.rest > 0
+            pattern, was_tracking = tracking.request.pattern, tracking.report.rest > 0
             # An alternative pattern may well be nearer to another user's than to its own.
-            turn = tracking._turn if was_tracking else turn
-            decision = loop.take(Reading(read(received(now, pattern), rng)))
+            turn = tracking.request.entry if was_tracking else turn
+            decision = loop.take(Reading(read(received(now, pattern), rng)[:, None]))
             if decision is not None:
                 held = decision.patterns
                 decisions.append(decision)
-            due, probes = due + max(tracking.rest, 1), probes + (held is not None)
-            rounds += was_tracking and not tracking.rest
+            due, probes = due + max(tracking.report.rest, 1), probes + (held is not None)
+            rounds += was_tracking and not tracking.report.rest
         if held is not None:
             shown.append(pattern)
             decided.append(held)
             turns.append(turn)
-            said.append("; ".join(tracking.doubts()))
-            sounding.append(not tracking.rest)
+            said.append("; ".join(sentences(tracking.doubts(), 1)))
+            sounding.append(not tracking.report.rest)
     figures = (
         probes,
         decisions,
         rounds,
-        tracking.doubts(),
+        sentences(tracking.doubts(), 1),
         np.array(turns),
         said,
         np.array(sounding),

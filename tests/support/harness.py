@@ -84,6 +84,23 @@ def json_csi(h, cascaded, seq=0):
     return json.dumps({"seq": seq, "h": pairs(h), "cascaded": pairs(cascaded)}).encode()
 
 
+def serve_instrument(resources, read, port=0):
+    """Answer SCPI on loopback with what `read` gives, until the test ends; return the resource."""
+    from sim_backend.room import Instrument
+
+    instrument = resources.enter_context(contextlib.closing(Instrument(("127.0.0.1", port), read)))
+    done = threading.Event()
+
+    def answer():
+        while not done.is_set():
+            instrument.step(0.01)
+
+    (thread := threading.Thread(target=answer)).start()
+    resources.callback(thread.join)
+    resources.callback(done.set)
+    return f"TCPIP::127.0.0.1::{instrument._listener.getsockname()[1]}::SOCKET"
+
+
 def status_when(client, condition):
     deadline = time.monotonic() + PATIENCE_S
     while not condition(status := client.status()):

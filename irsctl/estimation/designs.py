@@ -20,6 +20,7 @@ def orthogonal_probes(groups: int, reflection: Complex) -> Patterns:
     states = np.array(np.unravel_index(distance.argmax(), distance.shape), np.uint8)
     signs = next(m for m in map(_hadamard, itertools.count(groups + 1)) if m is not None)
     signs = signs * signs[:, :1]  # the first column is the direct path, which never switches
+    signs = signs * signs[0]  # and the first probe has one state throughout
     return np.asarray(states[(signs[:, 1 : 1 + groups] < 0).astype(np.intp)])
 
 
@@ -28,8 +29,8 @@ def random_probes(count: int, groups: int, states: int, rng: np.random.Generator
     if groups * math.log(states) <= math.log(count):  # so few patterns that all can be tried
         every = np.array(list(itertools.product(range(states), repeat=groups)), np.uint8)
         return np.resize(rng.permutation(every), (count, groups))
-    turns = np.arange(count)[:, None] * states // count + rng.integers(states, size=groups)
-    return np.asarray(rng.permuted(turns % states, axis=0), np.uint8)
+    cycles = np.arange(count)[:, None] * states // count + rng.integers(states, size=groups)
+    return np.asarray(rng.permuted(cycles % states, axis=0), np.uint8)
 
 
 def _hadamard(order: int) -> _Signs | None:

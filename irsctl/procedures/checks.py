@@ -1,0 +1,170 @@
+"""Checks that take readings of their own: of a result, of the meter's lag, and of an old log."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from irsctl.estimation.cleaning import AGREEMENT_DB, MOST_LATE, Series, clean, resolution_db
+from irsctl.model.channel import Patterns, Real
+from irsctl.model.readings import Mask, Readings, band_power, level_db
+from irsctl.procedures.probes import Probes, Procedure, differ
+
+FEWEST_PAIRS, _PAIRS_IF_ODD, _MOST_PAIRS = 4, 12, 16
+_WANTED_ERROR_DB = 0.2  # the standard error of a gain
+_CONFIDENCE = 0.95
+_DWELLS = 5, 11, 23  # odd, so that a meter which refreshes at times meets each change otherwise
+_SETTLED = 0.02  # of a change of level
+_OLD_ROWS = 4
+
+
+class Confirmation(NamedTuple):
+    """Each user's figures in dB, shape (K,); NaN where a pattern gave no readings.
+
+    Attributes:
+        baseline_db: |e|^2 under the baseline.
+        gain_db, error_db: the winner's over that, and the half-width of its 95% interval.
+    """
+
+    baseline_db: Real
+    gain_db: Real
+    error_db: Real
+
+
+def confirm(
+    probes: Probes, baseline: Patterns, winner: Patterns, fewest: int = FEWEST_PAIRS
+) -> Procedure[Confirmation]:
+    """Read two patterns anew and in turn. Each pair gives a gain that no step or drift affects."""
+    probes.use_up_log()
+    pairs: list[list[int]] = []
+
+    def read_pairs(count: int) -> Procedure[None]:
+        probes.planned = 2 * (count - len(pairs))
+        while len(pairs) < count:
+            # Thue and Morse's order cancels a drift, and has no period for a lag to hide in.
+            rows, first = [0, 0], len(pairs).bit_count() % 2
+            for side in first, 1 - first:
+                rows[side] = len(probes)
+                yield from probes.read((baseline, winner)[side], purpose="confirmation")
+            pairs.append(rows)
+
+    def levels(series: Series) -> Real:
+        return level_db(series.as_read[np.array(pairs, int).reshape(-1, 2)])
+
+    # Their number follows from the noise before, as stopping on their own would flatter them.
+    wanted = round(2 * (probes.noise_db / _WANTED_ERROR_DB) ** 2)
+    with probes.sparing(0):
+        yield from read_pairs(min(max(wanted, fewest), _MOST_PAIRS))
+        if not all(_usual(own, levels(own)).all() for own in probes.series if own.heard.any()):
+            yield from read_pairs(max(_PAIRS_IF_ODD, len(pairs) + FEWEST_PAIRS))
+    found = Confirmation(*np.transpose([_compared(own, levels(own)) for own in probes.series]))
+    if np.array_equal(baseline, winner):
+        return found._replace(gain_db=0 * found.gain_db, error_db=0 * found.error_db)
+    return found
+
+
+def of_the_gain(gain_db: float, error_db: float, sign: int = 1) -> list[str]:
+    """Say so if a gain is not clearly of the wanted sign."""
+    if sign * gain_db < -error_db or gain_db == error_db == 0:
+        return ["no pattern that was found is better than all-off"]
+    return ["the chosen pattern cannot be told from all-off"] * bool(sign * gain_db <= error_db)
+
+
+def _usual(series: Series, levels: Real) -> Mask:
+    """Return which pairs of levels, shape (P, 2), are whole and hold no outlier."""
+    gains = levels @ [-1, 1]
+    if not (whole := ~np.isnan(gains)).any():
+        return whole
+    misses = np.abs(gains - np.median(gains[whole]))
+    # A weak pattern may be noisier than the reference, but few pairs cannot tell by how much.
+    own_db = 1.5 * np.median(misses[whole]) if whole.sum() > 2 * FEWEST_PAIRS else 0
+    return np.asarray(misses < AGREEMENT_DB + 4 * max(np.sqrt(2) * series.noise_db, own_db))
+
+
+def _compared(series: Series, levels: Real) -> tuple[float, float, float]:
+    baseline, winner = levels[_usual(series, levels)].T
+    if (count := len(baseline)) < 2:
+        return math.nan, math.nan, math.nan
+    gains = winner - baseline
+    # Rounding that the noise does not shake up is the same in every pair.
+    rounding = max(resolution_db(level_db(series.as_read)) ** 2 / 6 - gains.var() / 3, 0)
+    quantile = stdtrit(count - 1, (1 + _CONFIDENCE) / 2)
+    error_db = np.sqrt(quantile**2 * gains.var(ddof=1) / count + 4 * rounding)
+    latest = np.abs(baseline - np.median(baseline[-3:])) < AGREEMENT_DB + 4 * series.noise_db
+    return baseline[latest | ~latest.any()].mean(), gains.mean(), error_db
+
+
+def check_lag(probes: Probes) -> Procedure[bool]:
+    """Hold strong and weak patterns in turn, and count the readings that each takes to settle.
+
+    If there are any, `probes` starts afresh and waits for them. Returns whether it did.
+    """
+    if not (hearing := [own for own in probes.series if own.varies]) or hearing[0].settling:
+        return False
+    rows = np.flatnonzero(hearing[0].heard & hearing[0].ordinary())
+    low, high = rows[np.argsort(hearing[0].amplitudes[rows])[[0, -1]]]
+    # Under a lag, the pattern before may be the one that read so.
+    patterns = hearing[0].patterns[[high, low, high - 1, low - 1, high]]
+    for dwell in _DWELLS:
+        first = len(probes)
+        for pattern in patterns.repeat(dwell, axis=0):
+            yield from probes.show(pattern, "check")
+        readings = probes.readings
+        as_read = (clean(readings, user, late=0).as_read for user in range(len(probes.series)))
+        settling, smoothed = max(
+            _settling(level_db(own[first:]).reshape(-1, dwell)) for own in as_read
+        )
+        if settling < dwell - 3 or not smoothed:
+            break
+    if settling := settling or probes.late:
+        probes.restart(settling, smoothed=smoothed)
+    return settling > 0
+
+
+def _settling(levels: Real) -> tuple[int, bool]:
+    """Return the readings that settling takes and whether it is gradual, from a row per pattern."""
+    levels = levels[~np.isnan(levels[:, -3:]).any(axis=1)] if np.isnan(levels).any() else levels
+    if len(levels) < 2:
+        return 0, False
+    finals = np.median(levels[:, -3:], axis=1)
+    noise_db = max(np.median(np.abs(np.diff(levels[:, -3:], 2))), resolution_db(levels) / 3, 1e-3)
+    counts, gradual = [], False
+    for before, after, row in zip(finals, finals[1:], levels[1:], strict=False):
+        if (least := 3 * noise_db / (abs(after - before) + 1e-9)) < 0.5:
+            remaining = (row - after) / (before - after)
+            counts.append(count := int(np.cumprod(remaining > max(least, _SETTLED)).sum()))
+            gradual |= bool((remaining[:count] < 1 - max(least, 0.1)).any())
+    # One slow change may be an outlier's doing.
+    return (max(counts), gradual) if np.count_nonzero(counts) > 1 else (0, False)
+
+
+def recheck(old: Readings) -> Procedure[float]:
+    """Read a few of a log's patterns again. Return the dB by which a receiver now differs, or 0."""
+    earlier = [clean(old, user) for user in range(old.values.shape[1])]
+    means = np.transpose([own.means() for own in earlier])
+    firsts = np.unique(earlier[0].kinds, return_index=True)[1]
+    heard = firsts[~np.isnan(means[firsts]).all(axis=1)]
+    by_strength = heard[np.argsort(-np.nansum(means[heard], axis=1))]
+    rows = by_strength[:: math.ceil(len(heard) / (_OLD_ROWS + 1)) or 1][:_OLD_ROWS]
+    probes, changes_db = Probes(None, coherent=old.coherent), np.zeros((len(rows), len(earlier)))
+    for row, found in zip(rows, changes_db, strict=True):
+        # One reading that differs may be late, noisy or an outlier.
+        for times, counting in (1, 1), (MOST_LATE + 2, 3):
+            yield from probes.read(old.patterns[row], times, "resume")
+            now = np.sqrt(band_power(probes.readings.values[-counting:]))
+            found[:] = list(map(_change_db, earlier, means[row], now.T))
+            if not found.any():
+                break
+    moved = 2 * np.count_nonzero(changes_db, axis=0) >= len(rows)
+    return float(max(changes_db[:, moved].ravel(), key=abs, default=0))
+
+
+def _change_db(earlier: Series, then: float, now: Real) -> float:
+    """Return how far readings of |e| lie above an earlier one; 0 if noise can account for it."""
+    if not len(now := now[~np.isnan(now)]):
+        return 0.0
+    noise_db = max(earlier.noise_db, np.abs(level_db(now) - level_db(np.median(now))).mean())
+    if not differ(earlier._replace(noise_db=noise_db / 2), then, float(np.median(now))):
+        return 0.0
+    return float(level_db(np.median(now)) - level_db(then))

@@ -1,0 +1,185 @@
+"""Finding the best pattern, or a null, and confirming it against all-off."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from irsctl.estimation.cleaning import AGREEMENT_DB
+from irsctl.estimation.fit import Fit
+from irsctl.estimation.null import NullPosterior
+from irsctl.estimation.search import path_weights, weakest_pattern
+from irsctl.estimation.trust import repairs
+from irsctl.model.channel import Channel, Complex, Patterns, Real
+from irsctl.model.doubts import Doubt
+from irsctl.model.readings import level_db
+from irsctl.model.response import ChannelModel
+from irsctl.procedures import rounds
+from irsctl.procedures.checks import FEWEST_PAIRS, Confirmation, confirm, of_the_gain
+from irsctl.procedures.probes import Probes, Procedure
+from irsctl.procedures.rounds import Planner, Round, as_channel, sound, winners_among
+from irsctl.procedures.survey import Setting
+
+_NEAR_PROBES, _CONTENDERS = 40, 3
+_STARTS = 4
+_LITTLE_DB = 3.0  # of the best pattern over a random one
+
+
+class Optimized(NamedTuple):
+    """The round's patterns are those to keep, which `channel` has with their confirmed gains."""
+
+    round: Round
+    channel: Channel
+    confirmation: Confirmation
+    doubts: list[Doubt]
+    notes: list[list[str]]  # for each user
+
+
+class NullPlanner:
+    """A `Planner` for the least total power of all users."""
+
+    def __init__(self, reflection: Complex) -> None:
+        self._reflection, self._rng = reflection, np.random.default_rng(0)
+
+    def patterns_for(self, gains: Complex) -> Patterns:
+        reflection, rng = self._reflection, self._rng
+        gains = gains / (np.abs(gains).max() or 1.0)
+        moments = np.einsum("kfm,kfn->mn", gains, gains.conj())
+        against_direct = (moments[1:, :1] * reflection).real.argmin(axis=1)
+        starts = [against_direct, *rng.integers(len(reflection), size=(_STARTS, len(moments) - 1))]
+        found = np.array([weakest_pattern(moments, reflection, at, (), rng) for at in starts])
+        return found[[self.best_of(np.abs(ChannelModel(gains, reflection).response(found)) ** 2)]]
+
+    def best_of(self, gains: Real) -> int:
+        return int(gains.sum(axis=(1, 2)).argmin())
+
+
+def fewest_readings(setting: Setting, *, null: bool) -> int:
+    return rounds.fewest_readings(setting) + _after_the_round(setting, null=null)
+
+
+def optimize(setting: Setting, planner: Planner, probes: Probes) -> Procedure[Optimized]:
+    """A `NullPlanner` makes it seek a null. All-off is kept where the winner reads no better."""
+    null = isinstance(planner, NullPlanner)
+    with probes.sparing(_after_the_round(setting, null=null)):
+        found = yield from sound(setting, planner, probes, 0)
+    if null:
+        found = yield from deepen_null(found)
+    probes.use_up_log()
+    probes.most = max(probes.most, probes.taken + _for_confirming(setting))  # a log may fill it
+    confirmations: dict[bytes, Confirmation] = {}
+    distinct = np.unique(found.patterns, axis=0)
+    for number, pattern in enumerate(distinct, 1):
+        with probes.sparing(2 * FEWEST_PAIRS * (len(distinct) - number)):
+            confirmations[pattern.tobytes()] = yield from confirm(probes, setting.off, pattern)
+    own = [confirmations[pattern.tobytes()] for *_, pattern in found.each(found.patterns)]
+    confirmed = Confirmation(*np.diagonal(own, axis1=0, axis2=2).copy())
+    doubts = found.doubts(setting.off)
+    with probes.sparing(0):
+        levels_db = confirmed.baseline_db + confirmed.gain_db
+        moved_db = np.abs(levels_db - level_db(found.amplitudes(found.patterns)))
+        if any(doubt.code == "mismatch" for doubt in doubts) or (moved_db > AGREEMENT_DB).any():
+            yield from probes.check_gain()
+            doubts = found.doubts(setting.off)
+    return _against_all_off(found, planner, confirmed, doubts)
+
+
+def deepen_null(found: Round) -> Procedure[Round]:
+    """Go on with the patterns of least expected power, and take each reading into the fit.
+
+    That keeps the probes a few flips apart, among groups whose paths are known by then.
+    """
+    probes, reflection, rng = found.probes, found.setting.reflection, np.random.default_rng(0)
+
+    def weakest() -> Patterns:
+        """Return the distinct patterns so far, the weakest first."""
+        series = probes.series
+        means = [own.means() for own in series if own.heard.any()]
+        firsts = np.unique(series[0].kinds, return_index=True)[1]
+        powers = np.sum(np.square(means), axis=0)[firsts] if means else firsts
+        return series[0].patterns[firsts[np.argsort(powers, kind="stable")]]
+
+    def lead(count: int) -> Procedure[None]:
+        """The least of many readings flatters its probe, so the weakest must be read again."""
+        voted: set[bytes] = set()
+        while fresh := [own for own in weakest()[:count] if own.tobytes() not in voted]:
+            voted.add(fresh[0].tobytes())
+            yield from probes.vote(fresh[0])
+
+    posteriors = []
+    with probes.sparing(_for_confirming(found.setting)):
+        yield from lead(1)
+        for fit, series in zip(found.fits, probes.series, strict=True):
+            amplitudes = series.means()
+            outliers = np.flatnonzero(fit.outliers)
+            amplitudes[outliers[np.bincount(series.kinds)[series.kinds[outliers]] < 2]] = np.nan
+            weights = path_weights(reflection, series.patterns)
+            posteriors.append(NullPosterior(fit.gains[0], weights, amplitudes))
+        scale = max(posterior.scale for posterior in posteriors)
+        for left in range(_NEAR_PROBES, 0, -1):
+            probes.planned, tried = left, weakest()
+            moments = sum(own.moments(rng) * (own.scale / scale) ** 2 for own in posteriors)
+            known = {pattern.tobytes() for pattern in tried}
+            pattern = weakest_pattern(np.asarray(moments), reflection, tried[0], known, rng)
+            yield from probes.read(pattern)
+            is_lost = np.isnan(found.amplitudes(pattern[None])).any()
+            if is_lost or np.array_equal(weakest()[0], pattern):
+                yield from probes.vote(pattern)
+            for posterior, amplitude in zip(
+                posteriors, found.amplitudes(pattern[None]), strict=True
+            ):
+                posterior.add(path_weights(reflection, pattern), amplitude)
+        yield from lead(_CONTENDERS)
+    fits = [
+        fit._replace(gains=own.mean[None] * own.scale)
+        for fit, own in zip(found.fits, posteriors, strict=False)
+    ]
+    deepest = weakest()[:1]
+    return replace(found, fits=fits or found.fits, patterns=deepest, modelled=deepest)
+
+
+def _for_confirming(setting: Setting) -> int:
+    return 2 * FEWEST_PAIRS * (setting.users if setting.pattern_per_user else 1)
+
+
+def _after_the_round(setting: Setting, *, null: bool) -> int:
+    return _for_confirming(setting) + null * _NEAR_PROBES
+
+
+def _against_all_off(
+    found: Round, planner: Planner, confirmed: Confirmation, doubts: list[Doubt]
+) -> Optimized:
+    setting, (baseline_db, gain_db, error_db) = found.setting, confirmed
+
+    off = np.zeros_like(found.patterns)
+    both = np.array([found.gains(found.patterns), found.gains(off)])
+    if setting.subcarriers == 1:  # over a band, the level says too little of the rate
+        levels = 10 ** (np.array([baseline_db + gain_db, baseline_db])[..., None] / 10)
+        both = np.where(np.isnan(levels), both, levels)
+    loses = np.array(winners_among(both, planner, len(off))) > 0
+    kept = replace(found, patterns=np.where(loses[:, None], off, found.patterns))
+    gains, failed = np.where(loses[:, None], both[1], both[0]), found.modelled is None
+    channel = as_channel(setting, found.model(), kept.patterns, gains, failed=failed)
+    confirmed = Confirmation(baseline_db, gain_db * ~loses + 0.0, error_db * ~loses)
+    null, notes = isinstance(planner, NullPlanner), []
+    for user, (fit, series, own) in enumerate(kept.each(kept.patterns)):
+        gain = confirmed.gain_db[user], confirmed.error_db[user]
+        notes.append(repairs(series, fit))
+        if len(off) == setting.users:  # a shared pattern may well do nothing for one user
+            notes[user] += of_the_gain(*gain, -1 if null else 1)
+        if not (null or doubts):
+            notes[user] += _little_to_gain(fit, series.typical, own, *gain)
+    return Optimized(kept, channel, confirmed, doubts, notes)
+
+
+def _little_to_gain(
+    fit: Fit, typical: float, pattern: Patterns, gain_db: float, error_db: float
+) -> list[str]:
+    chosen_db, best_db = level_db(fit.predict(np.array([pattern, fit.best_pattern()])))
+    if best_db + fit.loss_db - level_db(typical) > _LITTLE_DB:
+        return []
+    most_db = gain_db + error_db + best_db - chosen_db + fit.loss_db + fit.unmodelled_db
+    return [
+        f"there is little to gain: the direct path dwarfs the surface, which can add about "
+        f"{most_db:.1f} dB at most to all-off; shield the receiver, or bring it nearer the surface"
+    ]
