@@ -116,7 +116,7 @@ def make_controller(
 
 
 def sounding_setting(config: Config) -> "SoundingSetting":
-    from irsctl.estimation.waves import Aperture  # scipy is slow to import
+    from irsctl.estimation.aperture import Aperture  # scipy is slow to import
     from irsctl.procedures.survey import Setting
 
     surface, system = config.surface, config.system

@@ -34,7 +34,6 @@ class Fit(NamedTuple):
         hidden_floor: how much of the direct path's amplitude may be such noise as well.
         samples: other gains that the readings allow as well, shape (S, T, 1 + G).
         loss_db, loss_spread_db: the mean and spread of what its best pattern loses on those.
-        unmodelled_db: what paths of a kind that the model lacks may cost that pattern.
         held_out: each |e| by a fit that did not see it, shape (P,); NaN where there is none.
         error_db: the RMS error of those, but for outliers; NaN if none could be left out.
         explained: the share of the readings' variance that those predict.
@@ -55,7 +54,6 @@ class Fit(NamedTuple):
     samples: Complex | None = None
     loss_db: float = 0.0
     loss_spread_db: float = math.inf
-    unmodelled_db: float = 0.0
     held_out: Real | None = None
     error_db: float = 0.0
     explained: float = 0.0

@@ -8,7 +8,6 @@ from scipy.special import ndtr
 from irsctl.estimation.cleaning import FALSE_ALARM, Series
 from irsctl.estimation.fit import Fit
 from irsctl.estimation.kalman import ChannelFilter
-from irsctl.estimation.waves import FAILS_DB
 from irsctl.model.channel import Patterns, Real
 from irsctl.model.doubts import Code, Doubt
 from irsctl.model.readings import level_db
@@ -152,6 +151,8 @@ def _is_unchanged(series: Series, fit: Fit | None, chosen: Patterns | None) -> b
         return not (series.varies and series.responds())
     if fit.explained >= _NOTHING or (fit.misfit and fit.uses_phase) or series.responds():
         return False
+    if fit.model == "waves" and fit.detail.proven:  # however little it moves each reading
+        return False
     # With the noise unknown, only a fit to plenty of readings shows that there is nothing to find.
     is_plenty = series.heard.sum() >= 3 * series.patterns.shape[1]
     is_flat = np.ptp(level_db(series.amplitudes[series.heard])) < _FLAT_DB
@@ -209,9 +210,13 @@ def _of_the_fit(series: Series, fit: Fit) -> list[Doubt]:
     if fit.misfit:
         cause = (
             "no one channel explains the readings; look for a moving channel, a changing gain, "
-            "readings out of step with their patterns, or too few random patterns"
+            "readings out of step with their patterns, too few random patterns, or a meter that "
+            "adds the power of several delays, which takes surface.pitch_mm to fit"
         )
         doubts.append(Doubt("misfit", cause, fit.error_db))
+    if fit.model == "waves" and fit.loss_db > _MOST_LOSS_DB:
+        cause = f"the paths that a few waves leave out may cost {fit.loss_db:.1f} dB"
+        doubts.append(Doubt("loss", cause, fit.loss_db))
     if math.isinf(fit.reach):
         doubts.append(Doubt("undetermined", "the probes cannot tell some groups from others"))
     elif fit.reach > _MOST_REACH:
@@ -220,17 +225,18 @@ def _of_the_fit(series: Series, fit: Fit) -> list[Doubt]:
     if (range_db := fit.disagreement_db) > _MOST_DISAGREEMENT_DB:
         cause = f"other good fits put its power over a range of {range_db:.1f} dB"
         doubts.append(Doubt("undetermined", cause, range_db))
-    if fit.unmodelled_db > FAILS_DB:
-        cause = f"the paths that a few waves leave out may cost {fit.unmodelled_db:.1f} dB"
-        doubts.append(Doubt("loss", cause, fit.unmodelled_db))
     return doubts or _shortfall(series, fit)
+
+
+def may_fall_short(fit: Fit) -> bool:
+    """Return whether its best pattern is expected to lose too much to be trusted."""
+    most_db = fit.loss_db + 2 * fit.loss_spread_db
+    return not (fit.loss_db <= _USUAL_LOSS_DB or (most_db <= _MOST_LOSS_DB and not fit.uses_phase))
 
 
 def _shortfall(series: Series, fit: Fit) -> list[Doubt]:
     explains = fit.explained >= _NOTHING or fit.model == "waves"
-    most_db = fit.loss_db + 2 * fit.loss_spread_db
-    is_small = fit.loss_db <= _USUAL_LOSS_DB or (most_db <= _MOST_LOSS_DB and not fit.uses_phase)
-    if explains and is_small:
+    if explains and not may_fall_short(fit):
         return []
     fitted = len(fit.outliers)
     censored = series.censored[:fitted][series.heard[:fitted] & ~fit.outliers]

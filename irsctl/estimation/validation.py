@@ -10,10 +10,12 @@ from functools import partial
 
 import numpy as np
 
+from irsctl.estimation.aperture import Aperture
 from irsctl.estimation.cleaning import LEAST_STEP_DB, MOST_LATE, Series
 from irsctl.estimation.fit import Fit, Model
 from irsctl.estimation.groups import fit_groups, fit_in_phase
-from irsctl.estimation.waves import FAILS_DB, FEW_PROBES, Aperture, fit_waves, unmodelled_loss_db
+from irsctl.estimation.trust import may_fall_short
+from irsctl.estimation.waves import FEW_PROBES, fit_waves
 from irsctl.model.channel import Complex, Patterns, Real
 from irsctl.model.readings import Mask, level_db
 
@@ -52,7 +54,7 @@ def fit_powers(
         return _by_groups(series, reflection, folds, progress)
     share = 0.5 if len(distinct) > groups else 1
     waves = _by_waves(aperture, series, reflection, folds, lambda done: progress(share * done))
-    if len(distinct) <= groups or waves.unmodelled_db <= FAILS_DB:
+    if len(distinct) <= groups or not may_fall_short(waves):
         return waves
     full = _by_groups(series, reflection, folds, lambda done: progress((1 + done) / 2))
     return max(full, waves, key=lambda fit: fit.explained)
@@ -123,9 +125,9 @@ def _by_waves(
     for fold in folds:
         progress(len(parts) / (len(folds) + 1))
         parts.append(_without(fold, model, series, reflection))
-    earlier = parts[0]._replace(detail=[part.detail[0] for part in parts])
-    fit = _validated(model(series, reflection, earlier), parts, folds, series)
-    return fit._replace(unmodelled_db=unmodelled_loss_db(fit, series, series.noise_db))
+    starts = parts[0].detail._replace(by_powers=[part.detail.by_powers[0] for part in parts])
+    fit = model(series, reflection, parts[0]._replace(detail=starts))
+    return _validated(fit, parts, folds, series)
 
 
 def _by_groups(series: Series, reflection: Complex, folds: list[Mask], progress: Progress) -> Fit:

@@ -12,13 +12,13 @@ from irsctl.config import ConfigSource
 from irsctl.config.loading import FitConfig, load_fit_config
 from irsctl.config.schema import MAX_SOUNDED_GROUPS
 from irsctl.errors import BadInput
+from irsctl.estimation.aperture import Aperture
 from irsctl.estimation.cleaning import AGREEMENT_DB, Series, clean
 from irsctl.estimation.coupling import Neighbourhoods, learn_coupling
 from irsctl.estimation.fit import Fit, on_one_thread
 from irsctl.estimation.responses import fit_responses, phases_hold
 from irsctl.estimation.trust import assess, is_fault, repairs
 from irsctl.estimation.validation import Progress, drift_db, fit_powers, suits_waves, with_repairs
-from irsctl.estimation.waves import Aperture
 from irsctl.model.channel import Complex, Patterns, Real, without_lone_subcarrier
 from irsctl.model.coupling import SURROUNDINGS, Coupling
 from irsctl.model.doubts import Doubt
@@ -195,7 +195,7 @@ def _fit_receiver(readings: Readings, config: FitConfig, progress: Progress) -> 
     grouped, geometry = grouping.contract(patterns), surface.geometry()
     aperture = Aperture(geometry, grouping) if geometry and config.sounding.waves else None
     distinct, groups = len(np.unique(series.kinds[is_read])), grouping.count
-    has_waves = aperture and suits_waves(distinct, groups) and not readings.coherent
+    has_waves = aperture and suits_waves(distinct, groups) and readings.values.shape[2] == 1
     if distinct <= groups and not has_waves:
         raise BadInput(
             f"{distinct} different patterns cannot determine {groups} groups of elements; log "
@@ -212,7 +212,7 @@ def _fit_receiver(readings: Readings, config: FitConfig, progress: Progress) -> 
         first = fit_powers(cleaned(None), reflection, aperture, progress)
         return with_repairs(cleaned, first, lambda own: fit_powers(own, reflection, aperture))
 
-    if not readings.coherent:
+    if not readings.coherent or distinct <= groups:  # waves use any phases that hold
         return _judged(*by_powers(), patterns, grouping, notes)
     members = (patterns[:, grouping.group_of == group] for group in range(groups))
     means = np.column_stack([reflection[own].mean(axis=1) for own in members])

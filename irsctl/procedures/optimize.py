@@ -178,7 +178,7 @@ def _little_to_gain(
     chosen_db, best_db = level_db(fit.predict(np.array([pattern, fit.best_pattern()])))
     if best_db + fit.loss_db - level_db(typical) > _LITTLE_DB:
         return []
-    most_db = gain_db + error_db + best_db - chosen_db + fit.loss_db + fit.unmodelled_db
+    most_db = gain_db + error_db + best_db - chosen_db + fit.loss_db
     return [
         f"there is little to gain: the direct path dwarfs the surface, which can add about "
         f"{most_db:.1f} dB at most to all-off; shield the receiver, or bring it nearer the surface"

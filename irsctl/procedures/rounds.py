@@ -10,7 +10,7 @@ from irsctl.estimation.cleaning import AGREEMENT_DB, Series
 from irsctl.estimation.fit import Fit
 from irsctl.estimation.responses import measured_gains
 from irsctl.estimation.trust import assess, miss_db
-from irsctl.estimation.waves import FEW_PROBES
+from irsctl.estimation.waves import FEW_PROBES, FEW_WITH_PHASES, uses_phase
 from irsctl.model.channel import (
     Channel,
     Complex,
@@ -108,7 +108,7 @@ class Round:
         return {
             "round_probes": self.probes.taken,
             "model_error_db": [round(float(np.nan_to_num(f.error_db)), 3) for f in self.fits],
-            "uses_phase": [fit.uses_phase for fit in self.fits],
+            "uses_phase": [fit.uses_phase or uses_phase(fit) for fit in self.fits],
             "model": "waves" if self.fits[0].model == "waves" else "groups",
             "missing": missing.tolist(),
             "outliers": [int(fit.outliers.sum() + own.placeholders.sum()) for fit, own in both],
@@ -186,8 +186,11 @@ def winners_among(gains: Real, planner: Planner, patterns: int) -> list[int]:
 
 
 def _tries_waves(setting: Setting) -> bool:
-    is_large = setting.usual_probes > FEW_PROBES
-    return setting.aperture is not None and is_large and not setting.coherent
+    if setting.aperture is None or setting.subcarriers > 1:
+        return False
+    if setting.coherent:  # the full fit takes a reading per group; tracking needs all its phases
+        return setting.groups > FEW_WITH_PHASES and not setting.brief
+    return setting.usual_probes > FEW_PROBES
 
 
 def _for_trials(setting: Setting) -> int:
@@ -201,6 +204,7 @@ def _survey(survey: Survey) -> Procedure[None]:
         can_go_on = probes.most > _LEAST_PER_GROUP * setting.groups
         if holds or (survey.fits and (survey.seems_smoothed or not can_go_on)):
             return
+        survey.fits = {}
     yield from survey.by_phases() if setting.coherent else survey.by_groups(range(setting.users))
 
 

@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from irsctl.estimation.aperture import Aperture
 from irsctl.estimation.designs import orthogonal_probes, random_probes
 from irsctl.estimation.fit import Fit
 from irsctl.estimation.groups import fit_floor, fit_groups, floor_in_disguise
 from irsctl.estimation.responses import better_of, fit_responses, phases_hold
 from irsctl.estimation.search import aligned_patterns
 from irsctl.estimation.trust import LEAST_HEARD, miss_db, seems_smoothed
-from irsctl.estimation.waves import Aperture, fit_waves
+from irsctl.estimation.waves import fit_waves
 from irsctl.model.channel import Complex, Patterns
 from irsctl.model.layout import Grouping
 from irsctl.procedures.probes import REFERENCE_EVERY, Probes, Procedure, differ
@@ -23,6 +24,7 @@ _LITTLE = 0.25  # of the readings' variance
 _MOST_COUNTS, _LONGEST = 6, 1200  # times the usual count; probes, unless that count is near it
 _MOST_VALUES = 1 << 25  # in the readings of a band
 _SCRAMBLED = 0.3  # the share of an aimed probe's groups that are random
+_MISFIT, _MISFIT_DB = 3.5, 0.75  # an error beyond so many times the noise, and large enough to cost
 _EARLY_REFERENCE, _HELD_OUT = 4, 3  # among orthogonal probes
 
 _HIDDEN_FLOOR = 0.25  # of the strongest reading; one below that rules out a floor that matters
@@ -163,6 +165,8 @@ class Survey:
             enough_db = _USUAL_DB if first else ENOUGH_DB
             unsure = [self.fits[user] for user in users if self._needs_more(user, enough_db)]
             if wanted < _SPARE_PROBES or not (hiding or unsure):
+                for user in () if setting.brief else users:
+                    self._check_misfit(user)
                 return
             # Patterns that add up along one phase show what random ones leave under the noise.
             beams = [aligned_patterns(fit.gains, fit.reflection) for fit in unsure]
@@ -212,6 +216,16 @@ class Survey:
         elif low > 0:
             self.fits[user] = fit_floor(series, fit, 0.9 * low)
 
+    def _check_misfit(self, user: int) -> None:
+        """The expected loss takes all misses for noise, which those of a second delay are not."""
+        fit, noise_db = self.fits[user], self.probes.series[user].noise_db
+        if (
+            fit.model == "groups"
+            and noise_db
+            and fit.error_db > max(_MISFIT * noise_db, _MISFIT_DB)
+        ):
+            self.fits[user] = fit._replace(misfit=True)
+
     def _needs_more(self, user: int, enough_db: float) -> bool:
         setting, fit, series = self.setting, self.fits[user], self.probes.series[user]
         if not series.varies or series.heard.mean() < LEAST_HEARD or series.stuck:
@@ -228,5 +242,4 @@ class Survey:
 
 def with_tests_of(earlier: Fit, fit: Fit) -> Fit:
     """Return a fit with the figures of an earlier one, which was tested on later readings."""
-    tests = "error_db", "explained", "unmodelled_db"
-    return fit._replace(**{name: getattr(earlier, name) for name in tests})
+    return fit._replace(error_db=earlier.error_db, explained=earlier.explained)

@@ -1,7 +1,8 @@
 """Probing for a few waves, which takes far fewer readings than a path for each group.
 
-Each batch is first held out, to judge the fit before it. Most of its probes are aimed by competing
-fits, as a beam that is right reads far higher than one that is wrong.
+Most probes of a batch are aimed, at fits that compete and at waves that may be there too, as a beam
+that is right moves the reading far more than a random pattern does. Each batch is first held out,
+to test the fit before it.
 """
 
 import math
@@ -9,102 +10,111 @@ import math
 import numpy as np
 
 from irsctl.estimation.fit import Fit
-from irsctl.estimation.search import aligned_patterns
-from irsctl.estimation.trust import miss_db
-from irsctl.estimation.waves import FAILS_DB, HOLDS_DB, fit_waves, unmodelled_loss_db
+from irsctl.estimation.search import strongest_pattern
+from irsctl.estimation.trust import may_fall_short
+from irsctl.estimation.waves import fit_waves
 from irsctl.model.channel import Patterns
+from irsctl.model.readings import level_db
 from irsctl.procedures.probes import Procedure
-from irsctl.procedures.survey import ENOUGH_DB, Survey, with_tests_of
+from irsctl.procedures.survey import Survey, with_tests_of
 
-FIRST_BATCH, _BATCH, _AIMED = 52, 20, 12
-_FEWEST_BATCHES, _MOST_BATCHES = 3, 6
-_LEAST_LEEWAY, _MOST_LEEWAY = 0.7, 2.5  # times the noise
-_REPEAT_DB = 2.8
+FIRST_BATCH, _BATCH = 52, 19
+# The readings from which a survey may end, is content with less, and ends; and ends if the waves
+# are too faint to be proven by then.
+_FEWEST, _MANY, _MOST, _MOST_IF_FAINT = 110, 170, 265, 360
+# What the fit's pattern may lose, at two standard deviations, before `_MANY` readings and after.
+# More probes do little for a plain fit, whose loss is the scatter's.
+_EARLY_DB, _PLAIN_DB, _LATE_DB = 0.3, 0.4, 0.45
+_MOVED_DB = 0.3  # the gain from the last batch, beyond which the next may bring as much
+_SLIGHT_DB = 0.8  # of faint readings, the full fit would lose nearly so much too
+_FAINT, _CLEAR = 1.0, 4.0  # how far random patterns move the readings, against the noise
 _LEAST_HEARD = 0.4
-
-# A fit, and how many readings it had seen.
-_Forecast = tuple[int, Fit]
 
 
 def by_waves(survey: Survey) -> Procedure[bool]:
-    """Return whether a few waves describe every user's channel."""
+    """Return whether waves describe every user's channel, as well as the full fit could."""
     probes, everyone = survey.probes, list(range(survey.setting.users))
-    probes.planned = FIRST_BATCH + _FEWEST_BATCHES * _BATCH
+    probes.planned = _FEWEST
     yield from probes.explore(survey.random(FIRST_BATCH))
-    users, forecasts = everyone, [list[_Forecast]() for _ in everyone]
-    for batch in range(1, _MOST_BATCHES + 1):
+    users = everyone
+    while True:
         if not all(own.varies and own.heard.mean() > _LEAST_HEARD for own in probes.series):
             return False
-        for user in users:
-            _search(survey, user)
-            forecasts[user].append((len(probes), survey.fits[user]))
-        yield from survey.read_outliers_again(users, 2 if batch > 2 else 0)
-        yield from probes.explore(_aimed(survey, users, last=batch == _MOST_BATCHES))
-        if batch >= _FEWEST_BATCHES:
-            # The noise is known only roughly, so it gets the benefit of no doubt either way.
-            users = [
-                user
-                for user in users
-                if _hold_out(survey, user, forecasts[user][-1:], _LEAST_LEEWAY) > HOLDS_DB
-                or survey.fits[user].loss_db > ENOUGH_DB
-            ]
-        if not users or len(probes) >= survey.setting.usual_probes:
+        users = [user for user in users if _needs_more(survey, user, _search(survey, user))]
+        if not users or (survey.seems_smoothed and not probes.series[0].settling):
             break
-    for user in users:
-        recent = forecasts[user][-2:]
-        loss_db = _hold_out(survey, user, recent, _LEAST_LEEWAY)
-        if _hold_out(survey, user, recent, _MOST_LEEWAY) > FAILS_DB or (
-            loss_db > FAILS_DB and (yield from _misses_repeat(survey, user))
-        ):
-            survey.fits[user] = survey.fits[user]._replace(unmodelled_db=loss_db)
-            return False
+        if len(probes) > FIRST_BATCH + 2 * _BATCH:  # an early fit disowns sound readings
+            yield from survey.read_outliers_again(users, 2)
+        yield from probes.explore(_batch(survey, users))
+    if not all(_will_do(survey.fits[user]) for user in everyone):
+        return False
     yield from probes.check_gain()
     for user in everyone:
-        _search(survey, user) if user in users else survey.refit(user)
+        survey.refit(user)
     return True
 
 
-def _search(survey: Survey, user: int) -> None:
-    setting, earlier = survey.setting, survey.fits.get(user)
+def _search(survey: Survey, user: int) -> float:
+    """Test a user's fit on the readings since, and fit anew. Return the gain in dB from that."""
+    setting, series, earlier = survey.setting, survey.probes.series[user], survey.fits.get(user)
     assert setting.aperture is not None
-    fit = fit_waves(setting.aperture, survey.probes.series[user], setting.reflection, earlier)
-    survey.fits[user] = with_tests_of(earlier, fit) if earlier else fit
-
-
-def _aimed(survey: Survey, users: list[int], *, last: bool) -> Patterns:
-    each, reflection = max(_AIMED // len(users), 3), survey.setting.reflection
-    aimed = [
-        aligned_patterns(found.channel, reflection)[survey.rng.integers(8)]
-        for user in users
-        for found in [found for found in survey.fits[user].detail if found.waves][:each]
-    ]
-    # The last batch is shorter, to leave room for the checks after it within `FEW_PROBES`.
-    return survey.near(aimed, max(0 if last else _BATCH, len(aimed) + 4))
-
-
-def _hold_out(survey: Survey, user: int, forecasts: list[_Forecast], leeway: float) -> float:
-    """Judge fits by the batch that followed each; return the loss that their misses imply."""
-    series = survey.probes.series[user]
-    predicted = np.full(len(series.kinds), np.nan)
-    for seen, fit in forecasts:
-        predicted[seen:] = fit.predict(series.patterns[seen:])
-    predicted[(series.patterns == survey.probes.reference).all(axis=1)] = np.nan
-    if not (series.heard & ~np.isnan(predicted)).any():
+    fit = survey.fits[user] = fit_waves(setting.aperture, series, setting.reflection, earlier)
+    if earlier is None or survey.probes.reference is None:
         return math.inf
-    survey.fits[user] = fit = survey.fits[user].tested(series, predicted)
-    return unmodelled_loss_db(fit, series, leeway * series.noise_db)
+    predicted = earlier.predict(series.patterns)
+    predicted[: len(earlier.outliers)] = np.nan
+    predicted[series.rows_of(survey.probes.reference)] = np.nan
+    survey.fits[user] = with_tests_of(earlier.tested(series, predicted), fit)
+    now, before = level_db(fit.predict(np.array([fit.best_pattern(), earlier.best_pattern()])))
+    return float(now - before)
 
 
-def _misses_repeat(survey: Survey, user: int) -> Procedure[bool]:
-    """Tell paths from noise: only paths add up under the states that read high, or low."""
-    probes, fit = survey.probes, survey.fits[user]
-    waves, series = fit._replace(gains=fit.detail[0].channel[None]), probes.series[user]
-    misses = np.nan_to_num(series.amplitudes - waves.predict(series.patterns))
-    misses = np.clip(misses, *np.percentile(misses, [5, 95]))
-    shown = series.patterns[..., None] == np.arange(len(fit.reflection))
-    sums, excess_db = np.tensordot(misses - misses.mean(), shown, 1), []
-    for pattern in np.array([sums.argmax(axis=1), sums.argmin(axis=1)], np.uint8):
-        yield from probes.read(pattern)
-        measured = probes.series[user].under(pattern)
-        excess_db.append(miss_db(series, float(waves.predict(pattern)), measured))
-    return not abs(excess_db[0] - excess_db[1]) < _REPEAT_DB  # also if one is missing
+def _needs_more(survey: Survey, user: int, moved_db: float) -> bool:
+    setting, fit, count = survey.setting, survey.fits[user], len(survey.probes)
+    found, most_db = fit.detail, fit.loss_db + 2 * fit.loss_spread_db
+    if count >= setting.usual_probes or (count >= _MANY and (setting.brief or found.by_phases)):
+        return False  # from here on, the full fit takes few readings more
+    if count >= _MOST:
+        return count < _MOST_IF_FAINT and found.swing < _FAINT and not found.proven
+    if count >= _MANY and len(fit.gains) == 1:  # of several terms, another may yet prove stronger
+        return not found.proven or most_db > _LATE_DB
+    enough_db = _PLAIN_DB if _is_plain(fit) else _EARLY_DB
+    return count < _FEWEST or not found.proven or moved_db > _MOVED_DB or most_db > enough_db
+
+
+def _is_plain(fit: Fit) -> bool:
+    """Return whether a fit is of one term, on which random patterns tell as much as beams."""
+    return bool(fit.detail.swing > _CLEAR and fit.detail.proven and len(fit.gains) == 1)
+
+
+def _will_do(fit: Fit) -> bool:
+    """The full fit has only one term, and is of no use where there is so little to gain."""
+    found = fit.detail
+    is_summed = len(fit.gains) > 1 and found.swing > _CLEAR
+    # Until a wave is proven, the whole gain counts as lost.
+    is_slight = found.swing < _FAINT and fit.loss_db < _SLIGHT_DB * (1 if found.proven else 2)
+    return not may_fall_short(fit) or is_summed or is_slight
+
+
+def _batch(survey: Survey, users: list[int]) -> Patterns:
+    fits, each = [survey.fits[user] for user in users], max(_BATCH // len(users), 4)
+    aims = np.vstack([_aims(fit, survey.rng)[:each] for fit in fits])
+    if all(fit.detail.swing < _FAINT for fit in fits):  # then only whole beams show anything
+        return survey.rng.permutation(aims)
+    return survey.near(aims, max(_BATCH, len(aims) + 2))
+
+
+def _aims(fit: Fit, rng: np.random.Generator) -> Patterns:
+    """Return the patterns that would tell most about a fit, in a random order."""
+    assert fit.samples is not None
+    found, reflection, best = fit.detail, fit.reflection, fit.best_pattern()
+    strongest = [strongest_pattern(gains, reflection) for gains in found.rivals[:3]]
+    strongest += [strongest_pattern(gains, reflection, best) for gains in fit.samples[3::4]]
+    scatter, *waves = found.leads
+    leads = [wave * rng.choice([-1, 1]) for wave in waves]
+    if found.swing > _FAINT:
+        leads = leads[: 3 if _is_plain(fit) else 6]
+    if found.swing < _CLEAR:  # only scatter, and not noise, would add up under these
+        leads += [scatter, -scatter]
+    along = (np.array(leads)[..., None] * reflection).real.argmax(axis=-1)
+    return rng.permutation(np.vstack((strongest, along)).astype(np.uint8))
