@@ -80,6 +80,10 @@ class Series(NamedTuple):
         """The median |e|; NaN if nothing was heard."""
         return float(np.median(self.amplitudes[self.heard])) if self.heard.any() else np.nan
 
+    def covers(self, states: int) -> bool:
+        """Return whether every pattern of so many phase states has been heard."""
+        return bool(len(np.unique(self.kinds[self.heard])) >= states ** self.patterns.shape[1])
+
     def rows_of(self, pattern: Patterns) -> Indices:
         """Return where a pattern, shape (G,), was heard."""
         return np.flatnonzero((self.patterns == pattern).all(axis=1) & self.heard)
@@ -275,7 +279,7 @@ def _placeholders(levels: Real, kinds: Indices) -> Mask:
         contradicted = np.isin(sharing, kinds[nearer])
         upheld = (times > 1) & ~contradicted
         if contradicted.any() or upheld.any():
-            found |= rows & (contradicted.sum() > upheld.sum())
+            found |= rows & (contradicted.sum() >= upheld.sum())
         else:
             isolated = np.sum(np.abs(values - value) < _GAP_DB) == 1
             crowded = rows.sum() > max(np.sum(np.abs(heard - value) < 3) / 2, _FEWEST_REPEATS)
@@ -292,8 +296,9 @@ def _stuck(levels: Real, kinds: Indices) -> Mask:
     rows: Mask = (runs == changes.argmax()) & continues
     if longest < max(_SHORTEST_STUCK, 4 * (second + 1)) or runs[-1] == 1:
         return np.zeros(len(levels), bool)
-    may_be_censored = levels[rows][0] in (np.nanmin(levels), np.nanmax(levels)) and not rows[-1]
-    return rows & (not may_be_censored)
+    is_extreme = (value := levels[rows][0]) in (np.nanmin(levels), np.nanmax(levels))
+    recurs = len(np.unique(kinds[(levels == value) & ~rows])) > 1
+    return rows & (not is_extreme or (rows[-1] and not recurs))  # or else it may be a limit
 
 
 def _censored(levels: Real, kinds: Indices) -> NDArray[np.int8]:

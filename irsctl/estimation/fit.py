@@ -13,11 +13,12 @@ from irsctl.estimation.cleaning import Series
 from irsctl.estimation.robust import NEPER_DB
 from irsctl.estimation.search import losses_db, strongest_pattern
 from irsctl.model.channel import Complex, Patterns, Real
-from irsctl.model.readings import Mask, band_power
+from irsctl.model.readings import Mask, band_power, level_db
 from irsctl.model.response import ChannelModel
 
 SAMPLES = 12  # channels drawn from the posterior, to find the expected loss
 KNEE = 0.1  # errors count in dB down to this share of the median amplitude
+_NEAR_DB, _FEWEST_NEAR = 3.0, 8  # readings near a floor
 _OUTLYING = 50  # times the median square of the misses
 
 
@@ -93,6 +94,19 @@ class Fit(NamedTuple):
         received = self.response(self.best_pattern() if pattern is None else pattern)
         weights = received.conj() / (np.linalg.norm(received) * np.sqrt(len(received)) or 1.0)
         return np.asarray(weights[None] @ self.gains)
+
+    def shown_floor(self, series: Series) -> float:
+        """Return the |e| that readings stop at, or `floor` if they bear that out; or else 0.
+
+        A floor may only stand in for weak paths that the model lacks, but those also cancel.
+        """
+        heard = series.heard & (series.censored == 0)
+        if (lowest := series.heard & (series.censored < 0)).any():
+            return float(series.amplitudes[lowest].max())
+        heard[np.flatnonzero(self.outliers)] = False
+        above_db = level_db(series.amplitudes[heard]) - level_db(self.floor)
+        near, below = np.sum(above_db < _NEAR_DB), np.sum(above_db < -1 - 2 * self.error_db)
+        return self.floor if near >= _FEWEST_NEAR and below < near / 10 else 0.0
 
     def with_samples(self, samples: Complex) -> "Fit":
         losses = losses_db(self.gains, samples, self.reflection)

@@ -15,6 +15,7 @@ from irsctl.model.response import combined
 
 _MOST_STARTS = 4
 _FLOOR_PRICE, _HIDDEN_PRICE = 2.0, 5.0  # the fall in cost that a floor must bring; one of any size
+_MOST_FOR_ANY_PATHS = 4
 _NORMAL = 1.2  # normal errors are so much wider than the scale of Student's t that fits them
 _SOUND_DB = 0.05  # an earlier fit that is expected to lose less needs no new start
 
@@ -46,6 +47,11 @@ def fit_groups(series: Series, reflection: Complex, earlier: Fit | None = None) 
         if agree or best.noise * NEPER_DB < max(1.2 * series.noise_db, 0.02):
             break
     return problem.fit(problem.plainest(found[0]))
+
+
+def can_show_floor(reflection: Complex, groups: int) -> bool:
+    """With two states and few groups, some other paths always read just like a floor."""
+    return len(reflection) > 2 or groups > _MOST_FOR_ANY_PATHS
 
 
 def fit_floor(series: Series, earlier: Fit, floor: float) -> Fit:
@@ -142,6 +148,8 @@ class _Problem:
     def plainest(self, solution: Solution, price: float = _FLOOR_PRICE) -> Solution:
         """Drop a floor that the readings do not show, as it takes from a strong direct path."""
         bare = self.solve(self.channel(solution.unknowns), None)
+        if not can_show_floor(self._reflection, len(self._centre)):
+            return bare
         return bare if bare.cost < solution.cost + price else solution
 
     def channel(self, unknowns: Real) -> Complex:

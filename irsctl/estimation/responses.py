@@ -21,6 +21,7 @@ _OUTLYING, _MOST_PASSES = 25, 4  # times the median miss, in power; fits without
 _SAMPLES = 8
 # Shares of the power that the surface adds: a miss that needs no other model; one too large.
 _SMALL_MISS, _LARGE_MISS = 0.05, 0.25
+_COLOURED = 0.3  # the correlation between the misses of neighbouring subcarriers
 _LEAST_EVIDENCE = 2  # the power that the probes change, over what errors alone would give
 _WORTH_OF_PHASES = 3.0  # a fit to phases can bear about so many times the noise power
 
@@ -200,11 +201,16 @@ def _best_fit(design: _Design, values: Complex, order: Indices, bands: list[Band
 
 def _is_noise(misses: Complex, band: Band) -> bool:
     """Return whether misses (P, F) are white across the band, as those of a wrong fit are not."""
-    if len(band.places) == 1:
-        return True
     ordered = misses[:, band.places.argsort()]
     alike = np.abs((ordered[:, 1:] * ordered[:, :-1].conj()).mean(axis=1)).sum()
     return bool(alike < min(1.1 / np.sqrt(len(band.places)), 0.2) * band_power(misses).sum())
+
+
+def _is_coloured(misses: Complex, band: Band) -> bool:
+    """Return whether neighbouring subcarriers miss alike throughout, as noise does not."""
+    ordered = misses[:, band.places.argsort()]
+    alike = abs(np.vdot(ordered[:, :-1], ordered[:, 1:]))
+    return bool(alike > _COLOURED * np.linalg.norm(misses) ** 2)
 
 
 def _is_exact(misses: Complex, level: Complex) -> bool:
@@ -335,7 +341,7 @@ def _with_figures(
     misses_db = level_db(held_out[tested]) - level_db(np.sqrt(band_power(level[tested])))
     evidence = (np.abs(paths) ** 2 / noise).mean(axis=0).max(initial=0)
     unexplained = evidence < _LEAST_EVIDENCE or (white and excess > most_miss * varying)
-    follows = _follows_patterns(design, weights, left)
+    follows = _follows_patterns(design, weights, misses)
     return Fit(
         "phases",
         channel,
@@ -344,18 +350,19 @@ def _with_figures(
         held_out=np.where(tested, held_out, np.nan),
         error_db=float(np.sqrt(np.mean(misses_db**2))) if tested.any() else math.nan,
         explained=float(follows),
-        misfit=bool(unexplained and tested.any()) if follows else not _is_noise(misses, band),
+        misfit=bool(unexplained and tested.any()) if follows else _is_coloured(misses, band),
         reach=math.inf if len(design.widths) < len(design.centre) else 1.0,
         detail=Packets(level, space, band, miss, float(white), varying),
     ).with_samples(channel + np.array(errors))
 
 
-def _follows_patterns(design: _Design, weights: Complex, left: float) -> bool:
+def _follows_patterns(design: _Design, weights: Complex, misses: Complex) -> bool:
     """Return whether the patterns account for more of the readings than noise would."""
-    if not (design.spare and left):
+    noise = band_power(misses.T) * len(misses)  # on each subcarrier
+    if not (design.spare and noise.any()):
         return True
-    parts = 2 * weights.shape[1]  # real numbers in a reading
-    ratio = band_power(weights[1:]).mean() / left
+    parts = 2 * noise.sum() ** 2 / (noise @ noise)  # the real numbers in a reading that count
+    ratio = band_power(weights[1:]).mean() / (noise.mean() / design.spare)
     return bool(fdtrc(parts * len(design.widths), parts * design.spare, ratio) < FALSE_ALARM)
 
 

@@ -15,6 +15,7 @@ from irsctl.text import counted
 
 LEAST_HEARD = 0.2  # of the readings
 LOST = Doubt("lost", "tracking has lost the channel; a new round is under way")
+_CLIPPED = Doubt("clipped", "the receiver clips, so the levels are too low; lower its gain")
 _MOST_TRACKED_LOSS_DB, _MOST_PROCESS_NOISE = 1.5, 1e-2
 _NOTHING = 0.1  # of the readings' variance
 _USUAL_LOSS_DB, _MOST_LOSS_DB = 0.25, 0.7  # as expected; two standard deviations above that
@@ -24,7 +25,13 @@ _MOST_GAIN_DB = 10.0  # of the received power over the sent, which may be set th
 _FLAT_DB = 2.0  # a surface that changes readings no more than this is of no use
 _LEAST_MEMORY = 0.05  # the share of a reading that the pattern before must have, to matter
 _FAULTS = "missing", "late", "smoothed", "stuck", "unchanged", "level"
+_WELL, _LONG_AGO = 0.3, range(4, 10)  # of the readings' spread; readings before
 _REMEDY_FOR_LAG = "raise meter.settle_ms, or discard the receiver's buffer"
+_SMOOTHED = Doubt(
+    "smoothed",
+    f"the readings seem to be a running mean over the patterns before; {_REMEDY_FOR_LAG}",
+)
+_LIKELIER_CAUSE = 0.02  # the chance of blaming a lag for readings that are only noise
 
 
 def assess(
@@ -45,14 +52,19 @@ def assess(
         return [Doubt("missing", f"{missing} of the {len(heard)} readings are missing", missing)]
     if series.stuck or any(doubt.code == "level" for doubt in doubts):
         return doubts  # all else follows from these
-    if _is_unchanged(series, fit, chosen):
+    if not doubts and _is_unchanged(series, fit, chosen):
+        if fit and chance_of_no_lag(series, fit) < _LIKELIER_CAUSE:
+            return [_SMOOTHED]
         cause = "the surface does not change the readings; check that they are fresh and in dBm,"
-        return [*doubts, Doubt("unchanged", f"{cause} and that the receiver is in its beam")]
+        return [Doubt("unchanged", f"{cause} and that the receiver is in its beam")]
     if chosen is not None:
         doubts += _of_the_choice(series, fit, chosen)
-    if chosen is not None and baseline is not None:
-        doubts += _of_the_gain(series, chosen, baseline)
-    return doubts + (_of_the_fit(series, fit) if fit else [])
+    has_cause = any(doubt.code in ("missing", "clipped", "floor") for doubt in doubts)
+    if chosen is not None and baseline is not None and not has_cause:
+        doubts += _of_the_gain(series, fit, chosen, baseline)
+    if fit and not (series.covers(len(fit.reflection)) and chosen is not None):
+        doubts += _of_the_fit(series, fit)
+    return doubts
 
 
 def assess_filter(tracked: ChannelFilter) -> list[Doubt]:
@@ -100,32 +112,46 @@ def miss_db(series: Series, predicted: float, measured: float) -> float:
     return float(levels[0] - levels[1])
 
 
-def seems_smoothed(series: Series, fit: Fit) -> bool:
-    """Return whether readings miss the fit towards the level of the pattern before.
+def chance_of_no_lag(series: Series, fit: Fit) -> float:
+    """Return how likely a prompt meter is to follow the patterns before as closely as this one.
 
-    The pattern after is set against that one, so that slow changes do not count.
+    Each reading is set against an earlier or a later one too, so that slow changes do not count.
     """
     if not series.varies:
-        return False
+        return 1.0
     # Least squares takes up much of what it has seen.
     expected = fit.held_out if fit.uses_phase else None
     expected = fit.predict(series.patterns) if expected is None else expected
     measured, predicted = level_db(
         np.maximum([series.amplitudes[: len(expected)], expected], series.typical / 10)
     )
-    misses, pulls = (measured - predicted)[1:-1], predicted[:-2] - predicted[2:]
-    known = ~np.isnan(misses + pulls) & (pulls != 0)
-    if known.sum() < 3:
-        return False
-    misses, pulls = _tamed(misses[known]), _tamed(pulls[known])
-    together, spreads = misses @ pulls, np.linalg.norm(misses) * np.linalg.norm(pulls)
-    chance = ndtr(-together / (spreads or 1) * np.sqrt(len(misses)))
-    return bool(chance < FALSE_ALARM and 2 * together > _LEAST_MEMORY * (pulls @ pulls))
+    by_fit = _chance_of_link((measured - predicted)[1:-1], predicted[:-2] - predicted[2:])
+    # Much lag leaves no fit to go by, but random patterns should not read like their neighbours.
+    signs = fit.reflection[series.patterns[: len(measured)]] - fit.reflection.mean()
+    limit = np.mean(np.abs(signs) ** 2) / 2
+    beside, before = (np.mean(signs * np.roll(signs, 1, axis).conj(), axis=1) for axis in (1, 0))
+    is_random = (np.abs(beside) < limit) & (np.abs(before) < limit)
+    if is_random.mean() < 0.5 or fit.error_db < _WELL * np.nanstd(measured):
+        return by_fit
+    rows = np.flatnonzero(is_random[_LONG_AGO.stop :]) + _LONG_AGO.stop
+    filled = np.where(np.isnan(measured), np.nanmedian(measured), measured)
+    long_ago = filled[rows[:, None] - np.array(_LONG_AGO)].mean(axis=1)
+    return min(by_fit, _chance_of_link(measured[rows], measured[rows - 1] - long_ago))
 
 
-def _tamed(values: Real) -> Real:
-    clipped = np.clip(values, *np.percentile(values, [5, 95]))
-    return np.asarray(clipped - clipped.mean())
+def _chance_of_link(effects: Real, causes: Real) -> float:
+    """Return the chance of so high a correlation; 1 if the effects are too small to matter."""
+    known = ~np.isnan(effects + causes) & (causes != 0)
+    if known.sum() < 5:
+        return 1.0
+    effects, causes = (
+        np.clip(own[known], *np.percentile(own[known], [5, 95])) for own in (effects, causes)
+    )
+    effects, causes = effects - effects.mean(), causes - causes.mean()
+    if 2 * (together := effects @ causes) <= _LEAST_MEMORY * (causes @ causes):
+        return 1.0
+    correlation = min(together / np.linalg.norm(effects) / np.linalg.norm(causes), 1 - 1e-9)
+    return float(ndtr(-np.arctanh(correlation) * np.sqrt(len(effects) - 3)))
 
 
 def _of_the_meter(series: Series, fit: Fit | None) -> list[Doubt]:
@@ -133,9 +159,9 @@ def _of_the_meter(series: Series, fit: Fit | None) -> list[Doubt]:
     if series.stuck:
         cause = f"the meter repeated one answer {series.stuck} times, whatever the pattern"
         doubts.append(Doubt("stuck", f"{cause}; see that it measures anew", series.stuck))
-    if series.smoothed or (fit and not series.settling and seems_smoothed(series, fit)):
-        cause = "the readings seem to be a running mean, with a part from the patterns before"
-        doubts.append(Doubt("smoothed", f"{cause}; {_REMEDY_FOR_LAG}", series.settling or None))
+    may_lag = fit and not (series.settling or series.late)
+    if series.smoothed or (fit and may_lag and chance_of_no_lag(series, fit) < FALSE_ALARM):
+        doubts.append(_SMOOTHED._replace(size=series.settling or None))
     elif late := series.late + series.settling:
         cause = f"the readings come {counted(late, 'probe')} late"
         doubts.append(Doubt("late", f"{cause}; {_REMEDY_FOR_LAG}", late))
@@ -171,7 +197,7 @@ def _of_the_choice(series: Series, fit: Fit | None, chosen: Patterns) -> list[Do
         )
     censored, is_strong = np.median(series.censored[rows]), measured >= series.typical
     if censored > 0:
-        return [Doubt("clipped", "the receiver clips, so the levels are too low; lower its gain")]
+        return [_CLIPPED]
     if is_strong and (censored < 0 or (fit and fit.floor > _FLOOR_SHARE * measured)):
         cause = "the readings are near the receiver's noise floor, so the rates are too high"
         return [Doubt("floor", cause)]
@@ -192,12 +218,21 @@ def _of_the_choice(series: Series, fit: Fit | None, chosen: Patterns) -> list[Do
     return []
 
 
-def _of_the_gain(series: Series, chosen: Patterns, baseline: Patterns) -> list[Doubt]:
-    if not len(series.rows_of(baseline)):
-        return [Doubt("missing", "all-off gave no reading, so the gain is not known")]
+def _of_the_gain(
+    series: Series, fit: Fit | None, chosen: Patterns, baseline: Patterns
+) -> list[Doubt]:
+    # The floor of a fit of waves may as well be paths at other delays, which are no fault.
+    floor = fit.shown_floor(series) if fit and fit.model == "groups" else 0
+    if fit and fit.uses_phase and fit.detail:
+        floor = math.sqrt(fit.detail.noise)
     for name, pattern in ("all-off", baseline), ("the chosen pattern", chosen):
-        if len(rows := series.rows_of(pattern)) and np.median(series.censored[rows]) < 0:
-            cause = f"{name} reads at the receiver's floor, so the gain is only a bound"
+        if not len(rows := series.rows_of(pattern)):
+            return [Doubt("missing", f"{name} gave no reading, so the gain is not known")]
+        if np.median(series.censored[rows]) > 0:
+            return [_CLIPPED]
+        is_near = floor > _FLOOR_SHARE * series.under(pattern) and not series.censored.any()
+        if np.median(series.censored[rows]) < 0 or is_near:
+            cause = f"{name} reads near the receiver's floor, so the true gain is larger in size"
             return [Doubt("floor", f"{cause}; raise the transmit power")]
     return []
 
@@ -240,16 +275,17 @@ def _shortfall(series: Series, fit: Fit) -> list[Doubt]:
         return []
     fitted = len(fit.outliers)
     censored = series.censored[:fitted][series.heard[:fitted] & ~fit.outliers]
+    code: Code = "loss"
     if (censored > 0).mean() > 0.1:
-        cause = "many readings are clipped"
+        code, cause = "clipped", "many readings are clipped"
     elif (censored < 0).mean() > 0.1:
-        cause = "many readings are at the receiver's floor"
+        code, cause = "floor", "many readings are at the receiver's floor"
     elif fit.error_db < 3 * series.noise_db:
         cause = f"readings of one pattern differ by {series.noise_db:.1f} dB"
     else:
         cause = f"the model misses the readings by {fit.error_db:.1f} dB"
     found = f"the pattern may be {fit.loss_db:.1f} dB or more below the best"
-    return [Doubt("loss", f"{found}: {cause}", fit.loss_db)]
+    return [Doubt(code, f"{found}: {cause}", fit.loss_db)]
 
 
 def of_levels(series: Series, offsets_db: Real, most_db: float) -> list[Doubt]:
@@ -258,9 +294,8 @@ def of_levels(series: Series, offsets_db: Real, most_db: float) -> list[Doubt]:
     Args:
         offsets_db: how far the latest gain is above each one's; NaN where that is not known.
     """
-    if lost := int(np.isnan(offsets_db).sum()):
-        return [Doubt("missing", f"{counted(lost, 'pattern')} gave no sound reading", lost)]
-    if (range_db := float(np.ptp(offsets_db))) <= most_db:
+    offsets_db = offsets_db[~np.isnan(offsets_db)]
+    if (range_db := float(np.ptp(offsets_db)) if len(offsets_db) else 0) <= most_db:
         return []
     cause = f"a reference's level changed by {range_db:.1f} dB during the run"
     code: Code = "drift" if abs(series.drift_db) > most_db else "step"

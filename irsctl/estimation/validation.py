@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from irsctl.estimation.aperture import Aperture
-from irsctl.estimation.cleaning import LEAST_STEP_DB, MOST_LATE, Series
+from irsctl.estimation.cleaning import AGREEMENT_DB, LEAST_STEP_DB, MOST_LATE, Series
 from irsctl.estimation.fit import Fit, Model
 from irsctl.estimation.groups import fit_groups, fit_in_phase
 from irsctl.estimation.trust import may_fall_short
@@ -26,6 +26,7 @@ _CLEARLY_BETTER = 0.9  # the full model's error over the linear one's, in most f
 _MOST_ERROR_DB, _MOST_UNEXPLAINED = 4.0, 0.7  # the second is a share of the readings' spread
 _FEWEST_PATTERNS, _MOST_FOR_WAVES = 20, 500  # to fit waves or to find lateness; readings
 _MOST_REFITS, _LEAST_SIDE = 4, 8  # for a step; the readings that it needs on each side
+_FLATTERY = 4  # standard deviations
 _RANGE_DB = 120.0  # levels further below the highest count as equal, so that a null is finite
 
 
@@ -93,6 +94,23 @@ def with_repairs(
     best = min(found, key=lambda each: unexplained(*each[:2]))
     clearly = unexplained(*best[:2]) < min(unexplained(*found[0][:2]), 1) / 3
     return best if clearly else found[0]
+
+
+def beats_probe(series: Series, fit: Fit, optimum: Patterns, predicted: float, row: int) -> bool:
+    """Return whether a pattern (G,) of a predicted |e| is a safer choice than that of this row."""
+    means, pair = series.means(), np.array([series.patterns[row], optimum])
+    is_repeat = series.heard & (np.bincount(series.kinds, series.heard)[series.kinds] > 1)
+    misses_db = np.abs(level_db(series.amplitudes) - level_db(means))[is_repeat]
+    # The highest of many readings flatters its probe, but only by as much as they are noisy.
+    noise_db = min(2 * np.median(misses_db), fit.error_db) if len(misses_db) else fit.error_db
+    least_db = level_db(means[row]) - _FLATTERY * noise_db
+    if fit.uses_phase and fit.detail:  # the model lacks the noise that each packet has
+        predicted = math.sqrt(predicted**2 + fit.detail.noise)
+    leads = sorted(float(np.diff(part.predict(pair))[0]) for part in fit.parts)
+    reads_lower = level_db(series.under(optimum)) < level_db(means[row]) - AGREEMENT_DB
+    return bool(
+        level_db(predicted) >= least_db and min(leads[1:], default=0) >= 0 and not reads_lower
+    )
 
 
 def held_out_levels(series: Series, fit: Fit) -> tuple[Real, Real]:

@@ -117,6 +117,7 @@ class Run:
 
     def _write(self, request: Show, values: Complex) -> Complex:
         pattern, purpose, entry, left = request
+        is_retry = entry in self._row_of  # perhaps of a pattern that is too weak to be heard
         if entry is not None:
             labels = () if self._angles is None else self._angles[entry]
             values = self.log.add(pattern, values, labels, replacing=self._row_of.get(entry))
@@ -127,7 +128,7 @@ class Run:
             values = self.log.add(pattern, values)
             self.power_dbm.append(to_dbm(values, self._config.csi.probe_power_dbm))
         self.taken += 1
-        self._silent = self._silent + 1 if np.isnan(values).all() else 0
+        self._silent = self._silent + (not is_retry) if np.isnan(values).all() else 0
         self._pass_on_notes()
         if self._silent == _MOST_SILENT:
             raise MeterError(f"{self._meter} gave no power for {_MOST_SILENT} probes running")

@@ -13,16 +13,23 @@ from irsctl.config.loading import FitConfig, load_fit_config
 from irsctl.config.schema import MAX_SOUNDED_GROUPS
 from irsctl.errors import BadInput
 from irsctl.estimation.aperture import Aperture
-from irsctl.estimation.cleaning import AGREEMENT_DB, Series, clean
+from irsctl.estimation.cleaning import Series, clean
 from irsctl.estimation.coupling import Neighbourhoods, learn_coupling
 from irsctl.estimation.fit import Fit, on_one_thread
 from irsctl.estimation.responses import fit_responses, phases_hold
 from irsctl.estimation.trust import assess, is_fault, repairs
-from irsctl.estimation.validation import Progress, drift_db, fit_powers, suits_waves, with_repairs
+from irsctl.estimation.validation import (
+    Progress,
+    beats_probe,
+    drift_db,
+    fit_powers,
+    suits_waves,
+    with_repairs,
+)
 from irsctl.model.channel import Complex, Patterns, Real, without_lone_subcarrier
 from irsctl.model.coupling import SURROUNDINGS, Coupling
 from irsctl.model.doubts import Doubt
-from irsctl.model.layout import STUCK, Grouping
+from irsctl.model.layout import STUCK, Grouping, Indices
 from irsctl.model.readings import Readings, as_readings, level_db
 from irsctl.model.response import ChannelModel
 from irsctl.offline.coupled import CoupledCascade, refine
@@ -153,7 +160,8 @@ def result_of(fits: dict[str, ReceiverFit], readings: Readings, config: FitConfi
         model_patterns=np.array([own.optimum for own in each]),
         error_db=np.array([own.fit.error_db for own in each]),
         poorly_determined=np.array([not own.is_sure for own in each]),
-        floor_dbm=np.array([_floor_db(own.series, own.fit) for own in each]) + sent_dbm,
+        floor_dbm=level_db(np.array([own.fit.shown_floor(own.series) or np.nan for own in each]))
+        + sent_dbm,
         best_probe_dbm=np.array([own.probe_db for own in each]) + sent_dbm,
         receivers=list(fits),
         trusted=not any(is_fault(doubt, own.fit) for own in each for doubt in own.doubts),
@@ -255,7 +263,7 @@ def _judged(
     grouping: Grouping,
     notes: list[str],
 ) -> ReceiverFit:
-    optimum, doubts = fit.best_pattern(), assess(series, fit)
+    optimum, doubts = _best_pattern(fit, series.spoilt), assess(series, fit)
     is_sure = all(doubt.code == "late" for doubt in doubts)  # which the fit allowed for
     predicted = float(fit.predict(optimum))
     if fit.coupled:
@@ -264,27 +272,14 @@ def _judged(
         notes = [*notes, "neighbouring elements are coupled, which `solve` allows for"]
     # A measurement outranks a model, unless that is sure of itself and the reading stands alone.
     disowned = fit.outliers & ~series.confirmed() & (is_sure and fit.explained >= _SURE)
-    means = np.nan_to_num(series.without(disowned).means(), nan=-1)
-    row = int(means.argmax())
+    kept = series.without(disowned)
+    row = int(np.nan_to_num(kept.means() * kept.heard, nan=-1).argmax())
     as_read = series.as_read[
-        series.agreeing(
-            np.flatnonzero(
-                (means == means[row]) & (series.kinds == series.kinds[row]) & series.heard
-            )
-        )
+        kept.agreeing(np.flatnonzero(kept.heard & (kept.kinds == kept.kinds[row])))
     ]
-    if fit.outliers[row]:
-        notes = [
-            *notes,
-            "the best probe reads far above the model; read it again before you use it",
-        ]
-    probe, noise = series.patterns[row], fit.detail.noise if fit.uses_phase and fit.detail else 0
-    gains_db = [np.diff(level_db(own.predict(np.array([probe, optimum]))))[0] for own in fit.parts]
-    is_better = (
-        level_db(np.sqrt(predicted**2 + noise)) >= level_db(means[row]) - AGREEMENT_DB
-        and not level_db(series.under(optimum)) < level_db(means[row]) - AGREEMENT_DB
-        and min(sorted(gains_db)[1:], default=0) >= 0
-    )
+    if fit.outliers[row] and len(as_read) == 1:
+        notes = [*notes, "the best probe reads far above the model; read it again before use"]
+    is_better = beats_probe(kept, fit, optimum, predicted, row)
     if rise_db := drift_db(series, fit):
         repaired = [
             *repaired,
@@ -307,11 +302,12 @@ def _judged(
     )
 
 
-def _floor_db(series: Series, fit: Fit) -> float:
-    """Return the level that the readings stop at, or else that of noise which adds to them."""
-    lowest = series.amplitudes[(series.censored < 0) & series.heard]
-    floor = lowest.max() if len(lowest) else fit.floor
-    return float(level_db(floor)) if floor else np.nan
+def _best_pattern(fit: Fit, spoilt: Indices) -> Patterns:
+    """A spoilt subcarrier still carries the signal, most likely as its nearest neighbour does."""
+    gains, live = fit.gains.copy(), np.flatnonzero(fit.gains.any(axis=1))
+    for subcarrier in spoilt if len(live) else ():
+        gains[subcarrier] = gains[live[np.abs(live - subcarrier).argmin()]]
+    return fit._replace(gains=gains).best_pattern()
 
 
 def _total_power(gains: Real) -> Real:

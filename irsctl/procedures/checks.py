@@ -8,13 +8,16 @@ from scipy.special import stdtrit
 
 from irsctl.estimation.cleaning import AGREEMENT_DB, MOST_LATE, Series, clean, resolution_db
 from irsctl.model.channel import Patterns, Real
+from irsctl.model.doubts import Doubt
 from irsctl.model.readings import Mask, Readings, band_power, level_db
 from irsctl.procedures.probes import Probes, Procedure, differ
 
 FEWEST_PAIRS, _PAIRS_IF_ODD, _MOST_PAIRS = 4, 12, 16
 _WANTED_ERROR_DB = 0.2  # the standard error of a gain
+_WIDE_DB = 2.0  # an error bar for one pair, which a meter's lag may have caused
 _CONFIDENCE = 0.95
-_DWELLS = 5, 11, 23  # odd, so that a meter which refreshes at times meets each change otherwise
+_MOST = 0.6  # of the pairs
+_DWELLS = 5, 7, 13, 23  # odd, so that a meter which refreshes at times meets each change otherwise
 _SETTLED = 0.02  # of a change of level
 _OLD_ROWS = 4
 
@@ -31,13 +34,30 @@ class Confirmation(NamedTuple):
     gain_db: Real
     error_db: Real
 
+    def doubts(self, user: int) -> list[Doubt]:
+        cause = "too few of the last readings came in, so the gain is not known"
+        return [Doubt("missing", cause, receiver=user)] * bool(np.isnan(self.gain_db[user]))
+
+    def notes(self, user: int, sign: int = 1) -> list[str]:
+        """Say so if a user's gain is not clearly of the wanted sign."""
+        gain_db, error_db = sign * self.gain_db[user], self.error_db[user]
+        if gain_db < -error_db or gain_db == error_db == 0:
+            return ["no pattern that was found is better than all-off"]
+        return ["the chosen pattern cannot be told from all-off"] * bool(gain_db <= error_db)
+
 
 def confirm(
     probes: Probes, baseline: Patterns, winner: Patterns, fewest: int = FEWEST_PAIRS
 ) -> Procedure[Confirmation]:
-    """Read two patterns anew and in turn. Each pair gives a gain that no step or drift affects."""
+    """Read two patterns anew and in turn. Each pair gives a gain that no step or drift affects.
+
+    Raises Restarted if the pairs disagree because the meter lags.
+    """
     probes.use_up_log()
     pairs: list[list[int]] = []
+    expected_db = [
+        level_db(own.under(winner)) - level_db(own.under(baseline)) for own in probes.series
+    ]
 
     def read_pairs(count: int) -> Procedure[None]:
         probes.planned = 2 * (count - len(pairs))
@@ -59,16 +79,14 @@ def confirm(
         if not all(_usual(own, levels(own)).all() for own in probes.series if own.heard.any()):
             yield from read_pairs(max(_PAIRS_IF_ODD, len(pairs) + FEWEST_PAIRS))
     found = Confirmation(*np.transpose([_compared(own, levels(own)) for own in probes.series]))
+    surprising = np.abs(found.gain_db - expected_db) > AGREEMENT_DB + found.error_db
+    scattered = found.error_db * np.sqrt(len(pairs)) > _WIDE_DB
+    alike = np.abs(found.gain_db) <= found.error_db
+    if not probes.late and (surprising | scattered | alike).any() and (baseline != winner).any():
+        yield from check_lag(probes, baseline, winner)
     if np.array_equal(baseline, winner):
         return found._replace(gain_db=0 * found.gain_db, error_db=0 * found.error_db)
     return found
-
-
-def of_the_gain(gain_db: float, error_db: float, sign: int = 1) -> list[str]:
-    """Say so if a gain is not clearly of the wanted sign."""
-    if sign * gain_db < -error_db or gain_db == error_db == 0:
-        return ["no pattern that was found is better than all-off"]
-    return ["the chosen pattern cannot be told from all-off"] * bool(sign * gain_db <= error_db)
 
 
 def _usual(series: Series, levels: Real) -> Mask:
@@ -83,7 +101,9 @@ def _usual(series: Series, levels: Real) -> Mask:
 
 
 def _compared(series: Series, levels: Real) -> tuple[float, float, float]:
-    baseline, winner = levels[_usual(series, levels)].T
+    usual, whole = _usual(series, levels), ~np.isnan(levels).any(axis=1)
+    # Outliers are few. Where many pairs disagree, that is the error.
+    baseline, winner = levels[usual if usual.sum() > _MOST * whole.sum() else whole].T
     if (count := len(baseline)) < 2:
         return math.nan, math.nan, math.nan
     gains = winner - baseline
@@ -95,31 +115,41 @@ def _compared(series: Series, levels: Real) -> tuple[float, float, float]:
     return baseline[latest | ~latest.any()].mean(), gains.mean(), error_db
 
 
-def check_lag(probes: Probes) -> Procedure[bool]:
+class Restarted(Exception):
+    """The meter lags, so the readings so far were dropped, and later ones will wait for it."""
+
+
+def check_lag(probes: Probes, *pair: Patterns) -> Procedure[None]:
     """Hold strong and weak patterns in turn, and count the readings that each takes to settle.
 
-    If there are any, `probes` starts afresh and waits for them. Returns whether it did.
+    It does so once with patterns of its own, and once with a given pair. Raises Restarted if the
+    meter lags, and enough readings are left to start again.
     """
-    if not (hearing := [own for own in probes.series if own.varies]) or hearing[0].settling:
-        return False
-    rows = np.flatnonzero(hearing[0].heard & hearing[0].ordinary())
-    low, high = rows[np.argsort(hearing[0].amplitudes[rows])[[0, -1]]]
+    series, settling = next((own for own in probes.series if own.varies), None), 0
+    if series is None or series.settling or len(pair) in probes.lag_checks:
+        return
+    probes.lag_checks.add(len(pair))
+    rows = np.flatnonzero(series.heard & series.ordinary())
+    low, high = rows[np.argsort(series.amplitudes[rows])[[0, -1]]]
     # Under a lag, the pattern before may be the one that read so.
-    patterns = hearing[0].patterns[[high, low, high - 1, low - 1, high]]
-    for dwell in _DWELLS:
-        first = len(probes)
-        for pattern in patterns.repeat(dwell, axis=0):
-            yield from probes.show(pattern, "check")
-        readings = probes.readings
-        as_read = (clean(readings, user, late=0).as_read for user in range(len(probes.series)))
-        settling, smoothed = max(
-            _settling(level_db(own[first:]).reshape(-1, dwell)) for own in as_read
-        )
-        if settling < dwell - 3 or not smoothed:
-            break
+    patterns = series.patterns[[high, low, high, low, high - 1, low - 1, high]]
+    patterns = np.array(3 * pair)[1:] if pair else patterns
+    smoothed = False
+    with probes.sparing(0):
+        for dwell in _DWELLS:
+            first = len(probes)
+            for pattern in patterns.repeat(dwell, axis=0):
+                yield from probes.show(pattern, "check")
+            levels = level_db(np.sqrt(band_power(probes.readings.values[first:]))).T
+            settling, smoothed = max(_settling(own.reshape(-1, dwell)) for own in levels)
+            # Noise can pass for a lag once, and a running mean may need longer.
+            if not settling or (dwell > _DWELLS[0] and (settling < dwell - 3 or not smoothed)):
+                break
     if settling := settling or probes.late:
-        probes.restart(settling, smoothed=smoothed)
-    return settling > 0
+        again = probes.most - probes.taken >= (1 + settling) * len(series.kinds)
+        probes.wait(settling, smoothed=smoothed, anew=again)
+        if again:
+            raise Restarted
 
 
 def _settling(levels: Real) -> tuple[int, bool]:
@@ -128,10 +158,12 @@ def _settling(levels: Real) -> tuple[int, bool]:
     if len(levels) < 2:
         return 0, False
     finals = np.median(levels[:, -3:], axis=1)
-    noise_db = max(np.median(np.abs(np.diff(levels[:, -3:], 2))), resolution_db(levels) / 3, 1e-3)
+    # Each overstates the noise if the level still moves: the first if evenly, the second if not.
+    steps, bends = (np.median(np.abs(np.diff(levels, order)[:, -1])) for order in (1, 2))
+    noise_db = max(min(1.7 * steps, bends), resolution_db(levels) / 2, 1e-3)
     counts, gradual = [], False
     for before, after, row in zip(finals, finals[1:], levels[1:], strict=False):
-        if (least := 3 * noise_db / (abs(after - before) + 1e-9)) < 0.5:
+        if (least := 4 * noise_db / (abs(after - before) + 1e-9)) < 0.5:
             remaining = (row - after) / (before - after)
             counts.append(count := int(np.cumprod(remaining > max(least, _SETTLED)).sum()))
             gradual |= bool((remaining[:count] < 1 - max(least, 0.1)).any())

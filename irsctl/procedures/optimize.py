@@ -1,5 +1,6 @@
 """Finding the best pattern, or a null, and confirming it against all-off."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,7 +16,12 @@ from irsctl.model.doubts import Doubt
 from irsctl.model.readings import level_db
 from irsctl.model.response import ChannelModel
 from irsctl.procedures import rounds
-from irsctl.procedures.checks import FEWEST_PAIRS, Confirmation, confirm, of_the_gain
+from irsctl.procedures.checks import (
+    FEWEST_PAIRS,
+    Confirmation,
+    Restarted,
+    confirm,
+)
 from irsctl.procedures.probes import Probes, Procedure
 from irsctl.procedures.rounds import Planner, Round, as_channel, sound, winners_among
 from irsctl.procedures.survey import Setting
@@ -60,6 +66,12 @@ def fewest_readings(setting: Setting, *, null: bool) -> int:
 
 def optimize(setting: Setting, planner: Planner, probes: Probes) -> Procedure[Optimized]:
     """A `NullPlanner` makes it seek a null. All-off is kept where the winner reads no better."""
+    with suppress(Restarted):
+        return (yield from _optimize(setting, planner, probes))
+    return (yield from _optimize(setting, planner, probes))
+
+
+def _optimize(setting: Setting, planner: Planner, probes: Probes) -> Procedure[Optimized]:
     null = isinstance(planner, NullPlanner)
     with probes.sparing(_after_the_round(setting, null=null)):
         found = yield from sound(setting, planner, probes, 0)
@@ -99,12 +111,12 @@ def deepen_null(found: Round) -> Procedure[Round]:
         powers = np.sum(np.square(means), axis=0)[firsts] if means else firsts
         return series[0].patterns[firsts[np.argsort(powers, kind="stable")]]
 
-    def lead(count: int) -> Procedure[None]:
+    def lead(count: int, agreeing: int = 2) -> Procedure[None]:
         """The least of many readings flatters its probe, so the weakest must be read again."""
         voted: set[bytes] = set()
         while fresh := [own for own in weakest()[:count] if own.tobytes() not in voted]:
             voted.add(fresh[0].tobytes())
-            yield from probes.vote(fresh[0])
+            yield from probes.vote(fresh[0], agreeing)
 
     posteriors = []
     with probes.sparing(_for_confirming(found.setting)):
@@ -130,6 +142,7 @@ def deepen_null(found: Round) -> Procedure[Round]:
             ):
                 posterior.add(path_weights(reflection, pattern), amplitude)
         yield from lead(_CONTENDERS)
+        yield from lead(1, agreeing=3)
     fits = [
         fit._replace(gains=own.mean[None] * own.scale)
         for fit, own in zip(found.fits, posteriors, strict=False)
@@ -166,8 +179,15 @@ def _against_all_off(
         gain = confirmed.gain_db[user], confirmed.error_db[user]
         notes.append(repairs(series, fit))
         if len(off) == setting.users:  # a shared pattern may well do nothing for one user
-            notes[user] += of_the_gain(*gain, -1 if null else 1)
+            notes[user] += confirmed.notes(user, -1 if null else 1)
+        if not any(doubt.receiver == user for doubt in doubts):
+            doubts = doubts + confirmed.doubts(user)
         if not (null or doubts):
+            if fit.shown_floor(series) > series.under(setting.off) / 2 and fit.model == "waves":
+                notes[user].append(
+                    "much of all-off's reading follows no pattern; if that is the receiver's "
+                    "noise, the signal's gain is larger. Take a reading with the transmitter off"
+                )
             notes[user] += _little_to_gain(fit, series.typical, own, *gain)
     return Optimized(kept, channel, confirmed, doubts, notes)
 

@@ -16,7 +16,7 @@ from irsctl.model.readings import Readings, band_power, level_db
 Purpose = Literal["probe", "reference", "check", "confirmation", "resume", "wait"]
 REFERENCE_EVERY = 15
 _STRONG = 0.7  # a reference's rank: in no fade, and neither clipped nor an outlier
-_MOST_GAIN_CHECKS, _MOST_VOTES = 4, 3
+_MOST_GAIN_CHECKS = 4
 _REMOTE_DB = 20.0  # readings so far apart differ, however weak both are
 
 
@@ -69,6 +69,7 @@ class Probes:
         self._values: list[Complex] = []
         self._series: list[Series] = []
         self._settling, self._smoothed = 0, False
+        self.lag_checks: set[int] = set()  # which kinds have been made
 
     def __len__(self) -> int:
         return len(self._patterns)
@@ -108,11 +109,11 @@ class Probes:
         self._values.append(values)
         self.planned = max(self.planned - 1, 0)
 
-    def restart(self, settling: int, *, smoothed: bool) -> None:
-        """Drop the readings so far, and let so many pass after each change of pattern."""
-        self._patterns, self._values, self._series = [], [], []
-        self._settling, self._smoothed = settling, smoothed
-        self.reference, self._referenced = None, 0
+    def wait(self, settling: int, *, smoothed: bool, anew: bool) -> None:
+        """Let so many readings pass after each change of pattern; `anew` drops those so far."""
+        self._settling, self._smoothed, self._series = settling, smoothed, []
+        if anew:
+            self._patterns, self._values, self.reference, self._referenced = [], [], None, 0
 
     @contextmanager
     def sparing(self, count: int) -> Iterator[None]:
@@ -152,11 +153,11 @@ class Probes:
         for _ in range(times + self.late):
             yield from self.show(pattern, purpose)
 
-    def vote(self, pattern: Patterns) -> Procedure[None]:
-        """Read a pattern until, for each user who hears at all, two of its readings agree."""
-        for _ in range(_MOST_VOTES):
+    def vote(self, pattern: Patterns, agreeing: int = 2) -> Procedure[None]:
+        """Read a pattern until, for each user who hears at all, so many readings agree."""
+        for _ in range(agreeing + 1):
             hearing = (own for own in self.series if own.heard.any())
-            if all(len(own.agreeing(own.rows_of(pattern))) > 1 for own in hearing):
+            if all(len(own.agreeing(own.rows_of(pattern))) >= agreeing for own in hearing):
                 return
             yield from self.read(pattern)
 

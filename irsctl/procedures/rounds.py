@@ -1,5 +1,6 @@
 """A round of sounding: probe, fit, measure the best pattern, and fall back if the model misled."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -22,13 +23,14 @@ from irsctl.model.channel import (
 from irsctl.model.doubts import Doubt
 from irsctl.model.plan import Allocation
 from irsctl.model.readings import band_power
-from irsctl.procedures.checks import check_lag
+from irsctl.procedures.checks import Restarted, check_lag
 from irsctl.procedures.probes import Probes, Procedure
 from irsctl.procedures.survey import Setting, Survey
 from irsctl.procedures.wave_survey import FIRST_BATCH, by_waves
 
 FIGURES = "round_probes model_error_db uses_phase model missing outliers gain_step_db"
 _MOST_TRIES = 4
+_SIGNS_OF_LAG = "smoothed", "mismatch", "misfit", "loss"
 _SURPRISE_DB = 0.35  # beyond the noise, a miss is worth another fit
 _RATE_NOISE_DB, _MOST_READINGS = 0.3, 15  # the chosen pattern's readings average to about the first
 _BAND_NOISE, _BAND_READINGS = 0.01, 3  # likewise on each subcarrier, as a share of the power
@@ -138,12 +140,19 @@ def fewest_readings(setting: Setting) -> int:
 
 def sound(setting: Setting, planner: Planner, probes: Probes, seed: int) -> Procedure[Round]:
     """Its probes depend only on the seed, the readings and the planner."""
+    with suppress(Restarted):
+        found = yield from _round(setting, planner, probes, seed)
+        # Before a fit is doubted, the meter is: it may be the cause, and can be waited for.
+        if not probes.late and any(doubt.code in _SIGNS_OF_LAG for doubt in found.doubts()):
+            yield from check_lag(probes)
+        return found
+    return (yield from _round(setting, planner, probes, seed))
+
+
+def _round(setting: Setting, planner: Planner, probes: Probes, seed: int) -> Procedure[Round]:
     survey = Survey(setting, probes, np.random.default_rng(seed))
     with probes.sparing(_for_trials(setting)):
         yield from _survey(survey)
-        if survey.seems_smoothed and (yield from check_lag(probes)):
-            survey.fits = {}
-            yield from _survey(survey)
     for user in range(setting.users):
         if user not in survey.fits or probes.taken >= probes.most - _for_trials(setting):
             survey.refit(user)
@@ -202,7 +211,7 @@ def _survey(survey: Survey) -> Procedure[None]:
     if _tries_waves(setting):
         holds = yield from by_waves(survey)
         can_go_on = probes.most > _LEAST_PER_GROUP * setting.groups
-        if holds or (survey.fits and (survey.seems_smoothed or not can_go_on)):
+        if holds or (survey.fits and not can_go_on):
             return
         survey.fits = {}
     yield from survey.by_phases() if setting.coherent else survey.by_groups(range(setting.users))

@@ -9,13 +9,14 @@ import numpy as np
 from irsctl.estimation.aperture import Aperture
 from irsctl.estimation.designs import orthogonal_probes, random_probes
 from irsctl.estimation.fit import Fit
-from irsctl.estimation.groups import fit_floor, fit_groups, floor_in_disguise
+from irsctl.estimation.groups import can_show_floor, fit_floor, fit_groups, floor_in_disguise
 from irsctl.estimation.responses import better_of, fit_responses, phases_hold
 from irsctl.estimation.search import aligned_patterns
-from irsctl.estimation.trust import LEAST_HEARD, miss_db, seems_smoothed
+from irsctl.estimation.trust import LEAST_HEARD, chance_of_no_lag, miss_db
 from irsctl.estimation.waves import fit_waves
 from irsctl.model.channel import Complex, Patterns
 from irsctl.model.layout import Grouping
+from irsctl.procedures.checks import check_lag
 from irsctl.procedures.probes import REFERENCE_EVERY, Probes, Procedure, differ
 
 ENOUGH_DB, _USUAL_DB = 0.1, 0.2  # the expected loss that ends further probes, and the usual ones
@@ -23,6 +24,7 @@ _SPARE_PROBES = 6
 _LITTLE = 0.25  # of the readings' variance
 _MOST_COUNTS, _LONGEST = 6, 1200  # times the usual count; probes, unless that count is near it
 _MOST_VALUES = 1 << 25  # in the readings of a band
+_SUSPECT = 0.005  # the chance of checking a prompt meter for lag
 _SCRAMBLED = 0.3  # the share of an aimed probe's groups that are random
 _MISFIT, _MISFIT_DB = 3.5, 0.75  # an error beyond so many times the noise, and large enough to cost
 _EARLY_REFERENCE, _HELD_OUT = 4, 3  # among orthogonal probes
@@ -74,10 +76,11 @@ class Survey:
         self.setting, self.probes, self.rng = setting, probes, rng
         self.fits: dict[int, Fit] = {}
 
-    @property
-    def seems_smoothed(self) -> bool:
+    def check_lag_if_suspect(self) -> Procedure[None]:
         series = self.probes.series
-        return any(seems_smoothed(series[user], fit) for user, fit in self.fits.items())
+        chances = (chance_of_no_lag(series[user], fit) for user, fit in self.fits.items())
+        if not self.probes.late and min(chances, default=1) < _SUSPECT:
+            yield from check_lag(self.probes)
 
     def random(self, count: int) -> Patterns:
         """Return random probes; a round's very first is all-off, which gains are stated over."""
@@ -153,8 +156,7 @@ class Survey:
             yield from probes.check_gain()
             for user in users:
                 self.refit(user)
-            if self.seems_smoothed and not probes.series[0].settling:
-                return
+            yield from self.check_lag_if_suspect()
             # Where some outliers show, others may hide in a fit that has few readings to spare.
             hiding = first and any(self.fits[user].outliers.sum() > 1 for user in users)
             if (yield from self.read_outliers_again(users, usual // 8)) and not hiding:
@@ -189,6 +191,8 @@ class Survey:
         """Look for a receiver's noise beside a strong direct path, under the weakest pattern."""
         probes, fit = self.probes, self.fits[user]
         if fit.model != "groups" or fit.explained < _LITTLE or len(fit.gains) > 1:
+            return
+        if not can_show_floor(fit.reflection, self.setting.groups):
             return
         strongest, *_, weakest = aligned_patterns(fit.gains, fit.reflection)
         if fit.predict(probes.series[user].patterns).min() < _HIDDEN_FLOOR * fit.predict(strongest):
@@ -229,6 +233,8 @@ class Survey:
     def _needs_more(self, user: int, enough_db: float) -> bool:
         setting, fit, series = self.setting, self.fits[user], self.probes.series[user]
         if not series.varies or series.heard.mean() < LEAST_HEARD or series.stuck:
+            return False
+        if series.covers(len(fit.reflection)) and series.responds():
             return False
         if fit.explained < _LITTLE:
             return len(self.probes) < _MOST_COUNTS * setting.usual_probes // 2

@@ -1,6 +1,7 @@
 """Reading each entry of a codebook, checking what that gave, and confirming the best."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from irsctl.estimation.trust import LEAST_HEARD, assess, of_levels
 from irsctl.model.channel import Patterns, Real
 from irsctl.model.doubts import Doubt
 from irsctl.model.readings import Mask, level_db
-from irsctl.procedures.checks import Confirmation, check_lag, confirm, of_the_gain
+from irsctl.procedures.checks import Confirmation, Restarted, check_lag, confirm
 from irsctl.procedures.probes import REFERENCE_EVERY, Probes, Procedure, differ
 from irsctl.text import counted
 
@@ -44,24 +45,31 @@ def sweep(
         best_of: as `Planner.best_of`.
         known: the row in `probes` of each entry that an earlier run has read.
     """
+    with suppress(Restarted):
+        return (yield from _sweep(probes, codebook, off, best_of, known))
+    return (yield from _sweep(probes, codebook, off, best_of, {}))
+
+
+def _sweep(
+    probes: Probes,
+    codebook: Patterns,
+    off: Patterns,
+    best_of: Callable[[Real], int],
+    known: dict[int, int],
+) -> Procedure[Swept]:
     entries = _Entries(probes, codebook, best_of, known)
     probes.reference_every = min(
         max(len(codebook) // _REFERENCES, _CLOSEST_REFERENCES), REFERENCE_EVERY
     )
     yield from entries.read(entry for entry in range(len(codebook)) if entry not in known)
-    if entries.may_lag() and (yield from check_lag(probes)):
-        yield from entries.read(range(len(codebook)))
-    wary = False
-    for _ in range(_MOST_PASSES - 1):
-        wary |= bool(entries.contradicted().any())  # where one outlier shows, others may hide
-        if not (unsound := entries.unsound(wary=wary)).any():
+    if entries.may_lag():
+        yield from check_lag(probes)
+    for _ in range(_MOST_PASSES):
+        yield from entries.verify()
+        best, worst = entries.ranked(1)[0], entries.weakest()
+        confirmation = yield from confirm(probes, off, codebook[best])
+        if not entries.unsound().any():
             break
-        again = f"read {counted(int(unsound.sum()), 'entry', 'entries')} again"
-        cause = "some readings did not repeat" if wary else "of a missing reading or a changed gain"
-        entries.notes.append(f"{again}, {'as' if wary else 'because'} {cause}")
-        yield from entries.read(np.flatnonzero(unsound))
-    best, worst = entries.ranked(1)[0], entries.weakest()
-    confirmation = yield from confirm(probes, off, codebook[best])
     if not all(own.responds() for own in probes.series if own.varies):
         yield from confirm(probes, codebook[worst], codebook[best], _PAIRS_IF_ALIKE)
     doubts = [
@@ -69,9 +77,12 @@ def sweep(
         for user, own in enumerate(probes.series)
         for doubt in assess(own, None, codebook[best], off)
         or of_levels(own, entries.offsets_db(own), _SAME_GAIN_DB)
+        or confirmation.doubts(user)
     ]
     amplitudes = np.transpose([own.as_read[entries.rows] for own in probes.series])
-    notes = [entries.notes + of_the_gain(*each) for each in zip(*confirmation[1:], strict=True)]
+    notes = [entries.notes + confirmation.notes(user) for user in range(len(amplitudes.T))]
+    for own, lost in zip(notes, np.isnan(amplitudes).sum(axis=0), strict=True):
+        own += [f"{lost} of the {len(codebook)} patterns gave no power"] * bool(lost)
     return Swept(amplitudes, best, confirmation, doubts, notes)
 
 
@@ -86,7 +97,7 @@ class _Entries:
         known: dict[int, int],
     ) -> None:
         self._probes, self._codebook, self._best_of = probes, codebook, best_of
-        self.rows = np.zeros(len(codebook), np.int64)
+        self.rows, self._reads = np.zeros((2, len(codebook)), np.int64)
         self.notes: list[str] = []
         self.rows[list(known)] = list(known.values())
 
@@ -96,7 +107,7 @@ class _Entries:
         for done, entry in enumerate(entries):
             probes.planned = len(entries) - done + 2 * _REFERENCES
             yield from probes.refer_if_due()
-            self.rows[entry] = len(probes)
+            self.rows[entry], self._reads[entry] = len(probes), self._reads[entry] + 1
             yield from probes.show(self._codebook[entry], entry=int(entry))
         yield from probes.refer()
         checked: set[int] = set()
@@ -109,6 +120,17 @@ class _Entries:
                     checked.add(entry)
                     yield from probes.read(self._codebook[entry], purpose="check")
         yield from probes.check_gain()
+
+    def verify(self) -> Procedure[None]:
+        """Read again the entries that do not hold."""
+        while (unsound := self.unsound()).any():
+            count, cause = int(unsound.sum()), "they had no sound reading"
+            cause = "some readings did not repeat" if self.show_outliers() else cause
+            self.notes.append(f"read {counted(count, 'entry', 'entries')} again, as {cause}")
+            yield from self.read(np.flatnonzero(unsound))
+
+    def show_outliers(self) -> bool:
+        return any(differ(own, own.amplitudes, own.means()).any() for own in self._hearing())
 
     def ranked(self, count: int) -> list[int]:
         """Return the best entries, by all the readings of each."""
@@ -126,7 +148,7 @@ class _Entries:
         return int(np.nan_to_num(levels).min(axis=0, initial=0).argmin())
 
     def may_lag(self) -> bool:
-        return bool(self._probes.late or self.contradicted().any()) or any(
+        return bool(self._probes.late or self.show_outliers()) or any(
             own.noise_db > _NOISY * np.nanstd(level_db(own.amplitudes)) for own in self._hearing()
         )
 
@@ -134,32 +156,18 @@ class _Entries:
         """Return how far the latest gain is above that of each entry's reading, shape (P,)."""
         return level_db(series.amplitudes[self.rows]) - level_db(series.as_read[self.rows])
 
-    def contradicted(self) -> Mask:
-        """Return which entries' patterns have other readings, of which none agrees."""
-        found = np.zeros(len(self.rows), bool)
-        for others, agreeing in map(self._votes, self._hearing()):
-            found |= (others > 0) & (agreeing == 0)
-        return found
-
-    def unsound(self, *, wary: bool) -> Mask:
+    def unsound(self) -> Mask:
         """Return which entries have no reading, one at another gain, or one that may be wrong."""
-        unsound = self.contradicted()
+        unsound, wary = np.zeros(len(self.rows), bool), self.show_outliers()
         for own in self._hearing():
-            unsound |= ~own.heard[self.rows] | (wary & (self._votes(own)[1] == 0))
+            amplitudes, means = own.amplitudes, own.means()
+            agrees = own.heard & ~differ(own, amplitudes, means)
+            # Where one outlier shows, others may hide.
+            is_alone = np.bincount(own.kinds, agrees)[own.kinds] < 2
+            unsound |= (~agrees | (wary & is_alone))[self.rows]
             if abs(own.drift_db) < _SAME_GAIN_DB:  # or no reading would stay fresh
                 unsound |= np.abs(self.offsets_db(own)) > _SAME_GAIN_DB
-        return unsound
-
-    def _votes(self, series: Series) -> tuple[np.ndarray, np.ndarray]:
-        """Return how many other readings each entry's pattern has, and how many of them agree."""
-        others, agreeing = np.zeros((2, len(self.rows)), int)
-        heard, kinds, amplitudes = series.heard, series.kinds, series.amplitudes
-        repeated = np.bincount(kinds, heard)[kinds[self.rows]] > 1
-        for entry in np.flatnonzero(repeated & heard[self.rows]):
-            same = amplitudes[(kinds == kinds[self.rows[entry]]) & heard]
-            others[entry] = len(same) - 1
-            agreeing[entry] = np.sum(~differ(series, same, amplitudes[self.rows[entry]])) - 1
-        return others, agreeing
+        return np.asarray(unsound & (self._reads < _MOST_PASSES))
 
     def _hearing(self) -> list[Series]:
         return [own for own in self._probes.series if own.heard.mean() >= LEAST_HEARD]

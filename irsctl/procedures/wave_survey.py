@@ -41,7 +41,8 @@ def by_waves(survey: Survey) -> Procedure[bool]:
         if not all(own.varies and own.heard.mean() > _LEAST_HEARD for own in probes.series):
             return False
         users = [user for user in users if _needs_more(survey, user, _search(survey, user))]
-        if not users or (survey.seems_smoothed and not probes.series[0].settling):
+        yield from survey.check_lag_if_suspect()
+        if not users:
             break
         if len(probes) > FIRST_BATCH + 2 * _BATCH:  # an early fit disowns sound readings
             yield from survey.read_outliers_again(users, 2)

@@ -48,3 +48,42 @@ def test_it_sounds_with_an_instrument_that_comes_late_and_shows_the_power(
     shown = f"{best_dbm - 2:.1f} dBm, {gain_db:+.1f} dB over all-off"
     assert other_facts(reading)["Received"] == [shown]
     assert daemon.command.stop()[0] == 0
+
+
+@pytest.mark.parametrize("mode", ["rounds", "track"])
+def test_a_meter_that_goes_blank_is_not_healthy_and_gives_no_power(mode, serve):
+    sounding = {"mode": mode, "interval_s": 1000, "check_s": 0.01}
+    tables = {"surface": {"elements": 5, "bits": 1}, "csi": {"source": "sounding-power"}}
+    client = serve(system={"users": 1}, sounding=sounding, **tables).client
+
+    def answer(is_blank=False):
+        probe, pattern = client.next_probe(timeout_s=PATIENCE_S)
+        power_dbm = 20 * np.log10(abs(H[0] + CASCADED[0] @ (1 - 2.0 * pattern))) - 30
+        client.answer(probe, power_dbm=None if is_blank else power_dbm)
+
+    def status_after(readings):
+        return status_when(client, lambda status: status["sounding"]["probes"] == readings)
+
+    for _ in range(60):
+        answer()
+    assert "missing" not in (status := status_after(60))["doubt_codes"]
+    assert status["sounding"]["power_dbm"][0] > -150
+    for _ in range(3):
+        answer(is_blank=True)
+    status = status_after(63)
+    assert (status["doubt_codes"][-1], status["sounding"]["power_dbm"]) == ("missing", [None])
+    assert status["doubts"][-1] in problems(Reading(**status))
+    answer()
+    assert "missing" not in status_after(64)["doubt_codes"]
+
+
+def test_a_round_that_hears_nothing_gives_no_power(serve):
+    daemon = serve(
+        system={"users": 1},
+        surface={"elements": 5, "bits": 1},
+        meter={"driver": "sim", "retries": 0},
+        sim={"readings": {"missing": 1}},
+    )
+    status = status_when(daemon.client, lambda status: status["states"])
+    assert status["sounding"]["power_dbm"] == status["sounding"]["gain_over_off_db"] == [None]
+    assert "missing" in status["doubt_codes"]

@@ -14,6 +14,7 @@ import pytest
 
 from irsctl import Bench
 from irsctl.config import load_config
+from irsctl.config.loading import load_bench_config
 from irsctl.errors import BadInput
 from irsctl.lab.templates import BOARDS, METERS
 from irsctl.meter.sampler import room_of
@@ -132,6 +133,71 @@ def test_a_resumed_run_measures_only_what_is_missing_and_ends_alike(room, job):
     assert resumed.power_dbm == pytest.approx(whole.power_dbm, abs=1e-9)
     assert [r["pattern"] for r in rows("log.csv")] == [r["pattern"] for r in rows("log.1.csv")]
     assert ["log.1.csv" in notes[0], "cut short" in notes[1]] == [True, True]
+
+
+@pytest.mark.parametrize("job", ["sweep", "optimize"])
+@pytest.mark.parametrize("change", ["the receiver moved", "offset_db"])
+def test_two_experiments_are_not_joined(room, job, change):
+    room, arguments = room(), [ALL[::100]] if job == "sweep" else []
+    room.config["meter"] = {"driver": "sim"}
+    with room.bench() as bench:
+        getattr(bench, job)(*arguments, "log.csv")
+    written = [Path(name).read_bytes() for name in ("log.csv", "log.json")]
+    if change == "offset_db":
+        room.config["meter"]["offset_db"] = 0.5
+    else:
+        room.channel = room.channel * np.exp(0.5j * np.arange(13))
+    cause = "meter.offset_db" if change == "offset_db" else "the room or the meter has changed"
+    with room.bench() as bench, pytest.raises(BadInput, match=cause):
+        getattr(bench, job)(*arguments, "log.csv", resume=True)
+    assert [Path(name).read_bytes() for name in ("log.csv", "log.json")] == written
+
+
+def test_a_result_carries_its_error_bar_and_its_record():
+    config = write_config(Path("lab.toml"), {"surface": SMALL, "meter": {"driver": "sim"}})
+    shown = call_irsctl("optimize", "-c", config, "-o", "out.npz")
+    result, record = np.load("out.npz"), json.loads(Path("optimize.json").read_text())
+    assert json.loads(result["run"].item()) == record
+    assert (result["model"], result["doubts"].tolist()) == ("groups", [])
+    assert f"{result['gain_db'][0]:+.2f} +/- {result['gain_error_db'][0]:.2f} dB" in shown.stdout
+    room = room_of(load_bench_config(config))
+    off, chosen = (room.true_dbm(room.reflection[own]) for own in ([0] * 16, *result["patterns"]))
+    assert abs(result["gain_db"] - (chosen - off)) < 2 * result["gain_error_db"] + 0.1 < 1
+
+
+@pytest.mark.parametrize("minimize", [False, True])
+@pytest.mark.parametrize(
+    "readings", [{}, {"late": 1, "jump": 0.05}, {"running_mean": 0.5}], ids=str
+)
+def test_optimize_keeps_to_its_readings(readings, minimize):
+    sim = {"readings": readings, "probe_noise_db": 2, "wire_time": False}
+    with Bench({"surface": SMALL, "meter": {"driver": "sim"}, "sim": sim}, warn=print) as bench:
+        result = bench.optimize(readings=110, minimize=minimize)
+        assert 80 < result.run["result"]["readings"] <= 110
+        with pytest.raises(BadInput, match="too few for 16 groups of elements; allow at least"):
+            bench.optimize(readings=30)
+
+
+def test_no_pattern_is_called_better_than_all_off_when_it_is_not(room):
+    room, notes = room(), []
+    room.channel = abs(room.channel) + 0j
+    with room.bench(warn=notes.append) as bench:
+        assert bench.sweep(ALL[1000:1020]).gain_db < -1
+        result = bench.optimize()
+    assert (result.patterns.any(), any(room.board.pattern), result.gain_db) == (False, False, 0)
+    assert notes == ["no pattern that was found is better than all-off"] * 2
+
+
+def test_a_sweep_through_a_late_meter_logs_the_right_rows_and_ends_with_status_1():
+    tables = {"surface": SMALL, "meter": {"driver": "sim"}, "sim": {"readings": {"late": 1}}}
+    config = write_config(Path("lab.toml"), tables)
+    call_irsctl("steer", "-c", config, "--from", -30, "--to", "-60:60:10", "-o", "beams.npz")
+    shown = call_irsctl("sweep", "beams.npz", "-c", config, "-o", "log.csv")
+    assert (shown.returncode, "1 probe late" in shown.stderr) == (1, True)
+    room = room_of(load_bench_config(config))
+    true_dbm = [room.true_dbm(room.reflection[own])[0] for own in np.load("beams.npz")["patterns"]]
+    assert [float(row["power_dbm"]) for row in rows("log.csv")] == pytest.approx(true_dbm, abs=0.5)
+    assert json.loads(Path("log.json").read_text())["doubts"][0]["code"] == "late"
 
 
 def test_the_log_of_another_run_is_refused_and_kept(room):

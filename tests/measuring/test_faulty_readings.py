@@ -119,3 +119,11 @@ def test_a_deaf_receiver_ends_its_round_with_a_doubt(source):
     found = run_round(plain_config(4, source), scattered(1, WEAK_DB, 4), 1, missing=1)
     assert found.doubts == [f"{found.probes} of the {found.probes} readings are missing"]
     assert np.isfinite(found.status["model_error_db"]).all()
+
+
+@pytest.mark.parametrize("groups", [1, 2, 4])
+def test_the_smallest_surfaces_are_sounded_with_no_false_doubt(groups):
+    rounds = [round_with("clean", STRONG_DB, seed, groups) for seed in range(8)]
+    rounds += [round_with("clean", WEAK_DB, seed, groups) for seed in range(8 * (groups > 2))]
+    assert max(found.loss_db for found in rounds) < 0.25
+    assert [found.doubts for found in rounds if found.doubts] == []

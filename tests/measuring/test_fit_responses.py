@@ -1,11 +1,14 @@
 """`irsctl fit` on complex logs and analysers' sweeps, and `irsctl solve` on what it finds."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.io
 from scipy.signal import convolve2d
 from typer.testing import CliRunner
 
+from irsctl import fit, solve
 from irsctl.cli import fit as fit_command
 from irsctl.cli import solve as solve_command
 from irsctl.cli.main import app
@@ -95,6 +98,16 @@ def test_a_channel_of_the_wrong_kind_is_refused(irsctl, channel, system, cause):
         irsctl("fit", "log.npz", **system)
 
 
+def test_an_element_that_never_switches_does_not_keep_powers_from_being_fitted():
+    turned = VALUES[:, :1, 0] * np.exp(2j * np.pi * np.random.default_rng(0).random((24, 1)))
+    patterns = np.column_stack((PATTERNS, np.zeros(24, np.uint8)))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = fit(patterns, turned, {"surface": {"elements": 7, "bits": 1}})
+    assert any("only powers" in str(warning.message) for warning in caught)
+    found = result.h[0, 0] + (1 - 2.0 * patterns) @ result.cascaded[0, 0]
+    assert abs(found) == pytest.approx(abs(turned[:, 0]), rel=0.02)
+
+
 def test_a_narrowband_log_whose_phases_wander_is_fitted_by_its_powers(irsctl):
     turned = VALUES[:, :1, 0] * np.exp(2j * np.pi * np.random.default_rng(0).random((24, 1)))
     np.savez("log.npz", patterns=PATTERNS, channel=turned)
@@ -103,7 +116,7 @@ def test_a_narrowband_log_whose_phases_wander_is_fitted_by_its_powers(irsctl):
     found = result["h"][0, 0] + (1 - 2.0 * PATTERNS) @ result["cascaded"][0, 0]
     assert abs(found) == pytest.approx(abs(turned[:, 0]), rel=0.02)
     np.savez("log.npz", patterns=PATTERNS, channel=np.roll(VALUES, 1, axis=0))
-    assert irsctl("fit", "log.npz", status=1)["poorly_determined"].all()
+    assert not irsctl("fit", "log.npz", status=1)["trusted"]
 
 
 def in_db(e):
@@ -193,3 +206,16 @@ def test_coupling_is_learnt_only_where_it_is_and_solve_allows_for_it(irsctl, pul
     )
     assert got > levels.max() - 0.2 > np.median(levels) + 2
     assert solved["gain_db"][0, 0] == pytest.approx(got, abs=0.1)
+
+    config = {"system": SYSTEM | {"subcarriers": 52}, "surface": surface | {"bits": 1}}
+    with warnings.catch_warnings(action="ignore"):
+        result = fit(patterns, channel, config)
+    for solution in (
+        solve(result.h, result.cascaded, config),
+        solve(fitted["h"], fitted["cascaded"], config, coupling=np.load("fit.npz")),
+    ):
+        assert solution.gain_db == pytest.approx(solved["gain_db"], abs=1e-6)
+    if pull:
+        with pytest.warns(RuntimeWarning, match="its coupling is left out"):
+            plain = solve(result.h, result.cascaded[:], config)
+        assert abs(plain.gain_db - solved["gain_db"]) > 0.1
