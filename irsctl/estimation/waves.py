@@ -83,9 +83,10 @@ def fit_waves(
     """
     heard = series.amplitudes[series.heard]
     scale = float(np.ptp(np.percentile(heard, [20, 70])) * 1.4 or np.ptp(heard))
-    by_powers, by_phases = list[Waves](), list[Waves]()
+    by_powers, by_phases, proven = list[Waves](), list[Waves](), False
     if earlier and earlier.model == "waves":
-        scale, by_powers, by_phases, *_ = earlier.detail
+        scale, by_powers, by_phases, proven, *_ = earlier.detail
+    proven &= not anew  # a few more readings must not undo what ended the survey
     search = _Search(aperture, reflection, series, scale)
     rivals = search.run(by_powers, anew=anew)
     if series.coherent and series.values.shape[1] == 1:
@@ -93,11 +94,11 @@ def fit_waves(
         phased = _Search(aperture, reflection, series, scale, steady)
         others = phased.run(by_phases, anew=anew)
         if others[0].solution.noise < _WORTH_OF_PHASES * rivals[0].solution.noise:
-            fit = phased.fit(others)
+            fit = phased.fit(others, proven=proven)
             by_powers = [rival.waves for rival in rivals]
             detail = fit.detail._replace(by_powers=by_powers, by_phases=fit.detail.by_powers)
             return fit._replace(detail=detail)
-    return search.fit(rivals)
+    return search.fit(rivals, proven=proven)
 
 
 def uses_phase(fit: Fit) -> bool:
@@ -194,7 +195,7 @@ class _Search:
                 break
         return _distinct(found, 2 * _KEPT)
 
-    def fit(self, rivals: list[_Rival]) -> Fit:
+    def fit(self, rivals: list[_Rival], *, proven: bool) -> Fit:
         """Return the first, less any waves that are only scatter, with the scatter that shows."""
         best = self._pruned(rivals[0])
         waves, kept = best.waves, ~best.solution.outliers
@@ -211,7 +212,7 @@ class _Search:
         fit = fit.with_samples(np.array(samples))
         random = self._rng.integers(len(self._reflection), size=(60, gains.shape[1] - 1))
         levels_db = level_db(fit.predict(random.astype(np.uint8)))
-        proven = rivals[0].price < self._bare.price - _PROOF
+        proven |= rivals[0].price < self._bare.price - _PROOF
         if not proven:  # if noise can mimic such a wave, it can as well hide one
             gain_db = float(level_db(fit.predict(fit.best_pattern())) - levels_db.mean())
             fit = fit._replace(loss_db=max(fit.loss_db, gain_db))

@@ -21,10 +21,11 @@ from irsctl.procedures.survey import Survey, with_tests_of
 FIRST_BATCH, _BATCH = 52, 19
 # The readings from which a survey may end, is content with less, and ends; and ends if the waves
 # are too faint to be proven by then.
-_FEWEST, _MANY, _MOST, _MOST_IF_FAINT = 110, 170, 265, 360
+_FEWEST, _MANY, _MOST, _MOST_IF_FAINT = 110, 170, 250, 360
 # What the fit's pattern may lose, at two standard deviations, before `_MANY` readings and after.
 # More probes do little for a plain fit, whose loss is the scatter's.
-_EARLY_DB, _PLAIN_DB, _LATE_DB = 0.3, 0.4, 0.45
+_ENOUGH_DB, _ENOUGH_IF_PLAIN_DB = (0.3, 0.45), (0.35, 0.65)
+_HOPELESS_DB = 10.0  # a loss that says no wave shows at all, though random patterns differ widely
 _MOVED_DB = 0.3  # the gain from the last batch, beyond which the next may bring as much
 _SLIGHT_DB = 0.8  # of faint readings, the full fit would lose nearly so much too
 _FAINT, _CLEAR = 1.0, 4.0  # how far random patterns move the readings, against the noise
@@ -77,10 +78,10 @@ def _needs_more(survey: Survey, user: int, moved_db: float) -> bool:
         return False  # from here on, the full fit takes few readings more
     if count >= _MOST:
         return count < _MOST_IF_FAINT and found.swing < _FAINT and not found.proven
+    early_db, late_db = _ENOUGH_IF_PLAIN_DB if _is_plain(fit) else _ENOUGH_DB
     if count >= _MANY and len(fit.gains) == 1:  # of several terms, another may yet prove stronger
-        return not found.proven or most_db > _LATE_DB
-    enough_db = _PLAIN_DB if _is_plain(fit) else _EARLY_DB
-    return count < _FEWEST or not found.proven or moved_db > _MOVED_DB or most_db > enough_db
+        return fit.loss_db < _HOPELESS_DB and (not found.proven or most_db > late_db)
+    return count < _FEWEST or not found.proven or moved_db > _MOVED_DB or most_db > early_db
 
 
 def _is_plain(fit: Fit) -> bool:
