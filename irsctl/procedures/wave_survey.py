@@ -48,12 +48,10 @@ def by_waves(survey: Survey) -> Procedure[bool]:
         if len(probes) > FIRST_BATCH + 2 * _BATCH:  # an early fit disowns sound readings
             yield from survey.read_outliers_again(users, 2)
         yield from probes.explore(_batch(survey, users))
-    if not all(_will_do(survey.fits[user]) for user in everyone):
-        return False
     yield from probes.check_gain()
     for user in everyone:
         survey.refit(user)
-    return True
+    return all(_will_do(survey.fits[user]) for user in everyone)
 
 
 def _search(survey: Survey, user: int) -> float:
