@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irsctl.estimation.cleaning import AGREEMENT_DB
+from irsctl.estimation.cleaning import AGREEMENT_DB, Series
 from irsctl.estimation.fit import Fit
 from irsctl.estimation.null import NullPosterior
 from irsctl.estimation.search import path_weights, weakest_pattern
@@ -16,17 +16,13 @@ from irsctl.model.doubts import Doubt
 from irsctl.model.readings import level_db
 from irsctl.model.response import ChannelModel
 from irsctl.procedures import rounds
-from irsctl.procedures.checks import (
-    FEWEST_PAIRS,
-    Confirmation,
-    Restarted,
-    confirm,
-)
+from irsctl.procedures.checks import FEWEST_PAIRS, Confirmation, Restarted, confirm
 from irsctl.procedures.probes import Probes, Procedure
 from irsctl.procedures.rounds import Planner, Round, as_channel, sound, winners_among
 from irsctl.procedures.survey import Setting
 
 _NEAR_PROBES, _CONTENDERS = 40, 3
+_MOST_LEADERS = 4  # for each contender; in a noise floor, every pattern would lead in turn
 _STARTS = 4
 _LITTLE_DB = 3.0  # of the best pattern over a random one
 
@@ -114,7 +110,9 @@ def deepen_null(found: Round) -> Procedure[Round]:
     def lead(count: int, agreeing: int = 2) -> Procedure[None]:
         """The least of many readings flatters its probe, so the weakest must be read again."""
         voted: set[bytes] = set()
-        while fresh := [own for own in weakest()[:count] if own.tobytes() not in voted]:
+        for _ in range(_MOST_LEADERS * count):
+            if not (fresh := [own for own in weakest()[:count] if own.tobytes() not in voted]):
+                return
             voted.add(fresh[0].tobytes())
             yield from probes.vote(fresh[0], agreeing)
 
@@ -137,9 +135,8 @@ def deepen_null(found: Round) -> Procedure[Round]:
             is_lost = np.isnan(found.amplitudes(pattern[None])).any()
             if is_lost or np.array_equal(weakest()[0], pattern):
                 yield from probes.vote(pattern)
-            for posterior, amplitude in zip(
-                posteriors, found.amplitudes(pattern[None]), strict=True
-            ):
+            amplitudes = found.amplitudes(pattern[None])
+            for posterior, amplitude in zip(posteriors, amplitudes, strict=True):
                 posterior.add(path_weights(reflection, pattern), amplitude)
         yield from lead(_CONTENDERS)
         yield from lead(1, agreeing=3)
@@ -174,32 +171,31 @@ def _against_all_off(
     gains, failed = np.where(loses[:, None], both[1], both[0]), found.modelled is None
     channel = as_channel(setting, found.model(), kept.patterns, gains, failed=failed)
     confirmed = Confirmation(baseline_db, gain_db * ~loses + 0.0, error_db * ~loses)
+    doubted = {doubt.receiver for doubt in doubts}
+    doubts += [own for k in range(setting.users) if k not in doubted for own in confirmed.doubts(k)]
     null, notes = isinstance(planner, NullPlanner), []
     for user, (fit, series, own) in enumerate(kept.each(kept.patterns)):
-        gain = confirmed.gain_db[user], confirmed.error_db[user]
         notes.append(repairs(series, fit))
         if len(off) == setting.users:  # a shared pattern may well do nothing for one user
             notes[user] += confirmed.notes(user, -1 if null else 1)
-        if not any(doubt.receiver == user for doubt in doubts):
-            doubts = doubts + confirmed.doubts(user)
         if not (null or doubts):
-            if fit.shown_floor(series) > series.under(setting.off) / 2 and fit.model == "waves":
-                notes[user].append(
-                    "much of all-off's reading follows no pattern; if that is the receiver's "
-                    "noise, the signal's gain is larger. Take a reading with the transmitter off"
-                )
-            notes[user] += _little_to_gain(fit, series.typical, own, *gain)
+            most_db = confirmed.gain_db[user] + confirmed.error_db[user]
+            notes[user] += _limits_of_the_gain(fit, series, own, most_db)
     return Optimized(kept, channel, confirmed, doubts, notes)
 
 
-def _little_to_gain(
-    fit: Fit, typical: float, pattern: Patterns, gain_db: float, error_db: float
-) -> list[str]:
+def _limits_of_the_gain(fit: Fit, series: Series, pattern: Patterns, most_db: float) -> list[str]:
+    """Say what the room or the receiver keeps from a pattern that gains `most_db` at most."""
     chosen_db, best_db = level_db(fit.predict(np.array([pattern, fit.best_pattern()])))
-    if best_db + fit.loss_db - level_db(typical) > _LITTLE_DB:
-        return []
-    most_db = gain_db + error_db + best_db - chosen_db + fit.loss_db
-    return [
-        f"there is little to gain: the direct path dwarfs the surface, which can add about "
-        f"{most_db:.1f} dB at most to all-off; shield the receiver, or bring it nearer the surface"
-    ]
+    if best_db + fit.loss_db - level_db(series.typical) < _LITTLE_DB:
+        most_db += best_db - chosen_db + fit.loss_db
+        return [
+            "there is little to gain: the direct path dwarfs the surface, which can add about "
+            f"{most_db:.1f} dB at most to all-off; shield the receiver, or bring it nearer"
+        ]
+    if fit.model == "waves" and fit.shown_floor(series) > series.under(0 * pattern) / 2:
+        return [
+            "much of all-off's reading follows no pattern; if that is the receiver's noise, the "
+            "signal's gain is larger. Take a reading with the transmitter off"
+        ]
+    return []
