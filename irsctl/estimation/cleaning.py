@@ -23,6 +23,7 @@ _FEWEST_REPEATS = 4  # to tell lateness by, or to make a log's pattern its refer
 _LEAST_RUN = 3  # references that must agree on a new gain
 _STRETCH = 10  # readings; a reference is the pattern that comes in most stretches
 _REMOTE_DB, _GAP_DB, _LONE_DB = 20.0, 10.0, 30.0  # from the median; from any other; above all
+_PROMPT = 0.2  # of the readings' spread
 _SHORTEST_STUCK = 5  # changes of pattern
 
 
@@ -83,6 +84,12 @@ class Series(NamedTuple):
     def covers(self, states: int) -> bool:
         """Return whether every pattern of so many phase states has been heard."""
         return bool(len(np.unique(self.kinds[self.heard])) >= states ** self.patterns.shape[1])
+
+    @property
+    def is_prompt(self) -> bool:
+        """Whether the reference repeats too well for the patterns before it to have a part."""
+        spread_db = np.std(level_db(self.amplitudes[self.heard])) if self.heard.any() else 0
+        return bool(0 < self.noise_db < _PROMPT * spread_db)
 
     def rows_of(self, pattern: Patterns) -> Indices:
         """Return where a pattern, shape (G,), was heard."""
@@ -260,8 +267,8 @@ def _lateness(levels: Real, kinds: Indices) -> int:
     if np.isnan(spreads[0]):
         return 0
     late, rounding = int(np.nanargmin(spreads)), resolution_db(levels) ** 2 / 12
-    clearly = np.exp(10 / np.sqrt(len(later)))  # more than chance gives so few readings
-    unrelated = spread(levels[later] - np.roll(levels, MOST_LATE + 1)[later])
+    clearly = np.exp(9 / np.sqrt(len(later) + 1))  # more than chance gives so few readings
+    unrelated = spread(levels - np.roll(levels, MOST_LATE + 1))
     return late if clearly * (spreads[late] + rounding) < min(spreads[0], unrelated) else 0
 
 
@@ -320,7 +327,7 @@ def _at_latest_gain(series: Series, references: Indices) -> Series:
     slope = _clear_slope([references[run] for run in runs], [levels[run] for run in runs])
     drift_db = slope * (np.arange(len(series.kinds)) - references[-1])
     levels = levels - drift_db[references]
-    gains_db = np.array([np.median(levels[run]) for run in runs])
+    gains_db = np.array([levels[run].mean() for run in runs])
     # Between two references that differ, it is not known which gain a reading had.
     below_db = np.full(len(series.kinds), np.nan)
     for run, gain_db in zip(runs, gains_db, strict=True):

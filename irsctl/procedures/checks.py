@@ -18,7 +18,7 @@ _WIDE_DB = 2.0  # an error bar for one pair, which a meter's lag may have caused
 _CONFIDENCE = 0.95
 _MOST = 0.6  # of the pairs
 _DWELLS = 5, 7, 13, 23  # odd, so that a meter which refreshes at times meets each change otherwise
-_SETTLED = 0.02  # of a change of level
+_SETTLED, _LEAST_LAG = 0.02, 0.15  # of a change of level: at the end; in the first reading
 _OLD_ROWS = 4
 
 
@@ -165,7 +165,8 @@ def _settling(levels: Real) -> tuple[int, bool]:
     for before, after, row in zip(finals, finals[1:], levels[1:], strict=False):
         if (least := 4 * noise_db / (abs(after - before) + 1e-9)) < 0.5:
             remaining = (row - after) / (before - after)
-            counts.append(count := int(np.cumprod(remaining > max(least, _SETTLED)).sum()))
+            unsettled = (remaining > max(least, _SETTLED)) & (remaining[0] > _LEAST_LAG)
+            counts.append(count := int(np.cumprod(unsettled).sum()))
             gradual |= bool((remaining[:count] < 1 - max(least, 0.1)).any())
     # One slow change may be an outlier's doing.
     return (max(counts), gradual) if np.count_nonzero(counts) > 1 else (0, False)

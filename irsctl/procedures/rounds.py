@@ -143,7 +143,8 @@ def sound(setting: Setting, planner: Planner, probes: Probes, seed: int) -> Proc
     with suppress(Restarted):
         found = yield from _round(setting, planner, probes, seed)
         # Before a fit is doubted, the meter is: it may be the cause, and can be waited for.
-        if not probes.late and any(doubt.code in _SIGNS_OF_LAG for doubt in found.doubts()):
+        is_known = probes.late or all(own.is_prompt for own in probes.series)
+        if not is_known and any(doubt.code in _SIGNS_OF_LAG for doubt in found.doubts()):
             yield from check_lag(probes)
         return found
     return (yield from _round(setting, planner, probes, seed))

@@ -18,7 +18,6 @@ from irsctl.text import counted
 _CONTENDERS, _MOST_PASSES = 3, 4
 _REFERENCES, _CLOSEST_REFERENCES = 6, 5  # in a short sweep; readings apart
 _SAME_GAIN_DB = 0.5
-_NOISY = 0.2  # of the entries' spread; a lag would make the reference look so
 _PAIRS_IF_ALIKE = 10
 
 
@@ -148,9 +147,8 @@ class _Entries:
         return int(np.nan_to_num(levels).min(axis=0, initial=0).argmin())
 
     def may_lag(self) -> bool:
-        return bool(self._probes.late or self.show_outliers()) or any(
-            own.noise_db > _NOISY * np.nanstd(level_db(own.amplitudes)) for own in self._hearing()
-        )
+        is_noisy = any(own.noise_db and not own.is_prompt for own in self._hearing())
+        return bool(self._probes.late or self.show_outliers() or is_noisy)
 
     def offsets_db(self, series: Series) -> Real:
         """Return how far the latest gain is above that of each entry's reading, shape (P,)."""
