@@ -101,7 +101,7 @@ def sim(
     from irsctl.config.loading import load_bench_config, load_config, read_document
     from irsctl.logs import configure_logs
     from irsctl.simulation import tables
-    from irsctl.simulation.rig import simulate
+    from irsctl.simulation.mockup import simulate
 
     given = read_document(config)
     configure_logs()

@@ -79,7 +79,8 @@ def _sweep(
         or confirmation.doubts(user)
     ]
     amplitudes = np.transpose([own.as_read[entries.rows] for own in probes.series])
-    notes = [entries.notes + confirmation.notes(user) for user in range(len(amplitudes.T))]
+    users = len(amplitudes.T)  # of several, one may well lose by the best for all
+    notes = [entries.notes + confirmation.notes(user) * (users == 1) for user in range(users)]
     for own, lost in zip(notes, np.isnan(amplitudes).sum(axis=0), strict=True):
         own += [f"{lost} of the {len(codebook)} patterns gave no power"] * bool(lost)
     return Swept(amplitudes, best, confirmation, doubts, notes)

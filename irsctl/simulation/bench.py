@@ -9,7 +9,7 @@ from irsctl.errors import ConfigError
 from irsctl.logs import log
 from irsctl.meter.simulated import room_of
 from irsctl.model.channel import Real
-from irsctl.simulation.rig import start_boards
+from irsctl.simulation.mockup import start_boards
 from irsctl.stopping import StopRequest
 from irsctl.surface.opening import wirings
 from irsctl.text import quote

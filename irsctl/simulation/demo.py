@@ -17,7 +17,7 @@ from irsctl.config import Config, load_config
 from irsctl.config.sim import SimTable, positions_near_surface
 from irsctl.feed import sockets
 from irsctl.model.response import combined
-from irsctl.simulation.rig import Rig, open_rig, radio_of
+from irsctl.simulation.mockup import Mockup, open_mockup, radio_of
 from irsctl.stopping import StopRequest
 from irsctl.text import counted
 from sim_backend.fading import Complex
@@ -173,8 +173,8 @@ def compare_schemes(
         progress(f"starting {name}" if done else "compiling (first run only)", done / len(runs))
         system = f'scheme = "{scheme}"\nadjustment = "{adjustment}"\nmin_rate = {least}'
         system += f"\nsubcarriers = {subcarriers}"
-        with running_daemon(tables, users, system, stop) as rig:
-            testbed, start_s = rig.start_testbed(), time.monotonic()
+        with running_daemon(tables, users, system, stop) as mockup:
+            testbed, start_s = mockup.start_testbed(), time.monotonic()
             while (elapsed_s := time.monotonic() - start_s) < _RUN_S and not stop.requested:
                 testbed.step()
                 progress(name, (done + elapsed_s / _RUN_S) / len(runs))
@@ -184,8 +184,8 @@ def compare_schemes(
             raise RuntimeError(f"the daemon made no decision under {name}")
         scores[name] = testbed.score
     progress("baselines", 1)
-    scores["No surface"] = _baseline(rig.config, with_surface=False)
-    scores["Random pattern"] = _baseline(rig.config, with_surface=True)
+    scores["No surface"] = _baseline(mockup.config, with_surface=False)
+    scores["Random pattern"] = _baseline(mockup.config, with_surface=True)
     return scores
 
 
@@ -218,10 +218,10 @@ def sound_twice(users: int, stop: StopRequest, progress: Progress) -> list[Sound
     }
     rows: list[SoundedUser] = []
     progress("compiling (first run only)", 0)
-    with running_daemon(_SOUNDING, users, 'scheme = "tdma"', stop) as rig:
-        config = rig.config
-        news = sockets.subscribe_to_decisions(rig.feed.context, config.decisions.bind)
-        testbed = rig.start_testbed()
+    with running_daemon(_SOUNDING, users, 'scheme = "tdma"', stop) as mockup:
+        config = mockup.config
+        news = sockets.subscribe_to_decisions(mockup.feed.context, config.decisions.bind)
+        testbed = mockup.start_testbed()
         for done, (stage, changes) in enumerate(stages.items()):
             sim = config.sim.model_copy(update=changes)
             testbed.judge.change_channel(radio_of(config.model_copy(update={"sim": sim})))
@@ -283,10 +283,10 @@ def follow_a_receiver(stop: StopRequest, progress: Progress) -> list[Stretch]:
     times_s, shown = np.arange(0, _MOVING_S, _SAMPLE_S), []
     progress("compiling (first run only)", 0)
     for done, mode in enumerate(("rounds", "track")):
-        with running_daemon(f'{_MOVING}mode = "{mode}"', 1, "", stop) as rig:
-            testbed, received = rig.start_testbed(), list[complex]()
-            judge, first = testbed.judge, _sound_at_rest(rig, testbed, stop)
-            judge.change_channel(radio_of(rig.config), start_ns := time.time_ns())
+        with running_daemon(f'{_MOVING}mode = "{mode}"', 1, "", stop) as mockup:
+            testbed, received = mockup.start_testbed(), list[complex]()
+            judge, first = testbed.judge, _sound_at_rest(mockup, testbed, stop)
+            judge.change_channel(radio_of(mockup.config), start_ns := time.time_ns())
             while len(received) < len(times_s):
                 if stop.requested:
                     return []
@@ -296,11 +296,11 @@ def follow_a_receiver(stop: StopRequest, progress: Progress) -> list[Stretch]:
                     received.append(judge.received(start_ns + round(time_s * 1e9))[0])
                 progress(mode, (done + len(received) / len(times_s)) / 2)
             shown.append(received)
-    controller, radio = Controller(rig.config), radio_of(rig.config)
+    controller, radio = Controller(mockup.config), radio_of(mockup.config)
     channels = np.array([radio.channel.at(time_s, 0)[0] for time_s in times_s])
     best = np.array([controller.decide(now[0], now[1:]).patterns[0] for now in channels])
     fixed = [combined(channels, radio.reflection[p]) for p in (best, first)]
-    levels = rig.config.csi.probe_power_dbm + 20 * np.log10(np.abs(np.vstack((fixed, shown))))
+    levels = mockup.config.csi.probe_power_dbm + 20 * np.log10(np.abs(np.vstack((fixed, shown))))
     levels[1:] = levels[0] - levels[1:]
     spans = [(start, start + _STRETCH_S) for start in range(0, _MOVING_S, _STRETCH_S)]
     return [
@@ -309,10 +309,10 @@ def follow_a_receiver(stop: StopRequest, progress: Progress) -> list[Stretch]:
     ]
 
 
-def _sound_at_rest(rig: Rig, testbed: Testbed, stop: StopRequest) -> list[int]:
+def _sound_at_rest(mockup: Mockup, testbed: Testbed, stop: StopRequest) -> list[int]:
     """Return the first decision's pattern. The receiver waits for it, as a host may be slow."""
-    still = rig.config.sim.model_copy(update={"doppler_hz": 0.0})
-    testbed.judge.change_channel(radio_of(rig.config.model_copy(update={"sim": still})))
+    still = mockup.config.sim.model_copy(update={"doppler_hz": 0.0})
+    testbed.judge.change_channel(radio_of(mockup.config.model_copy(update={"sim": still})))
     give_up_s = time.monotonic() + _ROUND_WITHIN_S
     while not testbed.judge.newest:
         if stop.requested:
@@ -324,15 +324,15 @@ def _sound_at_rest(rig: Rig, testbed: Testbed, stop: StopRequest) -> list[int]:
 
 
 @contextmanager
-def running_daemon(tables: str, users: int, system: str, stop: StopRequest) -> Iterator[Rig]:
-    """Yield a rig beside `irsctl run`, once that is ready or a stop is requested."""
+def running_daemon(tables: str, users: int, system: str, stop: StopRequest) -> Iterator[Mockup]:
+    """Yield a mockup beside `irsctl run`, once that is ready or a stop is requested."""
     positions = [[73, 3], [76, -5]] if users == 2 else positions_near_surface(users)
     values = {"users": users, "system": system, "positions": positions}
     with tempfile.TemporaryDirectory(prefix="irsctl-", dir=_short_temporary_folder()) as folder:
         path = Path(folder, "demo.toml")
         path.write_text((_COMMON + tables).format(folder=folder, **values))
-        with open_rig(load_config(path)) as rig, _child_daemon(path, rig, stop):
-            yield rig
+        with open_mockup(load_config(path)) as mockup, _child_daemon(path, mockup, stop):
+            yield mockup
 
 
 def _short_temporary_folder() -> str:
@@ -342,14 +342,14 @@ def _short_temporary_folder() -> str:
 
 
 @contextmanager
-def _child_daemon(path: Path, rig: Rig, stop: StopRequest) -> Iterator[None]:
+def _child_daemon(path: Path, mockup: Mockup, stop: StopRequest) -> Iterator[None]:
     command = [sys.executable, "-P", "-m", "irsctl", "run", "--config", str(path)]
     log_path = path.with_suffix(".log")
     with log_path.open("w") as log_file:
         daemon = subprocess.Popen(command, stdin=subprocess.DEVNULL, stderr=log_file)
     try:
         give_up_s = time.monotonic() + _READY_WITHIN_S
-        while not stop.requested and not rig.decisions.poll(50):
+        while not stop.requested and not mockup.decisions.poll(50):
             if daemon.poll() is not None or time.monotonic() > give_up_s:
                 raise RuntimeError(f"the daemon did not start: {log_path.read_text()[-2000:]}")
         yield

@@ -17,8 +17,8 @@ from irsctl.config import load_config
 from irsctl.config.loading import load_bench_config
 from irsctl.errors import BadInput
 from irsctl.lab.templates import BOARDS, METERS
-from irsctl.meter.sampler import room_of
 from irsctl.meter.scpi import reads_old_sweep
+from irsctl.meter.simulated import room_of
 from tests.support.harness import (
     PATIENCE_S,
     Command,

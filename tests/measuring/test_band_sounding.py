@@ -10,7 +10,7 @@ from irsctl.config import load_config
 from irsctl.errors import BadMessage
 from irsctl.feed.probes import decode_answer, encode_answer
 from irsctl.meter import MeterError
-from irsctl.meter.sampler import room_of
+from irsctl.meter.simulated import room_of
 from sim_backend.testbed import Receivers
 from tests.daemon.test_sounding import answer_until_decided
 from tests.daemon.test_users import assert_replays

@@ -10,7 +10,7 @@ import pytest
 from irsctl.config.loading import load_bench_config
 from irsctl.errors import ConfigError
 from irsctl.lab.bench import Bench
-from irsctl.simulation.rig import open_rig
+from irsctl.simulation.mockup import open_mockup
 from tests.support.harness import Command, free_address
 from tests.support.oracles import best_two_state_gain
 from tests.support.rooms import best_dbm, furnished, room_from
@@ -220,5 +220,8 @@ def test_a_key_that_cannot_apply_is_refused(tables, message):
 
 def test_a_testbed_refuses_a_room_that_it_would_not_read():
     config = load_bench_config(bare(dead_share=0.1))
-    with pytest.raises(ConfigError, match=r"sim.scene.dead_share .* \[meter\]"), open_rig(config):
+    with (
+        pytest.raises(ConfigError, match=r"sim.scene.dead_share .* \[meter\]"),
+        open_mockup(config),
+    ):
         pass

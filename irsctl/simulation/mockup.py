@@ -45,7 +45,7 @@ def radio_of(config: Config, channel: Channel | None = None) -> Radio:
 
 
 @dataclass(frozen=True)
-class Rig:
+class Mockup:
     config: Config
     feed: "sockets.Socket"
     decisions: "sockets.Socket"
@@ -62,7 +62,7 @@ class Rig:
 
 
 @contextmanager
-def open_rig(config: Config) -> Iterator[Rig]:
+def open_mockup(config: Config) -> Iterator[Mockup]:
     """Yield the sockets, and the surface's boards unless the daemon starts its own."""
     for key, value in config.sim.scene.meter_keys().items():
         allowed = "no such key when CSI or answers are sent, as only a [meter] reads the scene"
@@ -77,7 +77,7 @@ def open_rig(config: Config) -> Iterator[Rig]:
         sockets.attach_sender(feed, config.csi, keys)
         decisions = sockets.subscribe_to_decisions(context, config.decisions.bind, keys)
         board = None if config.surface.driver == "sim" else start_boards(config, resources)
-        yield Rig(config, feed, decisions, board)
+        yield Mockup(config, feed, decisions, board)
 
 
 def start_boards(config: Config, resources: ExitStack) -> Assembly:
@@ -138,15 +138,15 @@ _LOG_INTERVAL_S = 5.0
 def simulate(config: Config, stop: StopRequest, most_decisions: int | None) -> Score:
     """Feed and score until `stop` is requested, or that many decisions are scored."""
     require_native_format(config.csi, "irsctl sim")
-    with open_rig(config) as rig:
-        if rig.board is None:
+    with open_mockup(config) as mockup:
+        if mockup.board is None:
             log.warning(
                 "no realised rates: with the sim driver the daemon has a board of its own",
                 remedy='set surface.driver = "native" and a surface.port',
             )
-        port = ", ".join(w.address for w in wirings(config.surface)) if rig.board else None
+        port = ", ".join(w.address for w in wirings(config.surface)) if mockup.board else None
         log.info("ready", port=port, csi=config.csi.address, rate_hz=config.sim.rate_hz)
-        testbed = rig.start_testbed()
+        testbed = mockup.start_testbed()
         score = testbed.score
         next_log_s = time.monotonic() + _LOG_INTERVAL_S
         while not stop.requested and score.decided != most_decisions:
