@@ -14,6 +14,7 @@ from irsctl.estimation.packets import Alignment, find_drift, offsets_from, witho
 from irsctl.model.channel import Complex, Patterns, Real
 from irsctl.model.layout import Indices
 from irsctl.model.readings import Mask, band_power, level_db
+from irsctl.model.response import combined
 
 _FEWEST_TESTS, _MOST_LEVERAGE = 3, 0.8
 _FEWEST_FOR_OFFSETS = 3  # subcarriers; a phase and a slope would take all the phases of two
@@ -288,7 +289,7 @@ def _folds_left_out(
         alignment = Alignment(rest.firm_basis(packets), packets, band)
         offsets = alignment.descend(np.zeros((len(packets), 2)), 60)
         channel = rest.channel(rest.weights(without(offsets, packets, band)))
-        response = channel[:, 0] + design.reflections[out] @ channel[:, 1:].T
+        response = combined(channel, design.reflections[out, None])
         response = without(-offsets_from(response, level[out], band), response, band)
         # A packet's own offsets take one complex number's worth from its miss.
         expected[out] = level[out] + (response - level[out]) / np.sqrt(1 - 1 / level.shape[1])

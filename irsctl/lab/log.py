@@ -167,14 +167,16 @@ class Log:
         if self._file is not None:
             self._write_both()
 
-    def check(self, pattern: Patterns, values: Complex, purpose: str) -> None:
-        """Put a reading into the record only."""
-        self._record.checks.append(self._as_check(self._row(pattern, values, ()), purpose))
+    def check(self, pattern: Patterns, values: Complex, purpose: str) -> Complex:
+        """Put a reading into the record only. Return its values, rounded as those of rows are."""
+        row = self._row(pattern, values, ())
+        self._record.checks.append(self._as_check(row, purpose))
         if not self._resumed:
             self._start()
         unsaved = len(self._record.checks) - self._saved_checks
         if self._file is not None and unsaved > _UNSAVED_SHARE * self._saved_checks:
             self._write_record()
+        return self._values(row)
 
     def finish(self, doubts: Sequence[Doubt], result: Mapping[str, object]) -> dict[str, object]:
         """Write the record, and return it as plain JSON data."""

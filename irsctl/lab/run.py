@@ -123,7 +123,7 @@ class Run:
             values = self.log.add(pattern, values, labels, replacing=self._row_of.get(entry))
             self._row_of.setdefault(entry, len(self.log) - 1)
         elif self.log.job == "sweep" or purpose in ("resume", "wait"):
-            self.log.check(pattern, values, purpose)
+            values = self.log.check(pattern, values, purpose)
         else:
             values = self.log.add(pattern, values)
             self.power_dbm.append(to_dbm(values, self._config.csi.probe_power_dbm))

@@ -44,23 +44,16 @@ def sweep(
         best_of: as `Planner.best_of`.
         known: the row in `probes` of each entry that an earlier run has read.
     """
+    spacing = max(len(codebook) // _REFERENCES, _CLOSEST_REFERENCES)
+    probes.reference_every = min(spacing, REFERENCE_EVERY)
     with suppress(Restarted):
-        return (yield from _sweep(probes, codebook, off, best_of, known))
-    return (yield from _sweep(probes, codebook, off, best_of, {}))
+        return (yield from _sweep(_Entries(probes, codebook, best_of, known), off))
+    return (yield from _sweep(_Entries(probes, codebook, best_of, {}), off))
 
 
-def _sweep(
-    probes: Probes,
-    codebook: Patterns,
-    off: Patterns,
-    best_of: Callable[[Real], int],
-    known: dict[int, int],
-) -> Procedure[Swept]:
-    entries = _Entries(probes, codebook, best_of, known)
-    probes.reference_every = min(
-        max(len(codebook) // _REFERENCES, _CLOSEST_REFERENCES), REFERENCE_EVERY
-    )
-    yield from entries.read(entry for entry in range(len(codebook)) if entry not in known)
+def _sweep(entries: "_Entries", off: Patterns) -> Procedure[Swept]:
+    probes, codebook = entries.probes, entries.codebook
+    yield from entries.read(entries.unread)
     if entries.may_lag():
         yield from check_lag(probes)
     for _ in range(_MOST_PASSES):
@@ -96,19 +89,20 @@ class _Entries:
         best_of: Callable[[Real], int],
         known: dict[int, int],
     ) -> None:
-        self._probes, self._codebook, self._best_of = probes, codebook, best_of
+        self.probes, self.codebook, self._best_of = probes, codebook, best_of
         self.rows, self._reads = np.zeros((2, len(codebook)), np.int64)
+        self.unread = [entry for entry in range(len(codebook)) if entry not in known]
         self.notes: list[str] = []
         self.rows[list(known)] = list(known.values())
 
     def read(self, entries: Iterable[int]) -> Procedure[None]:
         """Read these, and then once more the entries that matter most or are most at risk."""
-        probes, entries = self._probes, list(entries)
+        probes, entries = self.probes, list(entries)
         for done, entry in enumerate(entries):
             probes.planned = len(entries) - done + 2 * _REFERENCES
             yield from probes.refer_if_due()
             self.rows[entry], self._reads[entry] = len(probes), self._reads[entry] + 1
-            yield from probes.show(self._codebook[entry], entry=int(entry))
+            yield from probes.show(self.codebook[entry], entry=int(entry))
         yield from probes.refer()
         checked: set[int] = set()
         for _ in range(_MOST_PASSES):
@@ -118,7 +112,7 @@ class _Entries:
             for entry in dict.fromkeys([first, self.weakest(), *others, 0]):
                 if entry not in checked and np.sum(kinds == kinds[self.rows[entry]]) == 1:
                     checked.add(entry)
-                    yield from probes.read(self._codebook[entry], purpose="check")
+                    yield from probes.read(self.codebook[entry], purpose="check")
         yield from probes.check_gain()
 
     def verify(self) -> Procedure[None]:
@@ -135,7 +129,7 @@ class _Entries:
     def ranked(self, count: int) -> list[int]:
         """Return the best entries, by all the readings of each."""
         gains = []
-        for own in self._probes.series:
+        for own in self.probes.series:
             shapes = (
                 np.abs(own.values[self.rows]) / np.maximum(own.amplitudes, 1e-300)[self.rows, None]
             )
@@ -149,7 +143,7 @@ class _Entries:
 
     def may_lag(self) -> bool:
         is_noisy = any(own.noise_db and not own.is_prompt for own in self._hearing())
-        return bool(self._probes.late or self.show_outliers() or is_noisy)
+        return bool(self.probes.late or self.show_outliers() or is_noisy)
 
     def offsets_db(self, series: Series) -> Real:
         """Return how far the latest gain is above that of each entry's reading, shape (P,)."""
@@ -169,4 +163,4 @@ class _Entries:
         return np.asarray(unsound & (self._reads < _MOST_PASSES))
 
     def _hearing(self) -> list[Series]:
-        return [own for own in self._probes.series if own.heard.mean() >= LEAST_HEARD]
+        return [own for own in self.probes.series if own.heard.mean() >= LEAST_HEARD]

@@ -92,13 +92,13 @@ class Showroom:
         if self._subcarriers > 1:
             system += f"subcarriers = {self._subcarriers}\ntime_budget_us = 20000\n"
         system += f"min_rate = {0 if sounding else round(4 / users, 2)}"
-        with running_daemon(tables, users, system, stop) as rig, ThreadPoolExecutor(1) as pool:
-            geometry = rig.config.surface.geometry()
+        with running_daemon(tables, users, system, stop) as mockup, ThreadPoolExecutor(1) as pool:
+            geometry = mockup.config.surface.geometry()
             assert geometry is not None
             self._geometry = geometry
-            feeding = pool.submit(_feed, rig.start_testbed(self), stop)
+            feeding = pool.submit(_feed, mockup.start_testbed(self), stop)
             try:
-                yield rig.config.decisions.bind
+                yield mockup.config.decisions.bind
             finally:
                 stop.request()
         feeding.result()

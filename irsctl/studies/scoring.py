@@ -217,7 +217,7 @@ def score_moving(
                 late = channel.at(time_s + delay_ms / 1e3, state) / config.system.noise_w**0.5
                 for decision, (stated, safe) in zip(decisions, scores, strict=True):
                     assert decision is not None
-                    e = late[:, 0] + (late[:, 1:] * reflection[decision.patterns]).sum(axis=1)
+                    e = combined(late, reflection[decision.patterns])
                     message = {name: getattr(decision, name) for name in decision.__slots__}
                     realised = realised_rates(message, (np.abs(e) ** 2).tolist())
                     safe.add(message, realised)
