@@ -3,14 +3,14 @@
 import json
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from irsctl.cli.options import ConfigOption, PlotOption, check_outputs, warn
-from irsctl.errors import BadInput, RateOutOfReach
+from irsctl.cli.options import ConfigOption, PlotOption, check_outputs, sparing_a_good_result, warn
+from irsctl.errors import RateOutOfReach
 from irsctl.files.options import ProbeAxis
 from irsctl.stopping import interrupt_on_signals
 from irsctl.text import counted, printable
@@ -54,12 +54,17 @@ def sweep(
     _print_sweep(result, book.angles)
     print(f"\nEntry {result.best} is on the surface. Read in turn with all-off, its gain is")
     _print_gains(result)
+    print("That is of all the power received. If all-off is in the noise, the signal gains more.")
     _print_log(len(result.power_dbm), settings, out)
     if plot:
         from irsctl.figures import save
         from irsctl.lab.plots import draw_sweep
 
-        save(draw_sweep(result.power_dbm, book.angles, result.best), plot)
+        save(
+            draw_sweep(result.power_dbm, book.angles, result.best),
+            plot,
+            doubted=bool(result.doubts),
+        )
     if result.doubts:
         raise RuntimeError("the readings cannot be trusted, and so neither can this sweep")
 
@@ -99,7 +104,11 @@ def optimize(
         from irsctl.figures import save
         from irsctl.lab.plots import draw_optimum
 
-        save(draw_optimum(result, settings.surface.layout(), settings.surface.state_count), plot)
+        save(
+            draw_optimum(result, settings.surface.layout(), settings.surface.state_count),
+            plot,
+            doubted=bool(result.doubts),
+        )
     if result.doubts:
         raise RuntimeError("the readings cannot be trusted, and so neither can this pattern")
     if result.decision:
@@ -210,23 +219,7 @@ def _save(result: "Optimum", path: Path) -> None:
         arrays[name] = getattr(result, name)
     arrays |= {"trusted": not result.doubts, "doubts": np.array(result.doubts, str)}
     arrays["run"] = json.dumps(result.run)
-    if result.doubts and path.exists() and not _is_doubted(path):
-        kept, path = path, path.with_stem(f"{path.stem}.doubted")
-        warn(printable(f"this result is doubted, so {kept} stays as it was; it is in {path}"))
     if result.decision and len(result.h) > 1:
         arrays |= {name: getattr(result.decision, name) for name in ("power_w", "share", "rate")}
-    with write_whole(path) as file:
+    with write_whole(sparing_a_good_result(path, doubted=bool(result.doubts))) as file:
         np.savez(file, version=RESULT_VERSION, **arrays)
-
-
-def _is_doubted(path: Path) -> bool:
-    from irsctl.files.arrays import ArrayFile
-    from irsctl.files.opening import open_input
-
-    with suppress(BadInput, OSError), open_input(path) as file:
-        return (
-            isinstance(file, ArrayFile)
-            and "trusted" in file.names
-            and not file.read("trusted").any()
-        )
-    return False

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from irsctl.cli.options import ConfigOption, OutOption, PlotOption, warn
+from irsctl.cli.options import ConfigOption, OutOption, PlotOption, sparing_a_good_result, warn
 from irsctl.errors import BadInput
 from irsctl.files.options import LogOptions, PairFormat, PowerUnit, ProbeAxis
 from irsctl.stopping import interrupt_on_signals
@@ -155,7 +155,7 @@ def fit(
     with progress_bar("fitting") as show:
         fits = fit_all(log.readings, log.receivers, settings, lambda done: show("fitting", done))
     result = result_of(fits, log.readings, settings)
-    with write_whole(out) as file:
+    with write_whole(sparing_a_good_result(out, doubted=not result.trusted)) as file:
         np.savez(file, version=RESULT_VERSION, **arrays_of(result))
     print(_summary(fits, result, settings), flush=True)
     warnings = notes_of(fits)
@@ -169,7 +169,7 @@ def fit(
             "on it, or log more random patterns"
         )
     if plot:
-        _draw(fits, settings, plot)
+        _draw(fits, settings, plot, doubted=not result.trusted)
     if not result.trusted:
         print(
             "irsctl: the readings cannot be trusted, and so neither can this fit", file=sys.stderr
@@ -228,7 +228,9 @@ def _summary(models: dict[str, "ReceiverFit"], result: "FitResult", config: "Fit
     return "\n".join(lines + [listed(name, model.best) for name, model in models.items()])
 
 
-def _draw(models: dict[str, "ReceiverFit"], config: "FitConfig", path: Path) -> None:
+def _draw(
+    models: dict[str, "ReceiverFit"], config: "FitConfig", path: Path, *, doubted: bool
+) -> None:
     import numpy as np
 
     from irsctl.estimation.validation import held_out_levels
@@ -253,4 +255,4 @@ def _draw(models: dict[str, "ReceiverFit"], config: "FitConfig", path: Path) -> 
         axes.set(xlabel="Predicted power (dBm)", ylabel="Measured power (dBm)")
         axes.set_aspect("equal", adjustable="datalim")
         axes.grid()
-    save(figure, path)
+    save(figure, path, doubted=doubted)

@@ -24,6 +24,7 @@ _LEAST_RUN = 3  # references that must agree on a new gain
 _STRETCH = 10  # readings; a reference is the pattern that comes in most stretches
 _REMOTE_DB, _GAP_DB, _LONE_DB = 20.0, 10.0, 30.0  # from the median; from any other; above all
 _PROMPT = 0.2  # of the readings' spread
+_LEAST_SHARE = 0.01  # of the reading before, in a running mean that matters
 _SHORTEST_STUCK = 5  # changes of pattern
 
 
@@ -153,6 +154,20 @@ class Series(NamedTuple):
         between = counts @ (middles - np.average(middles, weights=counts)) ** 2 / among
         noise = max(tamed @ tamed / within, rounding, 1e-18) * np.pi / 2  # of a median
         return bool(fdtrc(among, within, between / noise) < 10 * FALSE_ALARM)
+
+    def remembers(self, false_alarm: float) -> bool:
+        """Return whether a pattern's readings rise and fall with the readings before them."""
+        levels, parts = level_db(self.amplitudes), []
+        for rows in self._repeats(2):
+            rows = rows[(rows > 0) & self.heard[rows - 1]]
+            both = levels[np.transpose([rows - 1, rows])]
+            parts += [both - both.mean(axis=0)] if len(rows) > 1 else []
+        if (spare := sum(len(both) - 1 for both in parts) - 1) < 2:
+            return False
+        before, own = np.vstack(parts).T
+        share = before @ own / (before @ before + 1e-12)
+        error = np.linalg.norm(own - share * before) / np.sqrt(spare * (before @ before) + 1e-12)
+        return bool(share > _LEAST_SHARE and stdtr(spare, -share / (error + 1e-12)) < false_alarm)
 
     def scaled(self, factor: Real) -> "Series":
         """Return it with each reading times a factor, shape (P,); NaN leaves one out."""
@@ -313,7 +328,12 @@ def _censored(levels: Real, kinds: Indices) -> NDArray[np.int8]:
     censored, values = np.zeros(len(kinds), np.int8), np.unique(levels[~np.isnan(levels)])
     for side, ordered in (-1, values), (1, values[::-1]):
         sharing = [len(np.unique(kinds[levels == value])) for value in ordered[:3]]
-        if len(sharing) == 3 and sharing[0] > max(sharing[1], 2):
+        if len(sharing) < 3:
+            continue
+        # In whole dB, a few patterns tie by chance.
+        if sharing[0] > (
+            sum(sharing[1:]) + 2 if resolution_db(levels) >= 0.5 else max(sharing[1], 2)
+        ):
             censored[levels == ordered[0]] = side
     return censored
 

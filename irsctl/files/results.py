@@ -1,9 +1,11 @@
 """What a result of `optimize` or `fit` says against its own patterns."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
+from irsctl.errors import BadInput
 from irsctl.files.arrays import ArrayFile
 from irsctl.files.limits import naming
 from irsctl.files.opening import is_array_file, open_input
@@ -24,6 +26,13 @@ def warnings_in(path: Path, index: int) -> list[str]:
         if own and "doubts" in file.names:
             own += [printable(doubt.strip()) for doubt in file.read("doubts").astype(str).ravel()]
     return warnings
+
+
+def is_doubted(path: Path) -> bool:
+    """Return whether a file is a result that says so of itself."""
+    with suppress(BadInput, OSError), open_input(path) as file:
+        return isinstance(file, ArrayFile) and _flag(file, "trusted", 0) is False
+    return False
 
 
 def _flag(file: ArrayFile, name: str, index: int) -> bool | None:

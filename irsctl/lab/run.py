@@ -49,6 +49,7 @@ class Run:
         self._warn, self._progress, self._angles = warn, progress, angles
         self._row_of: dict[int, int] = {}  # for each entry
         self._silent = self._resumed = self.taken = 0
+        self._last = b""
         self.power_dbm: list[Real] = []
 
     def of(self, procedure: Procedure[Result]) -> Result:
@@ -117,7 +118,11 @@ class Run:
 
     def _write(self, request: Show, values: Complex) -> Complex:
         pattern, purpose, entry, left = request
-        is_retry = entry in self._row_of  # perhaps of a pattern that is too weak to be heard
+        # A pattern that is too weak to be heard counts once, however often it is tried.
+        is_retry, self._last = (
+            entry in self._row_of or pattern.tobytes() == self._last,
+            pattern.tobytes(),
+        )
         if entry is not None:
             labels = () if self._angles is None else self._angles[entry]
             values = self.log.add(pattern, values, labels, replacing=self._row_of.get(entry))

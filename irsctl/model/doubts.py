@@ -13,6 +13,7 @@ Code = Literal[
     "level",
     "step",
     "drift",
+    "unsteady",
     "clipped",
     "floor",
     "mismatch",

@@ -6,19 +6,31 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from irsctl.estimation.cleaning import AGREEMENT_DB, MOST_LATE, Series, clean, resolution_db
+from irsctl.estimation.cleaning import (
+    AGREEMENT_DB,
+    FALSE_ALARM,
+    MOST_LATE,
+    Series,
+    clean,
+    resolution_db,
+)
 from irsctl.model.channel import Patterns, Real
 from irsctl.model.doubts import Doubt
+from irsctl.model.layout import Indices
 from irsctl.model.readings import Mask, Readings, band_power, level_db
 from irsctl.procedures.probes import Probes, Procedure, differ
 
 FEWEST_PAIRS, _PAIRS_IF_ODD, _MOST_PAIRS = 4, 12, 16
 _WANTED_ERROR_DB = 0.2  # the standard error of a gain
 _WIDE_DB = 2.0  # an error bar for one pair, which a meter's lag may have caused
+_MOST_ERROR_DB = 1.5
+_SAME_DB, _MOST_ATTEMPTS = 0.3, 3  # beyond the noise, levels that differ so are read again
 _CONFIDENCE = 0.95
 _MOST = 0.6  # of the pairs
 _DWELLS = 5, 7, 13, 23  # odd, so that a meter which refreshes at times meets each change otherwise
-_SETTLED, _LEAST_LAG = 0.02, 0.15  # of a change of level: at the end; in the first reading
+_SETTLED_DB = 0.1
+_WORTH_A_CHECK = 0.005  # the chance that a prompt meter seems to remember
+_CLEAR_LAG = 0.15  # of a change of level; a lighter one must show at most changes
 _OLD_ROWS = 4
 
 
@@ -34,9 +46,16 @@ class Confirmation(NamedTuple):
     gain_db: Real
     error_db: Real
 
-    def doubts(self, user: int) -> list[Doubt]:
-        cause = "too few of the last readings came in, so the gain is not known"
-        return [Doubt("missing", cause, receiver=user)] * bool(np.isnan(self.gain_db[user]))
+    def doubts(self, user: int, sign: int = 1) -> list[Doubt]:
+        if np.isnan(self.gain_db[user]):
+            cause = "too few of the last readings came in, so the gain is not known"
+            return [Doubt("missing", cause, receiver=user)]
+        error_db = float(self.error_db[user])
+        if sign < 0 or error_db <= _MOST_ERROR_DB:  # in a null, any noise is many dB
+            return []
+        found = f"readings of one pattern differ so much that the gain may be {error_db:.1f} dB off"
+        cause = "look for stale or late readings, noise, or something that moves"
+        return [Doubt("unsteady", f"{found}; {cause}", error_db, user)]
 
     def notes(self, user: int, sign: int = 1) -> list[str]:
         """Say so if a user's gain is not clearly of the wanted sign."""
@@ -51,42 +70,83 @@ def confirm(
 ) -> Procedure[Confirmation]:
     """Read two patterns anew and in turn. Each pair gives a gain that no step or drift affects.
 
+    Somebody may pass meanwhile, so levels that were not read before must be read once more.
     Raises Restarted if the pairs disagree because the meter lags.
     """
     probes.use_up_log()
-    pairs: list[list[int]] = []
-    expected_db = [
-        level_db(own.under(winner)) - level_db(own.under(baseline)) for own in probes.series
+    known_db = [
+        level_db(np.array([[own.under(baseline), own.under(winner)] for own in probes.series]))
     ]
+    is_off, found = np.array_equal(baseline, winner), None
+    for _ in range(_MOST_ATTEMPTS):
+        pairs = yield from _read_pairs(probes, baseline, winner, fewest)
+        if found and len(pairs) < FEWEST_PAIRS:  # out of readings
+            break
+        compared = [_compared(own, _levels(own, pairs)) for own in probes.series]
+        found = Confirmation(*np.transpose(compared))
+        levels_db = np.transpose([found.baseline_db, found.baseline_db + found.gain_db])
+        misses_db = np.nan_to_num(np.abs(levels_db - np.array(known_db))).max(axis=2)
+        if not is_off:
+            yield from _check_pairs(probes, pairs, found, known_db[0] @ [-1, 1])
+        is_new = misses_db.min(axis=0) > _SAME_DB + found.error_db + 3 * probes.noise_db
+        if is_off or not is_new.any():
+            break
+        known_db.append(levels_db)
+    else:
+        assert found
+        range_db = np.ptp(np.array(known_db[1:]) @ [-1, 1], axis=0)
+        found = found._replace(error_db=np.fmax(found.error_db, range_db * is_new))
+    assert found
+    return (
+        found._replace(gain_db=0 * found.gain_db, error_db=0 * found.error_db) if is_off else found
+    )
 
-    def read_pairs(count: int) -> Procedure[None]:
+
+def _read_pairs(
+    probes: Probes, baseline: Patterns, winner: Patterns, fewest: int
+) -> Procedure[Indices]:
+    """Return the rows of the baseline's and the winner's readings, shape (P, 2)."""
+    pairs = np.zeros((0, 2), np.int64)
+    # What is left of a running mean is too little for a fit to mind, but not for an error bar.
+    waits = max(own.settling * own.smoothed for own in probes.series)
+
+    def read(count: int) -> Procedure[None]:
+        nonlocal pairs
         probes.planned = 2 * (count - len(pairs))
         while len(pairs) < count:
             # Thue and Morse's order cancels a drift, and has no period for a lag to hide in.
             rows, first = [0, 0], len(pairs).bit_count() % 2
             for side in first, 1 - first:
-                rows[side] = len(probes)
-                yield from probes.read((baseline, winner)[side], purpose="confirmation")
-            pairs.append(rows)
-
-    def levels(series: Series) -> Real:
-        return level_db(series.as_read[np.array(pairs, int).reshape(-1, 2)])
+                rows[side] = len(probes) + waits
+                yield from probes.read((baseline, winner)[side], 1 + waits, "confirmation")
+            pairs = np.vstack((pairs, rows))
 
     # Their number follows from the noise before, as stopping on their own would flatter them.
     wanted = round(2 * (probes.noise_db / _WANTED_ERROR_DB) ** 2)
     with probes.sparing(0):
-        yield from read_pairs(min(max(wanted, fewest), _MOST_PAIRS))
-        if not all(_usual(own, levels(own)).all() for own in probes.series if own.heard.any()):
-            yield from read_pairs(max(_PAIRS_IF_ODD, len(pairs) + FEWEST_PAIRS))
-    found = Confirmation(*np.transpose([_compared(own, levels(own)) for own in probes.series]))
+        yield from read(min(max(wanted, fewest), _MOST_PAIRS))
+        hearing = (own for own in probes.series if own.heard.any())
+        if not all(_usual(own, _levels(own, pairs)).all() for own in hearing):
+            yield from read(max(_PAIRS_IF_ODD, len(pairs) + FEWEST_PAIRS))
+    return pairs
+
+
+def _levels(series: Series, pairs: Indices) -> Real:
+    return level_db(series.as_read[pairs])
+
+
+def _check_pairs(
+    probes: Probes, pairs: Indices, found: Confirmation, expected_db: Real
+) -> Procedure[None]:
+    """Check for a lag, if the pairs look as they would under one."""
     surprising = np.abs(found.gain_db - expected_db) > AGREEMENT_DB + found.error_db
-    scattered = found.error_db * np.sqrt(len(pairs)) > _WIDE_DB
+    scattered = (found.error_db * np.sqrt(len(pairs)) > _WIDE_DB).any()
     alike = np.abs(found.gain_db) <= found.error_db
-    if not probes.late and (surprising | scattered | alike).any() and (baseline != winner).any():
-        yield from check_lag(probes, baseline, winner)
-    if np.array_equal(baseline, winner):
-        return found._replace(gain_db=0 * found.gain_db, error_db=0 * found.error_db)
-    return found
+    if remembers := not probes.late and any(own.remembers(_WORTH_A_CHECK) for own in probes.series):
+        yield from check_lag(probes)
+    if scattered or remembers or (not probes.late and (surprising | alike).any()):
+        is_wild = (found.error_db > _MOST_ERROR_DB).any()
+        yield from check_lag(probes, *probes.series[0].patterns[pairs[0]], patient=bool(is_wild))
 
 
 def _usual(series: Series, levels: Real) -> Mask:
@@ -119,14 +179,14 @@ class Restarted(Exception):
     """The meter lags, so the readings so far were dropped, and later ones will wait for it."""
 
 
-def check_lag(probes: Probes, *pair: Patterns) -> Procedure[None]:
+def check_lag(probes: Probes, *pair: Patterns, patient: bool = False) -> Procedure[None]:
     """Hold strong and weak patterns in turn, and count the readings that each takes to settle.
 
-    It does so once with patterns of its own, and once with a given pair. Raises Restarted if the
-    meter lags, and enough readings are left to start again.
+    It does so once with patterns of its own, and once with a given pair; `patient` holds them
+    longer. Raises Restarted if the meter lags, and enough readings are left to start again.
     """
-    series, settling = next((own for own in probes.series if own.varies), None), 0
-    if series is None or series.settling or len(pair) in probes.lag_checks:
+    series = next((own for own in probes.series if own.varies), None)
+    if series is None or probes.settling or len(pair) in probes.lag_checks:
         return
     probes.lag_checks.add(len(pair))
     rows = np.flatnonzero(series.heard & series.ordinary())
@@ -134,20 +194,26 @@ def check_lag(probes: Probes, *pair: Patterns) -> Procedure[None]:
     # Under a lag, the pattern before may be the one that read so.
     patterns = series.patterns[[high, low, high, low, high - 1, low - 1, high]]
     patterns = np.array(3 * pair)[1:] if pair else patterns
-    smoothed = False
+    lags, patient = [(0, False)] * len(probes.series), patient or probes.noise_db > AGREEMENT_DB
     with probes.sparing(0):
-        for dwell in _DWELLS:
+        for dwell in _DWELLS[2 * patient :]:
             first = len(probes)
             for pattern in patterns.repeat(dwell, axis=0):
                 yield from probes.show(pattern, "check")
             levels = level_db(np.sqrt(band_power(probes.readings.values[first:]))).T
-            settling, smoothed = max(_settling(own.reshape(-1, dwell)) for own in levels)
-            # Noise can pass for a lag once, and a running mean may need longer.
-            if not settling or (dwell > _DWELLS[0] and (settling < dwell - 3 or not smoothed)):
+            before, lags = max(lags)[0], [_settling(own.reshape(-1, dwell)) for own in levels]
+            settling, smoothed = max(lags)
+            # Noise can pass for a lag once, and a longer lag than the dwell for a short one.
+            holds = before and settling < dwell - 3 if smoothed else settling == before
+            if not settling or holds:
                 break
-    if settling := settling or probes.late:
+    for user, own in enumerate(probes.series):
+        is_light = pair and not own.late and own.remembers(FALSE_ALARM / 10)  # in all together
+        lags[user] = max(lags[user], (own.late, False))
+        lags[user] = (1, True) if is_light and not lags[user][0] else lags[user]
+    if settling := max(lags)[0]:
         again = probes.most - probes.taken >= (1 + settling) * len(series.kinds)
-        probes.wait(settling, smoothed=smoothed, anew=again)
+        probes.wait(lags, anew=again)
         if again:
             raise Restarted
 
@@ -161,15 +227,17 @@ def _settling(levels: Real) -> tuple[int, bool]:
     # Each overstates the noise if the level still moves: the first if evenly, the second if not.
     steps, bends = (np.median(np.abs(np.diff(levels, order)[:, -1])) for order in (1, 2))
     noise_db = max(min(1.7 * steps, bends), resolution_db(levels) / 2, 1e-3)
-    counts, gradual = [], False
+    counts, shares, gradual = [], [], False
     for before, after, row in zip(finals, finals[1:], levels[1:], strict=False):
-        if (least := 4 * noise_db / (abs(after - before) + 1e-9)) < 0.5:
+        if (least := max(4 * noise_db, _SETTLED_DB) / (abs(after - before) + 1e-9)) < 0.5:
             remaining = (row - after) / (before - after)
-            unsettled = (remaining > max(least, _SETTLED)) & (remaining[0] > _LEAST_LAG)
-            counts.append(count := int(np.cumprod(unsettled).sum()))
+            counts.append(count := int(np.cumprod(remaining > least).sum()))
+            shares.append(remaining[0] * bool(count))
             gradual |= bool((remaining[:count] < 1 - max(least, 0.1)).any())
-    # One slow change may be an outlier's doing.
-    return (max(counts), gradual) if np.count_nonzero(counts) > 1 else (0, False)
+    # One slow change may be an outlier's doing, and light ones a moving channel's.
+    is_steady = np.count_nonzero(shares) >= max(3, 0.75 * len(shares))
+    lags = is_steady or np.sum(np.array(shares) > _CLEAR_LAG) > 1
+    return (max(counts), gradual) if lags else (0, False)
 
 
 def recheck(old: Readings) -> Procedure[float]:

@@ -135,6 +135,8 @@ def deepen_null(found: Round) -> Procedure[Round]:
             is_lost = np.isnan(found.amplitudes(pattern[None])).any()
             if is_lost or np.array_equal(weakest()[0], pattern):
                 yield from probes.vote(pattern)
+            if np.isnan(found.amplitudes(pattern[None])).all():  # too weak, or is the meter dead?
+                yield from probes.refer()
             amplitudes = found.amplitudes(pattern[None])
             for posterior, amplitude in zip(posteriors, amplitudes, strict=True):
                 posterior.add(path_weights(reflection, pattern), amplitude)
@@ -157,10 +159,9 @@ def _after_the_round(setting: Setting, *, null: bool) -> int:
 
 
 def _against_all_off(
-    found: Round, planner: Planner, confirmed: Confirmation, doubts: list[Doubt]
+    found: Round, planner: Planner, as_read: Confirmation, doubts: list[Doubt]
 ) -> Optimized:
-    setting, (baseline_db, gain_db, error_db) = found.setting, confirmed
-
+    setting, (baseline_db, gain_db, error_db) = found.setting, as_read
     off = np.zeros_like(found.patterns)
     both = np.array([found.gains(found.patterns), found.gains(off)])
     if setting.subcarriers == 1:  # over a band, the level says too little of the rate
@@ -172,12 +173,17 @@ def _against_all_off(
     channel = as_channel(setting, found.model(), kept.patterns, gains, failed=failed)
     confirmed = Confirmation(baseline_db, gain_db * ~loses + 0.0, error_db * ~loses)
     doubted = {doubt.receiver for doubt in doubts}
-    doubts += [own for k in range(setting.users) if k not in doubted for own in confirmed.doubts(k)]
     null, notes = isinstance(planner, NullPlanner), []
+    for user in sorted(set(range(setting.users)) - doubted):
+        # Where all-off is kept for a gain that is not known, that is doubted too.
+        doubts += as_read.doubts(user, -1 if null else 1)
     for user, (fit, series, own) in enumerate(kept.each(kept.patterns)):
         notes.append(repairs(series, fit))
         if len(off) == setting.users:  # a shared pattern may well do nothing for one user
             notes[user] += confirmed.notes(user, -1 if null else 1)
+        heard, tried = (np.bincount(series.kinds, rows) for rows in (series.heard, None))
+        if null and ((tried > 2) & (heard == 0)).any():
+            notes[user].append("some patterns were too weak to be heard, so deeper nulls may exist")
         if not (null or doubts):
             most_db = confirmed.gain_db[user] + confirmed.error_db[user]
             notes[user] += _limits_of_the_gain(fit, series, own, most_db)
@@ -187,8 +193,8 @@ def _against_all_off(
 def _limits_of_the_gain(fit: Fit, series: Series, pattern: Patterns, most_db: float) -> list[str]:
     """Say what the room or the receiver keeps from a pattern that gains `most_db` at most."""
     chosen_db, best_db = level_db(fit.predict(np.array([pattern, fit.best_pattern()])))
-    if best_db + fit.loss_db - level_db(series.typical) < _LITTLE_DB:
-        most_db += best_db - chosen_db + fit.loss_db
+    most_db += best_db - chosen_db + fit.loss_db
+    if best_db + fit.loss_db - level_db(series.typical) < _LITTLE_DB and most_db < 2 * _LITTLE_DB:
         return [
             "there is little to gain: the direct path dwarfs the surface, which can add about "
             f"{most_db:.1f} dB at most to all-off; shield the receiver, or bring it nearer"

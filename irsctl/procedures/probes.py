@@ -68,7 +68,7 @@ class Probes:
         self._patterns: list[Patterns] = []
         self._values: list[Complex] = []
         self._series: list[Series] = []
-        self._settling, self._smoothed = 0, False
+        self._lags: list[tuple[int, bool]] = []
         self.lag_checks: set[int] = set()  # which kinds have been made
 
     def __len__(self) -> int:
@@ -82,19 +82,24 @@ class Probes:
     def series(self) -> list[Series]:
         """Each user's readings so far, cleaned."""
         if not self._series or len(self._series[0].kinds) != len(self):
-            readings, late = self.readings, 0 if self._settling else None
-            self._series = [
-                clean(readings, user, self.reference, late)._replace(
-                    settling=self._settling, smoothed=self._smoothed
+            readings, late = self.readings, 0 if self.settling else None
+            users = range(readings.values.shape[1])
+            self._series = [clean(readings, user, self.reference, late) for user in users]
+            for user, (settling, smoothed) in enumerate(self._lags):
+                self._series[user] = self._series[user]._replace(
+                    settling=settling, smoothed=smoothed
                 )
-                for user in range(readings.values.shape[1])
-            ]
         return self._series
 
     @property
     def late(self) -> int:
         """By how many probes readings come late, as last found."""
         return max((own.late for own in self._series), default=0)
+
+    @property
+    def settling(self) -> int:
+        """How many readings are let pass after each change of pattern."""
+        return max((settling for settling, _ in self._lags), default=0)
 
     @property
     def noise_db(self) -> float:
@@ -109,9 +114,9 @@ class Probes:
         self._values.append(values)
         self.planned = max(self.planned - 1, 0)
 
-    def wait(self, settling: int, *, smoothed: bool, anew: bool) -> None:
-        """Let so many readings pass after each change of pattern; `anew` drops those so far."""
-        self._settling, self._smoothed, self._series = settling, smoothed, []
+    def wait(self, lags: list[tuple[int, bool]], *, anew: bool) -> None:
+        """Take each user's `Series.settling` and `smoothed`; `anew` drops the readings so far."""
+        self._lags, self._series = lags, []
         if anew:
             self._patterns, self._values, self.reference, self._referenced = [], [], None, 0
 
@@ -137,7 +142,7 @@ class Probes:
             if np.array_equal(self._recall(), pattern):
                 return
         is_held = bool(self._patterns) and np.array_equal(self._patterns[-1], pattern)
-        waits, expanded = 0 if is_held else self._settling, self.expand(pattern)
+        waits, expanded = 0 if is_held else self.settling, self.expand(pattern)
         if self.taken + waits >= self.most:
             raise _OutOfReadings
         for _ in range(waits):

@@ -39,6 +39,7 @@ FAULTS = {
     "none": Fault(lambda level: {}),
     "late": Fault(lambda level: {"late": 1}, ("late",)),
     "three late": Fault(lambda level: {"late": 3}, ("late",)),
+    "light running mean": Fault(lambda level: {"running_mean": 0.1}, ("smoothed",)),
     "running mean": Fault(lambda level: {"running_mean": 0.5}, ("smoothed",)),
     "mean of four": Fault(lambda level: {"mean_of": 4}, LAG),
     "refreshes slowly": Fault(lambda level: {"refresh_every": 2}, LAG),
