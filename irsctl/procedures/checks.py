@@ -204,8 +204,7 @@ def check_lag(probes: Probes, *pair: Patterns, patient: bool = False) -> Procedu
             before, lags = max(lags)[0], [_settling(own.reshape(-1, dwell)) for own in levels]
             settling, smoothed = max(lags)
             # Noise can pass for a lag once, and a longer lag than the dwell for a short one.
-            holds = before and settling < dwell - 3 if smoothed else settling == before
-            if not settling or holds:
+            if (before and settling < dwell - 3) if smoothed else settling == before:
                 break
     for user, own in enumerate(probes.series):
         is_light = pair and not own.late and own.remembers(FALSE_ALARM / 10)  # in all together
@@ -237,7 +236,14 @@ def _settling(levels: Real) -> tuple[int, bool]:
     # One slow change may be an outlier's doing, and light ones a moving channel's.
     is_steady = np.count_nonzero(shares) >= max(3, 0.75 * len(shares))
     lags = is_steady or np.sum(np.array(shares) > _CLEAR_LAG) > 1
-    return (max(counts), gradual) if lags else (0, False)
+    if lags:
+        return max(counts), gradual
+    # Small changes show only together, and only if the old level stays in full.
+    changes = np.diff(finals)
+    if np.sum(seen := np.abs(changes) > 3 * noise_db + _SETTLED_DB) < 3:
+        return 0, False
+    remaining = ((finals[1:, None] - levels[1:]).T / np.where(seen, changes, 1))[:, seen]
+    return int(np.cumprod(np.percentile(remaining, 25, axis=1) > 0.6).sum()), False
 
 
 def recheck(old: Readings) -> Procedure[float]:

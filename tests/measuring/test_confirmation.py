@@ -41,7 +41,9 @@ def test_somebody_who_passes_during_the_last_readings_does_not_set_the_gain(seed
         return dbm[-1] - (2 if pattern.any() else 6) * (last - 8 < len(dbm) <= last)
 
     _, error_db, found, readings = swept(seed, meter)
-    assert error_db < 0.3 and not found.doubts and readings > last
+    assert error_db < 0.3
+    assert not found.doubts
+    assert readings > last
 
 
 def test_a_gain_that_never_repeats_is_doubted():
@@ -55,13 +57,16 @@ def test_a_gain_that_never_repeats_is_doubted():
 def test_a_sweep_waits_for_a_meter_that_is_later_than_any_shift_allows_for(late):
     for seed in range(3):
         loss_db, error_db, found, _ = swept(seed, lambda dbm, _: dbm[max(len(dbm) - 1 - late, 0)])
-        assert loss_db < 0.3 and error_db < 0.5 and codes(found) & {"late", "smoothed"}
+        assert loss_db < 0.3
+        assert error_db < 0.5
+        assert codes(found) & {"late", "smoothed"}
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_few_percent_of_the_reading_before_are_found(seed):
     _, error_db, found, _ = swept(seed, lambda dbm, _: 0.95 * dbm[-1] + 0.05 * dbm[-2:][0])
-    assert error_db < 0.3 and codes(found) == {"smoothed"}
+    assert error_db < 0.3
+    assert codes(found) == {"smoothed"}
 
 
 def test_only_the_receiver_that_is_late_is_blamed():

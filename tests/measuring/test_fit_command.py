@@ -189,6 +189,14 @@ def test_faulty_readings_are_put_right_and_named(fault):
     assert named in "".join(fit.notes)
 
 
+def test_a_doubted_fit_spares_a_good_one(fit, tmp_path):
+    good = fit(RANDOM, users=[0])[1]
+    shown, kept, _ = fit(RANDOM, users=[0], follows=0)
+    assert shown.exit_code == 1
+    assert np.array_equal(kept["cascaded"], good["cascaded"])
+    assert not np.load(tmp_path / "out.doubted.npz")["trusted"]
+
+
 @pytest.mark.parametrize("noise_db", [0, 0.1])
 def test_readings_that_do_not_follow_the_surface_fail_the_command(fit, noise_db):
     shown, result, _ = fit(RANDOM, users=[0], noise_db=noise_db, follows=0)
