@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from irsctl.cli.options import ConfigOption, PlotOption, check_outputs, sparing_a_good_result, warn
+from irsctl.cli.options import ConfigOption, PlotOption, check_outputs, warn
 from irsctl.errors import RateOutOfReach
 from irsctl.files.options import ProbeAxis
 from irsctl.stopping import interrupt_on_signals
@@ -212,6 +212,7 @@ def _print_log(readings: int, config: "Config", log: Path) -> None:
 def _save(result: "Optimum", path: Path) -> None:
     import numpy as np
 
+    from irsctl.files.results import is_worth_keeping
     from irsctl.storage.writing import write_whole
 
     arrays: dict[str, Any] = {"h": result.h[None], "cascaded": result.cascaded[None]}
@@ -219,7 +220,10 @@ def _save(result: "Optimum", path: Path) -> None:
         arrays[name] = getattr(result, name)
     arrays |= {"trusted": not result.doubts, "doubts": np.array(result.doubts, str)}
     arrays["run"] = json.dumps(result.run)
+    if result.doubts and is_worth_keeping(path):
+        kept, path = path, path.with_stem(f"{path.stem}.doubted")
+        warn(printable(f"this result is doubted, so {kept} stays as it was; it is in {path}"))
     if result.decision and len(result.h) > 1:
         arrays |= {name: getattr(result.decision, name) for name in ("power_w", "share", "rate")}
-    with write_whole(sparing_a_good_result(path, doubted=bool(result.doubts))) as file:
+    with write_whole(path) as file:
         np.savez(file, version=RESULT_VERSION, **arrays)

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from irsctl.cli.options import ConfigOption, OutOption, PlotOption, sparing_a_good_result, warn
+from irsctl.cli.options import ConfigOption, OutOption, PlotOption, warn
 from irsctl.errors import BadInput
 from irsctl.files.options import LogOptions, PairFormat, PowerUnit, ProbeAxis
 from irsctl.stopping import interrupt_on_signals
-from irsctl.text import quote
+from irsctl.text import printable, quote
 
 if TYPE_CHECKING:
     from irsctl.config.loading import FitConfig
@@ -116,6 +116,7 @@ def fit(
     from irsctl.cli.progress import progress_bar
     from irsctl.config.loading import load_fit_config
     from irsctl.files.logs import read_log
+    from irsctl.files.results import is_worth_keeping
     from irsctl.offline.fitting import arrays_of, fit_all, notes_of, result_of
     from irsctl.storage.writing import PICTURES, check_output, file_kind, write_whole
 
@@ -155,7 +156,10 @@ def fit(
     with progress_bar("fitting") as show:
         fits = fit_all(log.readings, log.receivers, settings, lambda done: show("fitting", done))
     result = result_of(fits, log.readings, settings)
-    with write_whole(sparing_a_good_result(out, doubted=not result.trusted)) as file:
+    if not result.trusted and is_worth_keeping(out):  # programs read `trusted` from --out itself
+        kept = out.replace(out.with_stem(f"{out.stem}.earlier"))
+        warn(printable(f"this fit is doubted, so the earlier {out} was kept as {kept}"))
+    with write_whole(out) as file:
         np.savez(file, version=RESULT_VERSION, **arrays_of(result))
     print(_summary(fits, result, settings), flush=True)
     warnings = notes_of(fits)

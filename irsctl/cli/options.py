@@ -58,18 +58,6 @@ def open_web_server(bind: str | None) -> "WebServer":
     return server
 
 
-def sparing_a_good_result(path: Path, *, doubted: bool) -> Path:
-    """Return where to write a result, so that a doubted one replaces no other."""
-    from irsctl.files.results import is_doubted
-    from irsctl.text import printable
-
-    if not doubted or not path.exists() or is_doubted(path):
-        return path
-    beside = path.with_stem(f"{path.stem}.doubted")
-    warn(printable(f"this result is doubted, so {path} stays as it was; it is in {beside}"))
-    return beside
-
-
 def warn(message: str) -> None:
     sys.stdout.flush()
     print(f"irsctl: warning: {message}", file=sys.stderr)

@@ -25,6 +25,7 @@ _STRETCH = 10  # readings; a reference is the pattern that comes in most stretch
 _REMOTE_DB, _GAP_DB, _LONE_DB = 20.0, 10.0, 30.0  # from the median; from any other; above all
 _PROMPT = 0.2  # of the readings' spread
 _LEAST_SHARE = 0.01  # of the reading before, in a running mean that matters
+_MANY_LEVELS = 10
 _SHORTEST_STUCK = 5  # changes of pattern
 
 
@@ -242,7 +243,13 @@ def _reference_of(patterns: Patterns) -> Patterns | None:
 def resolution_db(levels: Real) -> float:
     """Return the step to which levels in dB were rounded, or less."""
     gaps = np.diff(np.unique(levels[~np.isnan(levels)].round(6)))
-    return min(float(gaps.min()), 2.0) if len(gaps) else 0.0
+    if len(gaps) >= _MANY_LEVELS:
+        return min(float(gaps.min()), 2.0)
+    # A few levels lie far apart anyway, so only a usual step counts.
+    steps = [
+        step for step in (1.0, 0.5) if np.allclose(gaps, (gaps / step).round() * step, atol=0.01)
+    ]
+    return min(float(gaps.min()), max(steps, default=0.1)) if len(gaps) else 0.0
 
 
 def _without_spoilt_subcarriers(values: Complex) -> tuple[Complex, Indices]:

@@ -28,11 +28,11 @@ def warnings_in(path: Path, index: int) -> list[str]:
     return warnings
 
 
-def is_doubted(path: Path) -> bool:
-    """Return whether a file is a result that says so of itself."""
+def is_worth_keeping(path: Path) -> bool:
+    """Return whether a file is there, and is not a result that was doubted."""
     with suppress(BadInput, OSError), open_input(path) as file:
-        return isinstance(file, ArrayFile) and _flag(file, "trusted", 0) is False
-    return False
+        return not (isinstance(file, ArrayFile) and _flag(file, "trusted", 0) is False)
+    return path.exists()
 
 
 def _flag(file: ArrayFile, name: str, index: int) -> bool | None:

@@ -77,3 +77,8 @@ def test_only_the_receiver_that_is_late_is_blamed():
 def test_entries_that_tie_in_whole_db_are_not_taken_for_clipping():
     results = [swept(seed, lambda dbm, _: np.round(dbm[-1]), 0)[2] for seed in range(30)]
     assert sum("clipped" in codes(found) for found in results) <= 1
+
+
+def test_a_few_exact_levels_are_not_taken_for_coarse_rounding():
+    found = swept(0, lambda _, pattern: -60 - 7.3 * (not pattern.any()) - 3.1 * pattern[0], 0)[2]
+    assert found.confirmation.error_db < 0.1

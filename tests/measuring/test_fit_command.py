@@ -191,10 +191,9 @@ def test_faulty_readings_are_put_right_and_named(fault):
 
 def test_a_doubted_fit_spares_a_good_one(fit, tmp_path):
     good = fit(RANDOM, users=[0])[1]
-    shown, kept, _ = fit(RANDOM, users=[0], follows=0)
-    assert shown.exit_code == 1
-    assert np.array_equal(kept["cascaded"], good["cascaded"])
-    assert not np.load(tmp_path / "out.doubted.npz")["trusted"]
+    for _ in range(2):
+        assert not fit(RANDOM, users=[0], follows=0)[1]["trusted"]
+    assert np.array_equal(np.load(tmp_path / "out.earlier.npz")["cascaded"], good["cascaded"])
 
 
 @pytest.mark.parametrize("noise_db", [0, 0.1])
