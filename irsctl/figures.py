@@ -48,8 +48,6 @@ def save(figure: "Figure", path: Path, *, doubted: bool = False) -> None:
     """Write PNG, PDF or SVG, as the name ends. The same figure gives the same bytes."""
     kind = file_kind(path, *PICTURES)
     if doubted:  # a figure travels without the warnings
-        figure.supxlabel(
-            "These readings were doubted: do not rely on them", color=COLOURS[1], size=9
-        )
+        figure.supylabel("Doubted readings: do not rely on them", color=COLOURS[1], size=9)
     with write_whole(path) as file:
         figure.savefig(file, format=kind, dpi=150, metadata=_UNDATED.get(kind))
