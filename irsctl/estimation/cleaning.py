@@ -194,9 +194,18 @@ class Series(NamedTuple):
 
 
 def clean(
-    readings: Readings, receiver: int, reference: Patterns | None = None, late: int | None = None
+    readings: Readings,
+    receiver: int,
+    reference: Patterns | None = None,
+    late: int | None = None,
+    *,
+    moves: bool = False,
 ) -> Series:
-    """Put one receiver's readings right. What is not given of the last two is found from them."""
+    """Put one receiver's readings right. A reference or lateness not given is found from them.
+
+    Args:
+        moves: whether the channel does, so that the reference's drift is not that of the others.
+    """
     values, spoilt = _without_spoilt_subcarriers(readings.values[:, receiver])
     kinds, amplitudes = kinds_of(readings.patterns), _band_amplitudes(values)
     late = _lateness(level_db(amplitudes), kinds) if late is None else late
@@ -221,7 +230,7 @@ def clean(
     ).scaled(usable)
     reference = _reference_of(readings.patterns) if reference is None else reference
     rows = kinds[:0] if reference is None else series.rows_of(reference)
-    return _at_latest_gain(series, rows) if len(rows) >= _LEAST_RUN else series
+    return _at_latest_gain(series, rows, moves) if len(rows) >= _LEAST_RUN else series
 
 
 def kinds_of(patterns: Patterns) -> Indices:
@@ -345,13 +354,17 @@ def _censored(levels: Real, kinds: Indices) -> NDArray[np.int8]:
     return censored
 
 
-def _at_latest_gain(series: Series, references: Indices) -> Series:
+def _at_latest_gain(series: Series, references: Indices, moves: bool) -> Series:
     """Undo the steps and the drift that the reference's readings show."""
     levels = level_db(series.amplitudes[references])
     runs = _steady_runs(levels, resolution_db(level_db(series.amplitudes)))
     if not runs:
         return series
-    slope = _clear_slope([references[run] for run in runs], [levels[run] for run in runs])
+    slope = (
+        0.0
+        if moves
+        else _clear_slope([references[run] for run in runs], [levels[run] for run in runs])
+    )
     drift_db = slope * (np.arange(len(series.kinds)) - references[-1])
     levels = levels - drift_db[references]
     gains_db = np.array([levels[run].mean() for run in runs])

@@ -48,6 +48,7 @@ class Probes:
 
     Args:
         grouping: None if each group is one element.
+        moves: as for `clean`.
         logged: an earlier run's readings, which are used up before the meter is asked.
 
     Attributes:
@@ -58,9 +59,14 @@ class Probes:
     """
 
     def __init__(
-        self, grouping: Grouping | None, *, coherent: bool, logged: Readings | None = None
+        self,
+        grouping: Grouping | None,
+        *,
+        coherent: bool,
+        logged: Readings | None = None,
+        moves: bool = False,
     ) -> None:
-        self.grouping, self.coherent = grouping, coherent
+        self.grouping, self.coherent, self._moves = grouping, coherent, moves
         self.most, self.taken, self.planned = math.inf, 0, 0
         self.reference: Patterns | None = None
         self.reference_every, self._referenced = REFERENCE_EVERY, 0
@@ -84,7 +90,9 @@ class Probes:
         if not self._series or len(self._series[0].kinds) != len(self):
             readings, late = self.readings, 0 if self.settling else None
             users = range(readings.values.shape[1])
-            self._series = [clean(readings, user, self.reference, late) for user in users]
+            self._series = [
+                clean(readings, user, self.reference, late, moves=self._moves) for user in users
+            ]
             for user, (settling, smoothed) in enumerate(self._lags):
                 self._series[user] = self._series[user]._replace(
                     settling=settling, smoothed=smoothed

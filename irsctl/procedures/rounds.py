@@ -33,6 +33,7 @@ _MOST_TRIES = 4
 _SIGNS_OF_LAG = "smoothed", "mismatch", "misfit", "loss"
 _SURPRISE_DB = 0.35  # beyond the noise, a miss is worth another fit
 _RATE_NOISE_DB, _MOST_READINGS = 0.3, 15  # the chosen pattern's readings average to about the first
+_BRIEF_READINGS = 3
 _BAND_NOISE, _BAND_READINGS = 0.01, 3  # likewise on each subcarrier, as a share of the power
 _LEAST_PER_GROUP = 3  # readings, without which the full fit is no better than poor waves
 
@@ -257,8 +258,10 @@ def _measure(survey: Survey, patterns: Patterns, fewest: int = 1) -> Procedure[N
     for fit, _, own in each if survey.setting.subcarriers > 1 else ():
         noise = fit.detail.noise / (band_power(fit.response(own)) or 1) if fit.detail else 0
         wanted += _BAND_READINGS, noise / _BAND_NOISE
+    # Where the channel moves, its change passes for noise, and each reading ages the fit.
+    most = _BRIEF_READINGS if survey.setting.brief else _MOST_READINGS
     for pattern in np.unique(patterns, axis=0):
-        yield from probes.read(pattern, int(min(max(wanted), _MOST_READINGS)))
+        yield from probes.read(pattern, int(min(max(wanted), most)))
     for look in range(2):
         odd = ~(found.misses_db(patterns) <= AGREEMENT_DB + 2 * noise_db)
         odd &= [series.heard.any() for series in probes.series]

@@ -73,7 +73,7 @@ def reported_round(
     setting: Setting, planner: Planner, seed: int, report: Report
 ) -> Generator[Show | Channel, Complex, Round]:
     report.rest = 0.0
-    probes = Probes(setting.grouping, coherent=setting.coherent)
+    probes = Probes(setting.grouping, coherent=setting.coherent, moves=setting.brief)
     found = yield from sound(setting, planner, probes, seed)
     report.figures, report.doubts = found.figures(), found.doubts()
     report.fallbacks += found.fell_back

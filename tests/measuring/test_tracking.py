@@ -250,3 +250,9 @@ def test_a_tracked_run_with_a_reload_and_a_sudden_change_replays_exactly(tmp_pat
     result = irsctl("replay", record)
     assert (result.returncode, result.stdout.splitlines()) == (0, daemon.published)
     assert len(daemon.published) > 10
+
+
+def test_a_reference_that_fades_is_not_taken_for_a_drift_in_gain():
+    """In these channels it fades through the first round, and undoing that spoilt the fit."""
+    runs = [track(drifting.drifting(s, "weak", 3000, 1000)[:700], seed=s) for s in (3, 17, 33, 37)]
+    assert sum(run.doubted("the model").any() or run.doubted("lost").any() for run in runs) <= 1
