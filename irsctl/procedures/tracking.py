@@ -60,7 +60,7 @@ def _follow(
 ) -> Generator[Show | Channel, Complex, None]:
     """Go on until only a new round can help. The meter lags as it did in the round."""
     series, of_round = found.probes.series, report.doubts
-    lates, settling = [own.late for own in series], series[0].settling
+    lates, settling = [own.late for own in series], found.probes.settling
     can_clear = any(doubt.code not in ("late", "smoothed") for doubt in of_round)
     probes, answers = deque[_Probe](), deque[Complex]()
     while not (can_clear and tracker.followed >= _PROBES_IN_DOUBT):

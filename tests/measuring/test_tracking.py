@@ -256,3 +256,19 @@ def test_a_reference_that_fades_is_not_taken_for_a_drift_in_gain():
     """In these channels it fades through the first round, and undoing that spoilt the fit."""
     runs = [track(drifting.drifting(s, "weak", 3000, 1000)[:700], seed=s) for s in (3, 17, 33, 37)]
     assert sum(run.doubted("the model").any() or run.doubted("lost").any() for run in runs) <= 1
+
+
+@pytest.mark.parametrize("slow", [0, 1])
+def test_tracking_waits_for_whichever_receiver_is_slow(slow):
+    levels = []
+
+    def read(values, rng):
+        levels.append(abs(values))
+        amplitudes = abs(values) * 10 ** (rng.normal(0, 0.1, 2) / 20)
+        amplitudes[slow] = np.sqrt(amplitudes[slow] * levels[-2:][0][slow])
+        return amplitudes + 0j
+
+    gains = drifting.drifting(0, "weak", 2000, np.inf, 2)
+    run = track(gains, read, scheme="tdma", objective="max-min")
+    assert not run.sounding[-500:].any()
+    assert np.mean(np.diff(levels[-100:], axis=0) == 0) > 0.45
