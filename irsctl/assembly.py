@@ -65,8 +65,11 @@ def make_solver(config: Config) -> Solver:
     return fast_solver(phase_states, system.pattern_per_user, wide=system.subcarriers > 1)
 
 
-def make_targets(config: Config) -> Targets:
-    system = config.system
+def make_targets(config: Config, version: int | None = None) -> Targets:
+    """`version` is that of a recording which is to be repeated exactly."""
+    system, radio = config.system, config.radio
+    if version is not None and version < 4:
+        radio = radio._replace(one_order=False)
     return Targets(
         noma=system.scheme == "noma",
         max_min=system.objective == "max-min",
@@ -77,18 +80,19 @@ def make_targets(config: Config) -> Targets:
         burst_states=system.burst_states,
         tdma=system.scheme == "tdma",
         wide=system.subcarriers > 1,
+        radio=radio,
     )
 
 
-def make_policy(config: Config, *, as_version_1: bool = False) -> Policy:
+def make_policy(config: Config, version: int | None = None) -> Policy:
     if config.per_state:
-        return PerStatePolicy(make_targets(config))
+        return PerStatePolicy(make_targets(config, version))
     block_states = config.system.states_per_pattern
-    return AveragePolicy(make_targets(config), block_states, as_version_1=as_version_1)
+    return AveragePolicy(make_targets(config, version), block_states, version)
 
 
 def make_controller(
-    config: Config, start: Checkpoint | None = None, *, as_version_1: bool = False
+    config: Config, start: Checkpoint | None = None, version: int | None = None
 ) -> Controller:
     """Return a controller that carries on from `start`. Nothing is compiled after this."""
     system, surface = config.system, config.surface
@@ -106,7 +110,7 @@ def make_controller(
     if system.outage is not None:
         noma, reflection = system.scheme == "noma", setting.reflection
         margin = RateMargin(system.outage, system.users, system.noise_w, reflection, noma=noma)
-    policy = make_policy(config, as_version_1=as_version_1)
+    policy = make_policy(config, version)
     controller = Controller(setting, make_solver(config), policy, margin)
     tables = bool(setting.switch_margin or config.per_state or system.solver != "fast")
     compile_kernels(tables=tables, wide=system.subcarriers > 1)

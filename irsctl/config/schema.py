@@ -1,7 +1,9 @@
 """The whole configuration, and its smaller tables. Each description says what its key allows."""
 
+import math
 import os
 from collections.abc import Mapping
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -13,7 +15,7 @@ from irsctl.config.sockets import CsiTable, DecisionsTable, MetricsTable, Securi
 from irsctl.config.surface import SurfaceTable
 from irsctl.config.table import Conflict, Table
 from irsctl.model.channel import MAX_SUBCARRIERS, MAX_USERS, Size
-from irsctl.model.plan import PerUser, Scheme
+from irsctl.model.plan import ROUNDING_MARGIN, PerUser, Radio, Scheme
 from irsctl.text import counted
 
 
@@ -53,6 +55,11 @@ _Dbm = Annotated[float, Field(ge=-100, le=100, description="a number from -100 t
 _Rate = Annotated[float, Field(ge=0, le=1e6)]
 _Priority = Annotated[float, Field(ge=1e-3, le=1e3)]
 _STEADY_MARGIN = 0.005
+MAX_MCS_ROWS = 256
+_MCS = (
+    f"1 to {MAX_MCS_ROWS} rows of [least SINR in dB, bit/s/Hz], with SINRs from -60 to 100 and "
+    "rates from 0.000001 to 100, both rising"
+)
 
 
 class SystemTable(Table):
@@ -88,6 +95,36 @@ class SystemTable(Table):
         default=None, gt=0, le=1e9, description="a number above 0 and up to 1000000000"
     )
     tdma_frame_ms: float = Field(default=1, gt=0, le=1e4, description="above 0 and up to 10000")
+    mcs: list[list[float]] | None = Field(
+        default=None, min_length=1, max_length=MAX_MCS_ROWS, description=_MCS
+    )
+    sic_residual_db: float | None = Field(
+        default=None, ge=-200, lt=0, description="a number from -200 to below 0, such as -20"
+    )
+    peak_per: Literal["state", "slot"] = "state"
+    shortfall: Literal["scale", "drop"] = "scale"
+
+    @model_validator(mode="after")
+    def _table_rises(self) -> Self:
+        for number, row in enumerate(self.mcs or ()):
+            if len(row) != 2 or not (-60 <= row[0] <= 100 and 1e-6 <= row[1] <= 100):
+                raise Conflict(f"mcs[{number}]", row, _MCS)
+        for number, (lower, row) in enumerate(pairwise(self.mcs or ()), 1):
+            if not (row[0] > lower[0] and row[1] > lower[1]):
+                allowed = f"a higher SINR and a higher rate than in the row before, {lower}"
+                raise Conflict(f"mcs[{number}]", row, allowed)
+        return self
+
+    @model_validator(mode="after")
+    def _srocr_has_the_papers_radio(self) -> Self:
+        for key in "mcs", "sic_residual_db", "peak_per", "shortfall":
+            if (
+                self.solver == "srocr"
+                and getattr(self, key) != type(self).model_fields[key].default
+            ):
+                allowed = f'"fast" or "exhaustive", as srocr does not allow for system.{key}'
+                raise Conflict("solver", self.solver, allowed)
+        return self
 
     @model_validator(mode="after")
     def _lists_are_per_user(self) -> Self:
@@ -172,6 +209,20 @@ class Config(Table):
     def per_state(self) -> bool:
         """Whether each decision meets the targets by itself, as a sounded one always does."""
         return self.system.constraints == "per-state" or self.csi.sounds
+
+    @property
+    def radio(self) -> Radio:
+        system = self.system
+        is_clipped = system.scheme == "tdma" and system.peak_per == "slot"
+        has_residual = system.scheme == "noma" and system.users > 1
+        residual_db = system.sic_residual_db if has_residual else None
+        return Radio(
+            mcs=tuple((sinr_db, rate) for sinr_db, rate in system.mcs or ()),
+            residual=0.0 if residual_db is None else 10 ** (residual_db / 10),
+            slot_peak_w=system.peak_power_w * ROUNDING_MARGIN if is_clipped else math.inf,
+            drop=system.shortfall == "drop",
+            one_order=system.subcarriers > 1 and bool(system.mcs or system.outage),
+        )
 
     @property
     def meters(self) -> bool:

@@ -100,6 +100,9 @@ def _system_facts(config: Config) -> dict[str, object]:
         "system.adjustment": system.adjustment,
         "system.block_states": system.states_per_pattern,
         "system.noise_dbm": system.noise_dbm,
+        "system.mcs": system.mcs,
+        "system.sic_residual_db": system.sic_residual_db,
+        "system.peak_per": system.peak_per,
         "csi.source": config.csi.source,
     }
 

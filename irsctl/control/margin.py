@@ -73,7 +73,7 @@ class RateMargin:
 
     def safe_rate(self, allocation: Allocation) -> PerUser:
         """Return bit/s/Hz for the same powers, if each amplitude is less by its margin."""
-        _, power_w, share, rate, gain, _, order, band = allocation
+        _, power_w, share, rate, gain, _, order, band, _, _ = allocation
         if band is not None:
             margins = (min(user.margin, 1.0) for user in self._users)
             return tuple(r * (1 - margin) for r, margin in zip(rate, margins, strict=True))
@@ -110,7 +110,7 @@ class RateMargin:
 
     def _score(self, plan: Plan, *around: tuple[Csi, float]) -> None:
         """`around` is the CSI on each side of the plan's time, and how much it counts."""
-        _, power_w, _, _, gain, _, order, band = plan.allocation
+        _, power_w, _, _, gain, _, order, band, _, _ = plan.allocation
         reflections = self._reflection[plan.patterns]
         found: Real = np.zeros(around[0][0].shape[:-1])
         reflections = reflections if band is None else reflections[:, None]

@@ -12,9 +12,9 @@ from collections.abc import Callable
 import numpy as np
 
 from irsctl.control.checkpoint import REVIEW_STATES, Learnt, LearntPrice, LearntWeight
-from irsctl.control.policy import ROUNDING_MARGIN, Targets
+from irsctl.control.policy import Targets
 from irsctl.model.channel import Real, make
-from irsctl.model.plan import Allocation, Objective, PerUser
+from irsctl.model.plan import ROUNDING_MARGIN, Allocation, Objective, PerUser
 from irsctl.solvers.allocation import mean_power
 
 # A state that may empty the bucket leaves nothing for the next good one, so it gets only a part.
@@ -98,7 +98,9 @@ class PowerPrice:
 
     def __init__(self, targets: Targets, peak_w: float) -> None:
         self.value, self._average_w = _LOWEST_PRICE, targets.average_w
-        self._objective = Objective(targets.noma, (), 0.0, peak_w, tdma=targets.tdma)
+        self._objective = Objective(
+            targets.noma, (), 0.0, peak_w, (), False, targets.tdma, targets.radio
+        )
         # The higher the peak, the more single states vary, and the less each should count.
         self._step = _PRICE_STEP / math.sqrt(max(peak_w / targets.average_w / 2, 1.0))
         self._gains: deque[PerUser | Real] = deque(maxlen=REVIEW_STATES)
@@ -257,11 +259,11 @@ def _fair_rates(sum_rate: float, priorities: PerUser, min_rates: PerUser) -> Per
 class AveragePolicy:
     """Meets the average power and the minimum rates over many states, within a `PowerBudget`.
 
-    `as_version_1` leaves out what the recordings of that version were made without.
+    A recording's `version` leaves out the rules that it was made without.
     """
 
-    def __init__(self, targets: Targets, block_states: int, *, as_version_1: bool = False) -> None:
-        self._targets, self._block_states, self._as_version_1 = targets, block_states, as_version_1
+    def __init__(self, targets: Targets, block_states: int, version: int | None = None) -> None:
+        self._targets, self._block_states, self._version = targets, block_states, version
         self._budget = PowerBudget(targets.average_w, targets.peak_w, targets.burst_states)
         self._start_over()
         self._set_objective()
@@ -295,7 +297,7 @@ class AveragePolicy:
 
     def learn(self, applied: Allocation) -> None:
         budget, users, targets = self._budget, self._users, self._targets
-        _, power_w, _, rate, mean_gain, _, _, band = applied
+        _, power_w, _, rate, mean_gain, _, _, band, _, _ = applied
         gain = mean_gain if band is None else band.gain
         owed = self._fair_shares(rate) if targets.max_min else targets.min_rates
         spent_w, all_raised, back_in_reach = 0.0, True, False
@@ -369,7 +371,7 @@ class AveragePolicy:
     def _start_over(self) -> None:
         targets, peak_w, users = self._targets, self._budget.peak_w, len(self._targets.min_rates)
         # Under one-time adjustment a user's large rates come in rare blocks.
-        memory = 0 if self._as_version_1 else _SPREAD_BLOCKS * self._block_states
+        memory = 0 if self._version == 1 else _SPREAD_BLOCKS * self._block_states
         self._users = [
             RateWeight(priority, rate, self._block_states, users, memory)
             for priority, rate in zip(targets.priorities, targets.min_rates, strict=True)
@@ -400,11 +402,11 @@ class AveragePolicy:
 
     def _set_objective(self) -> None:
         targets, price, limit_w = self._targets, self._price.value, self._budget.limit_w
-        fields = targets.noma, self._weights, price, limit_w, (), False, targets.tdma
+        fields = targets.noma, self._weights, price, limit_w, (), False, targets.tdma, targets.radio
         self.objective = make(Objective, fields)
         self.rations = (
             self._budget.is_small
-            and not (self._as_version_1 or targets.wide)  # a band's mean gain says too little
+            and not (self._version == 1 or targets.wide)  # a band's mean gain says too little
             and max(self._weights) > price * self._budget.peak_w
             and self._price.states > 0
         )

@@ -3,10 +3,7 @@
 from typing import NamedTuple, Protocol
 
 from irsctl.control.checkpoint import Learnt
-from irsctl.model.plan import Allocation, Objective, PerUser
-
-# Keeps the power limits true however a reader rounds when adding the powers up.
-ROUNDING_MARGIN = 1.0 - 1e-12
+from irsctl.model.plan import ROUNDING_MARGIN, Allocation, Objective, PerUser, Radio
 
 
 class Targets(NamedTuple):
@@ -21,6 +18,7 @@ class Targets(NamedTuple):
     burst_states: int
     tdma: bool = False
     wide: bool = False
+    radio: Radio = Radio()
 
 
 class Policy(Protocol):
@@ -76,7 +74,9 @@ class PerStatePolicy:
     def retarget(self, targets: Targets) -> None:
         noma, max_min, priorities, min_rates, average_w, *_ = targets
         power_w = average_w * ROUNDING_MARGIN
-        self.objective = Objective(noma, priorities, 0.0, power_w, min_rates, max_min, targets.tdma)
+        self.objective = Objective(
+            noma, priorities, 0.0, power_w, min_rates, max_min, targets.tdma, targets.radio
+        )
         self.lasting_objective = self.objective
 
     def rationed(self, planned: Allocation) -> Objective:

@@ -15,14 +15,19 @@ from irsctl.feed.connection import BROKEN_HANDSHAKE, Monitor
 from irsctl.feed.gate import Gate
 from irsctl.feed.keys import ClientKeys
 from irsctl.model.channel import Size
-from irsctl.model.plan import Decision, Users
+from irsctl.model.plan import Decision, PerUser, Users
 
-_BAND_TYPES = {"subcarrier_power_w": "f8", "subcarrier_share": "f8", "subcarrier_sic_order": "i1"}
+_BAND_TYPES = {
+    "subcarrier_power_w": "f8",
+    "subcarrier_share": "f8",
+    "subcarrier_sic_order": "i1",
+    "subcarrier_rate": "f8",
+}
 
 
 def band_bytes(size: Size) -> int:
     """Return about the most that its subcarriers add to a decision message."""
-    return 50 * size.users * size.subcarriers * (size.subcarriers > 1)
+    return 70 * size.users * size.subcarriers * (size.subcarriers > 1)
 
 
 def encode_decision(decision: Decision, *, index: int, csi_time_ns: int, time_ns: int) -> bytes:
@@ -45,6 +50,10 @@ def encode_unstamped(decision: Decision, index: int, csi_time_ns: int) -> bytes:
     }
     if decision.gain_db is not None:  # a recording of version 1 has neither
         message["sic_order"], message["gain_db"] = decision.sic_order, decision.gain_db
+    if decision.sinr_db is not None:  # one of versions 1 to 3 has none
+        message["sinr_db"] = decision.sinr_db
+    if decision.mcs is not None:
+        message["mcs"] = decision.mcs
     if decision.safe_rate is not None:
         message["safe_rate"] = decision.safe_rate
     if decision.subcarrier_power_w is not None:
@@ -63,8 +72,13 @@ def encode_missed_slots(index: int, seq: int, users: Users, time_ns: int) -> byt
     return orjson.dumps({"type": "missed_slots", **message})
 
 
+def _decibels(sent: list[float | None] | None) -> PerUser | None:
+    """JSON has no infinity, so a ratio of nothing comes as null."""
+    return None if sent is None else tuple(-math.inf if level is None else level for level in sent)
+
+
 def decision_from(message: Mapping[str, Any]) -> Decision:
-    sic_order, gain_db = message.get("sic_order"), message.get("gain_db")
+    sic_order = message.get("sic_order")
     band: dict[str, Any] = {
         key: np.array(message[key], kind) for key, kind in _BAND_TYPES.items() if key in message
     }
@@ -79,8 +93,9 @@ def decision_from(message: Mapping[str, Any]) -> Decision:
         surface=message["surface"],
         solver_failed=message["solver_failed"],
         sic_order=sic_order and tuple(sic_order),
-        # JSON has no infinity, so a gain of nothing comes as null.
-        gain_db=gain_db and tuple(-math.inf if gain is None else gain for gain in gain_db),
+        gain_db=_decibels(message.get("gain_db")),
+        sinr_db=_decibels(message.get("sinr_db")),
+        mcs=tuple(message["mcs"]) if "mcs" in message else None,
         safe_rate=tuple(message["safe_rate"]) if "safe_rate" in message else None,
         **band,
     )

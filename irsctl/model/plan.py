@@ -1,17 +1,56 @@
 """What is asked of one channel realisation, and what is planned and decided for it."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from irsctl.model.channel import Patterns, Real
-from irsctl.model.rates import Order, sic_order
+from irsctl.model.rates import Order, codeword_sinr, least_sinr
 
 Scheme = Literal["noma", "tdma", "fdma"]
 SurfaceState = Literal["confirmed", "unknown"]
 PerUser = tuple[float, ...]
 Users = tuple[int, ...]
+Rows = tuple[int | None, ...]
+# Keeps the power limits true however a reader rounds when adding the powers up.
+ROUNDING_MARGIN = 1.0 - 1e-12
+
+
+class Radio(NamedTuple):
+    """What the transmitter and the receivers can do. By default, all that the paper assumes.
+
+    Attributes:
+        mcs: rising rows of the least SINR in dB and bit/s/Hz; none for Shannon's rates.
+        residual: the share of a cancelled signal's power that stays as noise.
+        slot_peak_w: the limit on power / share under TDMA.
+        drop: a state that stands alone serves as many users in full as fit, and no others.
+        one_order: under NOMA, a whole band has one decoding order.
+    """
+
+    mcs: tuple[tuple[float, float], ...] = ()
+    residual: float = 0.0
+    slot_peak_w: float = math.inf
+    drop: bool = False
+    one_order: bool = False
+
+    def rows_of(self, rate: PerUser, share: PerUser) -> Rows:
+        """Return the rows that give these rates in these shares."""
+        rows: list[int | None] = []
+        for whole, part in zip(rate, share, strict=True):
+            row, least = 0, whole * (1 - 1e-9)
+            while self.mcs[row][1] * part < least:
+                row += 1
+            rows.append(row if whole else None)
+        return tuple(rows)
+
+    def rates_at(self, sinr: Real) -> Real:
+        """Return the bit/s/Hz that can be sent at these SINRs, which are not in dB."""
+        if not self.mcs:
+            return np.asarray(np.log1p(sinr) / math.log(2))
+        least_db, rates = np.array([(-np.inf, 0.0), *self.mcs]).T
+        return np.asarray(rates[np.searchsorted(10 ** (least_db / 10), sinr, "right") - 1])
 
 
 class Objective(NamedTuple):
@@ -30,6 +69,7 @@ class Objective(NamedTuple):
     min_rates: PerUser = ()
     max_min: bool = False
     tdma: bool = False
+    radio: Radio = Radio()
 
     def each_alone(self) -> list["Objective"]:
         """Return what each user's pattern is for, in a TDMA slot of its own."""
@@ -38,11 +78,37 @@ class Objective(NamedTuple):
 
 
 class Subcarriers(NamedTuple):
-    """Shapes (K, F): |e|^2 over the whole band's noise, per watt; watts; and shares of the time."""
+    """Shapes (..., K, F), and for `order` (..., F, K).
+
+    Attributes:
+        gain: |e|^2 over the whole band's noise, per watt.
+        share: of the time.
+        rate: each subcarrier's own, in bit/s/Hz.
+        order: the users in decoding order; None under TDMA and FDMA.
+    """
 
     gain: Real
     power_w: Real
     share: Real
+    rate: Real
+    order: Order | None
+
+    def of_state(self, state: int) -> "Subcarriers":
+        gain, power_w, share, rate, order = self
+        order = None if order is None else order[state]
+        return Subcarriers(gain[state], power_w[state], share[state], rate[state], order)
+
+    def with_rates(self, radio: Radio) -> "Subcarriers":
+        """Work `rate` out from the rest."""
+        gain, power_w, share, _, order = self
+        density = power_w.mT * gain.shape[-1]
+        sinr = least_sinr(gain.mT, density, share.mT, order, radio.residual).mT
+        return self._replace(rate=np.ascontiguousarray(share * radio.rates_at(sinr)))
+
+    def codeword_sinr(self, residual: float) -> Real:
+        """Return each user's flat SINR of equal rate, (..., K), if the band has one order."""
+        order = None if self.order is None else self.order[..., 0, :]
+        return codeword_sinr(self.gain, self.power_w, self.share, order, residual)
 
 
 class Allocation(NamedTuple):
@@ -60,7 +126,9 @@ class Allocation(NamedTuple):
     gain: PerUser
     gain_db: PerUser
     sic_order: Users | None
-    subcarriers: Subcarriers | None = None
+    subcarriers: Subcarriers | None
+    sinr_db: PerUser
+    mcs: Rows | None
 
 
 class Slot(NamedTuple):
@@ -93,7 +161,7 @@ class Plan(NamedTuple):
         return [Slot(patterns[user], share, user) for user, share in shares if share > 0]
 
     def decision(self, seq: int, scheme: Scheme, surface: SurfaceState | None) -> "Decision":
-        _, power_w, share, rate, _, gain_db, order, band = self.allocation
+        _, power_w, share, rate, _, gain_db, order, band, sinr_db, mcs = self.allocation
         decision = Decision(
             seq=seq,
             scheme=scheme,
@@ -107,11 +175,12 @@ class Plan(NamedTuple):
             sic_order=order,
             gain_db=gain_db,
             safe_rate=self.safe_rate,
+            sinr_db=sinr_db,
+            mcs=mcs,
         )
         if band is not None:
             decision.subcarrier_power_w, decision.subcarrier_share = band.power_w, band.share
-            if scheme == "noma":
-                decision.subcarrier_sic_order = np.ascontiguousarray(sic_order(band.gain.T))
+            decision.subcarrier_rate, decision.subcarrier_sic_order = band.rate, band.order
         return decision
 
     def without(self, users: Users) -> "Plan":
@@ -142,7 +211,12 @@ class Decision:
         safe_rate: with `system.outage`, what the real channel falls short of no more often.
         subcarrier_power_w, subcarrier_share: with F > 1 subcarriers, shape (K, F). `power_w` is
             the sum of the one, and `share` and `rate` are means over the band.
-        subcarrier_sic_order: with F > 1 under NOMA, shape (F, K), in place of `sic_order`.
+        subcarrier_sic_order: with F > 1 under NOMA, shape (F, K). `sic_order` is then None,
+            unless a rate table or `system.outage` gives the whole band one order.
+        sinr_db: per user, the least SINR at which anyone must decode its signal; over a band, the
+            flat one of equal rate. None only from a daemon that does not send it.
+        mcs: with `system.mcs`, per user, the row to send with, or None if it is sent nothing.
+        subcarrier_rate: with F > 1, each subcarrier's own bit/s/Hz, shape (K, F).
     """
 
     seq: int
@@ -160,6 +234,9 @@ class Decision:
     subcarrier_power_w: Real | None = None
     subcarrier_share: Real | None = None
     subcarrier_sic_order: Order | None = None
+    sinr_db: PerUser | None = None
+    mcs: Rows | None = None
+    subcarrier_rate: Real | None = None
 
 
 def source_of(block: int, block_states: int) -> slice:

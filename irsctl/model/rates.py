@@ -1,5 +1,8 @@
 """Gains and rates for arrays of states. The last axis is the K users."""
 
+from collections.abc import Iterator
+from functools import reduce
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,6 +10,7 @@ from irsctl.model.channel import Complex, Real
 from irsctl.model.response import combined
 
 Order = NDArray[np.int8]
+Sent = NDArray[np.bool_]
 
 
 def power_gains(csi: Complex, reflections: Complex) -> Real:
@@ -20,11 +24,57 @@ def sic_order(gains: Real) -> Order:
     return np.argsort(-gains, axis=-1, kind="stable")[..., ::-1].astype(np.int8)
 
 
-def interference_w(power_w: Real, order: Order) -> Real:
-    """Return the power that each user cannot cancel: that of the users after it in `order`."""
-    place = np.argsort(order, axis=-1)
-    users = range(order.shape[-1])
-    return np.asarray(sum(power_w[..., [k]] * (place[..., [k]] > place) for k in users))
+def interference_w(power_w: Real, order: Order, residual: float = 0.0) -> Real:
+    """Return what each user cannot cancel: the power of the users after it in `order`, and a
+    `residual` share of that of the users before it.
+    """
+    place, users = np.argsort(order, axis=-1), range(order.shape[-1])
+    heard = ((place[..., [k]] > place) + residual * (place[..., [k]] < place) for k in users)
+    return np.asarray(sum(power_w[..., [k]] * part for k, part in zip(users, heard, strict=True)))
+
+
+def decibels(ratio: Real) -> Real:
+    with np.errstate(divide="ignore"):
+        return np.asarray(10 * np.log10(ratio))
+
+
+def _decoders(
+    gains: Real, power_w: Real, share: Real, order: Order | None, residual: float, sent: Sent
+) -> Iterator[Real]:
+    """Yield every signal's SINR at one user after another; infinite where it need not decode it.
+
+    Under NOMA, each user who is `sent` something decodes the signals before its own in `order`.
+    """
+    if order is None:
+        yield gains * power_w / np.maximum(share, 1e-300)
+        return
+    place, others_w = np.argsort(order, axis=-1), interference_w(power_w, order, residual)
+    for user in range(gains.shape[-1]):
+        gain, own = gains[..., [user]], place[..., [user]]
+        decodes = (own == place) | ((own > place) & sent[..., [user]])
+        yield np.where(decodes, gain * power_w / (1 + gain * others_w), np.inf)
+
+
+def least_sinr(
+    gains: Real, power_w: Real, share: Real, order: Order | None, residual: float
+) -> Real:
+    """Return the least SINR at which anyone must decode each user's signal, from gains per watt."""
+    heard = _decoders(gains, power_w, share, order, residual, power_w > 0)
+    return np.asarray(reduce(np.minimum, heard))
+
+
+def codeword_sinr(
+    gains: Real, power_w: Real, share: Real, order: Order | None, residual: float
+) -> Real:
+    """Return the flat SINR, (..., K), that gives each user's worst decoder as high a rate.
+
+    The arrays are (..., K, F). Under NOMA, `order` (..., K) holds for the whole band.
+    """
+    density, share, sent = power_w.mT * gains.shape[-1], share.mT, power_w.max(axis=-1) > 0
+    order = None if order is None else order[..., None, :]
+    heard = _decoders(gains.mT, density, share, order, residual, sent[..., None, :])
+    nats = reduce(np.minimum, ((share * np.log1p(sinr)).sum(axis=-2) for sinr in heard))
+    return np.asarray(np.expm1(nats / np.maximum(share.sum(axis=-2), 1e-300)))
 
 
 def noma_rates(gains: Real, power_w: Real, order: Order) -> Real:

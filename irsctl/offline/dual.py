@@ -11,10 +11,10 @@ import numpy as np
 from scipy.optimize import linprog
 
 from irsctl.model.channel import Real
-from irsctl.model.plan import Objective
+from irsctl.model.plan import ROUNDING_MARGIN, Objective
 from irsctl.model.rates import band_rates, noma_powers, noma_rates, oma_rates, sic_order
 from irsctl.offline.cutting_planes import Cut, by_centres, by_ellipsoids
-from irsctl.offline.problem import ROUNDING_MARGIN, Goal, Workers
+from irsctl.offline.problem import Goal, Workers
 from irsctl.solvers import allocation as tables
 from irsctl.solvers.allocation import PAGE_STATES, POWERS, RATES, SHARES, VALUE, Indices, PowerRule
 
@@ -206,7 +206,7 @@ def blend_band(gains: Real, goal: Goal, dual: Dual) -> tuple[Real, Real]:
     power, share, rates = np.zeros((3, *gains.shape))
     order, count = sic_order(gains.mT), gains.shape[2]
     for fraction, objective in dual.mix:
-        _, part_power, part_share = tables.band_tables(gains, objective)
+        _, part_power, part_share, *_ = tables.band_tables(gains, objective)[1]
         power, share = power + fraction * part_power, share + fraction * part_share
         if goal.noma:
             rates += fraction * noma_rates(gains.mT, count * part_power.mT, order).mT

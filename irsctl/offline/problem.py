@@ -12,7 +12,7 @@ import numpy as np
 from irsctl.config import Config
 from irsctl.model.channel import Complex, Patterns, Real
 from irsctl.model.phase_states import PhaseStates
-from irsctl.model.plan import Objective
+from irsctl.model.plan import ROUNDING_MARGIN, Objective, Radio
 from irsctl.solvers.scaling import linear_scales, normalise, per_watt, shapes_under
 
 Result = TypeVar("Result")
@@ -45,8 +45,6 @@ class Workers:
 
 _PENALTY_FACTOR = 1e4
 _COEFFICIENTS_AT_ONCE = 1 << 18
-# Keeps both power limits true however a reader rounds when adding up.
-ROUNDING_MARGIN = 1 - 1e-12
 # Under max-min the sum rate counts this much, so that power which cannot help the worst is used.
 _TIE_BREAK = 1e-6
 
@@ -70,6 +68,7 @@ class Goal:
     priorities: Real
     max_min: bool = False
     tdma: bool = False
+    radio: Radio = Radio()  # noqa: RUF009, a tuple
 
     @property
     def base_weights(self) -> Real:
@@ -105,13 +104,16 @@ class Goal:
     def objective(self, price: float, weights: Real) -> Objective:
         """Return what each state maximises, for lambda in bit/s/Hz per watt and weights (K,)."""
         nats = max(price * math.log(2), 1e-280)
-        return Objective(self.noma, tuple(weights.tolist()), nats, self.peak_w, tdma=self.tdma)
+        listed = tuple(weights.tolist())
+        return Objective(self.noma, listed, nats, self.peak_w, (), False, self.tdma, self.radio)
 
     def per_state(self, scale: float = 1.0) -> Objective:
         """Return the objective of a state that meets the goal alone, with the minimums scaled."""
         weights, least = tuple(self.priorities.tolist()), tuple((scale * self.min_rates).tolist())
         power_w = self.average_w * ROUNDING_MARGIN
-        return Objective(self.noma, weights, 0.0, power_w, least, self.max_min, self.tdma)
+        return Objective(
+            self.noma, weights, 0.0, power_w, least, self.max_min, self.tdma, self.radio
+        )
 
     def offset(self, objective: Objective) -> float:
         """Return what the dual function adds to the states' mean value."""
@@ -216,4 +218,5 @@ class FadingStates:
             priorities=np.array(system.priorities, np.float64),
             max_min=system.objective == "max-min",
             tdma=system.scheme == "tdma",
+            radio=config.radio,
         )

@@ -149,7 +149,7 @@ def solve_states(
         _refine(design, coupled, states, goal, config)
     gains, band = design.gains, dict[str, Any]()
     if states.wide:
-        found = band_tables(gains, goal.per_state())[1:] if per_state else None
+        found = band_tables(gains, goal.per_state())[1][1:3] if per_state else None
         power_w, share = found or blend_band(gains, goal, design.dual)
         table = band_table(gains, power_w, share, noma=goal.noma)
         band = {"subcarrier_power_w": power_w, "subcarrier_share": share}

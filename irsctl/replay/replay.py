@@ -94,8 +94,8 @@ class Replay:
         if not self.resumes:
             start = start.model_copy(update={"multipliers": None})
         self._recomputes = self.is_what_if or recording.holds_channels
-        is_old = recording.version == 1 and not self.is_what_if
-        controller = make_controller(config, start, as_version_1=is_old)
+        self._version = None if self.is_what_if else recording.version
+        controller = make_controller(config, start, self._version)
         self._testbed = _RecordedTestbed(controller.setting.resting[0] if self.is_what_if else None)
         estimator, reviewers = make_csi_estimator(config, controller)
         self._loop = Loop(
@@ -111,6 +111,8 @@ class Replay:
             decision = self._decide(step) if self._recomputes else recorded
             if recorded.gain_db is None:  # as version 1 published it
                 decision = replace(decision, sic_order=None, gain_db=None)
+            if recorded.sinr_db is None and not self.is_what_if:  # as versions 1 to 3 did
+                decision = replace(decision, sinr_db=None, subcarrier_rate=None)
             message = step.message(decision)
             if self.is_what_if or message == (published := step.message(recorded)):
                 yield Replayed(step, self.config, decision, message, missed=self._testbed.missed)
@@ -133,7 +135,7 @@ class Replay:
 
     def _retarget(self, config: Config) -> None:
         self.config = with_targets(self.config, targets_of(config))
-        self._loop.controller.retarget(make_targets(self.config))
+        self._loop.controller.retarget(make_targets(self.config, self._version))
 
 
 def _check_fit(config: Config, recorded: Config) -> None:

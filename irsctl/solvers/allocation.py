@@ -9,15 +9,17 @@ from numpy.typing import NDArray
 
 from irsctl.model.channel import MAX_USERS, Complex, Patterns, Real, make
 from irsctl.model.plan import Allocation, Objective, Subcarriers
-from irsctl.solvers.band import RATE, new_band, settle
-from irsctl.solvers.band_alone import allocate_band
+from irsctl.model.rates import Order, decibels
+from irsctl.solvers.admission import allocate, allocate_band
+from irsctl.solvers.band import OWN_RATE, RATE, new_band
 from irsctl.solvers.compiler import helper, inlined, kernel
-from irsctl.solvers.powers import (
+from irsctl.solvers.problem import (
+    BITS,
+    COLUMN,
     GAIN,
     POWER,
     SHARE,
     Problem,
-    allocate,
     new_problem,
     packed,
     rank,
@@ -52,58 +54,80 @@ def allocation_of(
         return _band_allocation(shapes, log_scale, log_noise, objective)
     figures = np.empty(figure_count(csi.shape[1]))
     _allocate(csi, log_scale, log_noise, reflection, patterns, packed(objective), figures)
-    return unpacked(figures, objective.noma)
+    return unpacked(figures, objective)
 
 
 def _band_allocation(
     shapes: Real, log_scale: Real, log_noise: float, objective: Objective
 ) -> Allocation:
-    gains = per_watt(shapes, log_scale)
-    (row,), (power_w,), (share,) = band_tables(gains, objective)
+    (row,), bands = band_tables(per_watt(shapes, log_scale), objective)
+    band, radio = bands.of_state(0), objective.radio
     figures, shape = tuple(row.tolist()), (shapes[0].sum(axis=1) / shapes.shape[2]).tolist()
     scales = zip(shape, log_scale[0].tolist(), strict=True)
     logs = [math.log(mean) + scale if mean else -math.inf for mean, scale in scales]
+    rate, share = figures[RATES], figures[SHARES]
+    one_order = band.order is not None and radio.one_order
+    if radio.mcs:
+        sinr_db = tuple(decibels(band.codeword_sinr(radio.residual)).tolist())
+    else:
+        sinr_db = tuple(
+            _flat_sinr_db(r / s) if r else -math.inf for r, s in zip(rate, share, strict=True)
+        )
     return Allocation(
         figures[VALUE] * _LN2,
         figures[POWERS],
-        figures[SHARES],
-        figures[RATES],
+        share,
+        rate,
         tuple(math.exp(min(log, 500.0)) for log in logs),
         tuple((log + log_noise) * _DB_PER_NEPER for log in logs),
-        None,
-        Subcarriers(gains[0], power_w, share),
+        tuple(band.order[0].tolist()) if band.order is not None and one_order else None,
+        band,
+        sinr_db,
+        radio.rows_of(rate, share) if radio.mcs else None,
     )
 
 
-def band_tables(gains: Real, objective: Objective) -> tuple[Real, Real, Real]:
-    """Return `allocation_table` for gains (M, K, F), and watts and shares of that shape too."""
-    gains, (power_w, share) = np.ascontiguousarray(gains), np.empty((2, *gains.shape))
-    return _band_table(gains, packed(objective), objective.tdma, power_w, share), power_w, share
+def _flat_sinr_db(bits: float) -> float:
+    return (bits * _LN2 + math.log(-math.expm1(-bits * _LN2))) * _DB_PER_NEPER
+
+
+def band_tables(gains: Real, objective: Objective) -> tuple[Real, Subcarriers]:
+    """Return `allocation_table` for gains (M, K, F), and the M states' subcarriers."""
+    gains, cells = np.ascontiguousarray(gains), np.empty((3, *gains.shape))
+    orders = np.empty((len(gains) * objective.noma, *gains.shape[:0:-1]), np.int8)
+    table = _band_table(gains, packed(objective), objective.tdma, cells, orders)
+    power_w, share, rate = cells
+    band = Subcarriers(gains, power_w, share, rate, orders if objective.noma else None)
+    return table, band.with_rates(objective.radio) if objective.radio.mcs else band
 
 
 def figure_count(users: int) -> int:
-    return 6 * users + 1
+    return 7 * users + 1
 
 
 _FIELDS = {
-    figure_count(users): itemgetter(-1, *(slice(i * users, (i + 1) * users) for i in range(6)))
+    figure_count(users): itemgetter(-1, *(slice(i * users, (i + 1) * users) for i in range(7)))
     for users in range(1, MAX_USERS + 1)
 }
 
 
-def unpacked(figures: Real, noma: bool) -> Allocation:
+def unpacked(figures: Real, objective: Objective) -> Allocation:
     """Return what `write_figures` left."""
-    flat = tuple(figures.tolist())
-    value, power_w, share, rate, gain, gain_db, order = _FIELDS[len(flat)](flat)
-    order = tuple(map(int, order)) if noma else None
-    return make(Allocation, (value, power_w, share, rate, gain, gain_db, order, None))
+    flat, radio = tuple(figures.tolist()), objective.radio
+    value, power_w, share, rate, gain, gain_db, order, sinr_db = _FIELDS[len(flat)](flat)
+    order = tuple(map(int, order)) if objective.noma else None
+    mcs = None
+    if radio.mcs:
+        mcs = radio.rows_of(rate, share)
+    return make(Allocation, (value, power_w, share, rate, gain, gain_db, order, None, sinr_db, mcs))
 
 
 def allocation_table(gains: Real, objective: Objective) -> Real:
     """The fast solver's `PowerRule`."""
     if gains.ndim == 3:
-        gains, unwanted = np.ascontiguousarray(gains), np.empty((0, 0, 0))
-        return _band_table(gains, packed(objective), objective.tdma, unwanted, unwanted)
+        unwanted = np.empty((3, 0, 0, 0)), np.empty((0, 0, 0), np.int8)
+        gains = np.ascontiguousarray(gains)
+        return _band_table(gains, packed(objective), objective.tdma, *unwanted)
     return _sums(gains, np.arange(len(gains) + 1), 1, packed(objective))
 
 
@@ -120,6 +144,12 @@ def mean_power(gains: Real, objective: Objective) -> float:
     if gains.ndim == 3:
         return float(allocation_table(gains, objective)[:, POWERS].sum() / len(gains))
     return _mean_power(gains, packed(objective))
+
+
+@inlined
+def _listed_rate(problem: Problem, user: int) -> float:
+    """Return the bit/s/Hz of a user's row, which nats would not give back to the last digit."""
+    return float(problem.table[BITS, int(problem.users[COLUMN, user])])
 
 
 @helper
@@ -151,10 +181,15 @@ def write_figures(
     rank(users[GAIN], problem.order)
     for k in range(count):
         power, share, log_gain, rate = users[POWER, k], users[SHARE, k], figures[4 * count + k], 0.0
+        log_sinr = -math.inf
         if power > 0.0:
-            noise = uncancelled(users, k) if problem.noma else 0.0
-            rate = _capacity(log_gain, noise + power / share) - _capacity(log_gain, noise)
-        figures[k], figures[count + k], figures[2 * count + k] = power, share, share * rate
+            noise = uncancelled(users, k, problem.residual) if problem.noma else 0.0
+            floor = _capacity(log_gain, noise)
+            rate = share * (_capacity(log_gain, noise + power / share) - floor)
+            log_sinr = log_gain + math.log(power / share) - floor * _LN2
+        figures[k], figures[count + k] = power, share
+        figures[2 * count + k] = share * _listed_rate(problem, k) if problem.top else rate
+        figures[6 * count + k] = log_sinr * _DB_PER_NEPER
         figures[3 * count + k] = users[GAIN, k]
         figures[4 * count + k] = (log_gain + log_noise) * _DB_PER_NEPER
         figures[5 * count + k] = problem.order[count - 1 - k]
@@ -201,15 +236,19 @@ def _sums(gains: Real, bounds: Indices, page_states: int, objective: Real) -> Re
             gain, power, share = users[GAIN, k], users[POWER, k], users[SHARE, k]
             sums[page, 3 + 3 * k] += share
             if power > 0.0:
-                noise = share + (gain * uncancelled(users, k) if problem.noma else 0.0)
                 sums[page, 1 + 3 * k] += power
+                if problem.top:
+                    sums[page, 2 + 3 * k] += share * _listed_rate(problem, k)
+                    continue
+                others = uncancelled(users, k, problem.residual) if problem.noma else 0.0
+                noise = share + gain * others
                 sums[page, 2 + 3 * k] += share * math.log1p(gain * power / noise) * _BITS_PER_NAT
     return sums
 
 
 @kernel
-def _band_table(gains: Real, objective: Real, tdma: bool, power_w: Real, share: Real) -> Real:
-    """Unless they are empty, fill `power_w` and `share` too."""
+def _band_table(gains: Real, objective: Real, tdma: bool, found: Real, orders: Order) -> Real:
+    """Unless they are empty, fill `found` with watts, shares and rates, and the `orders`."""
     states, count, subcarriers = gains.shape
     band = new_band(new_problem(objective, count), tdma, subcarriers)
     table, cells = np.zeros((states, 1 + 3 * count)), band.cells
@@ -217,17 +256,21 @@ def _band_table(gains: Real, objective: Real, tdma: bool, power_w: Real, share: 
         for k in range(count):
             for f in range(subcarriers):
                 cells[f, GAIN, k] = gains[i, k, f]
-        allocate_band(band, np.bool_(False))
-        table[i, VALUE] = settle(band) * _BITS_PER_NAT
+        table[i, VALUE] = allocate_band(band, np.bool_(False)) * _BITS_PER_NAT
         for k in range(count):
             for f in range(subcarriers):
                 watts = cells[f, POWER, k] / subcarriers
                 table[i, 1 + 3 * k] += watts
                 table[i, 3 + 3 * k] += cells[f, SHARE, k]
-                if len(power_w):
-                    power_w[i, k, f], share[i, k, f] = watts, cells[f, SHARE, k]
+                if found.shape[1]:
+                    found[0, i, k, f], found[1, i, k, f] = watts, cells[f, SHARE, k]
+                    found[2, i, k, f] = cells[f, OWN_RATE, k] * _BITS_PER_NAT
+                if len(orders):
+                    orders[i, f, k] = band.orders[f, count - 1 - k]
             table[i, 2 + 3 * k] = band.totals[RATE, k] * _BITS_PER_NAT
             table[i, 3 + 3 * k] /= subcarriers
+            if band.problem.top:
+                table[i, 2 + 3 * k] = table[i, 3 + 3 * k] * _listed_rate(band.problem, k)
     return table
 
 

@@ -13,21 +13,14 @@ from numpy.typing import NDArray
 
 from irsctl.model.channel import Real
 from irsctl.solvers.compiler import allocating, helper, inlined
-from irsctl.solvers.powers import (
-    GAIN,
-    POWER,
-    SHARE,
-    SLOPE,
-    WEIGHT,
-    Problem,
-    first_leader,
-    next_leader,
-    uncancelled,
-)
+from irsctl.solvers.powers import first_leader, next_leader
+from irsctl.solvers.problem import GAIN, POWER, SHARE, SLOPE, WEIGHT, Problem, rank, uncancelled
 from irsctl.solvers.two_users import NO_GAIN
 
 # Further rows of a subcarrier. The caller fills GAIN; a rule fills POWER, SHARE and SLOPE.
-NOISE, SINR, _OTHER_POWER, _OTHER_SHARE, _CELL_ROWS = 0, 1, 6, 7, 8
+NOISE, SINR, OTHER_POWER, _OTHER_SHARE, _CELL_ROWS = 0, 1, 6, 7, 8
+# `settle` leaves each subcarrier's own rate here.
+OWN_RATE = SINR
 # The rows of `totals`. A user's weight is BASE plus a multiplier; it is owed FLOOR + t RISE.
 RATE, TRIED_WEIGHT, BASE, FLOOR, RISE, _EXCESS, _PART_RATE, _PART_POWER, _PART_ON, _PART = range(10)
 
@@ -283,12 +276,12 @@ def at_price(band: Band, rough: np.bool_) -> float:
         respond(band, low, 0.0)
         for f in range(len(cells)):
             for k in range(len(weight)):
-                cells[f, _OTHER_POWER, k] = cells[f, POWER, k] * (low_power > 0.0)
+                cells[f, OTHER_POWER, k] = cells[f, POWER, k] * (low_power > 0.0)
                 cells[f, _OTHER_SHARE, k] = cells[f, SHARE, k]
         respond(band, high, 0.0)
         for f in range(len(cells)):
             for k in range(len(weight)):
-                for row, other in (POWER, _OTHER_POWER), (SHARE, _OTHER_SHARE):
+                for row, other in (POWER, OTHER_POWER), (SHARE, _OTHER_SHARE):
                     cells[f, row, k] = part * cells[f, row, k] + (1 - part) * cells[f, other, k]
     return bound - price * peak
 
@@ -340,8 +333,12 @@ def settle(band: Band) -> float:
         rate = 0.0
         for f in range(len(cells)):
             gain, power, share = cells[f, GAIN, k], cells[f, POWER, k], cells[f, SHARE, k]
+            cells[f, OWN_RATE, k] = 0.0
             if power > 0.0:
-                noise = share + (gain * uncancelled(cells[f], k) if problem.noma else 0.0)
-                rate += share * math.log1p(gain * power / noise)
+                others = uncancelled(cells[f], k, problem.residual) if problem.noma else 0.0
+                cells[f, OWN_RATE, k] = share * math.log1p(gain * power / (share + gain * others))
+                rate += cells[f, OWN_RATE, k]
         band.totals[RATE, k] = rate / len(cells)
+    for f in range(len(cells) if problem.noma else 0):
+        rank(cells[f, GAIN], band.orders[f])
     return worth_of(band) - problem.price * total * factor

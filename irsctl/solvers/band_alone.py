@@ -26,7 +26,7 @@ from irsctl.solvers.band import (
     worth_of,
 )
 from irsctl.solvers.compiler import helper, inlined
-from irsctl.solvers.powers import GAIN, MINIMUM, POWER, SHARE, WEIGHT, rank
+from irsctl.solvers.problem import GAIN, MINIMUM, POWER, SHARE, WEIGHT, rank
 from irsctl.solvers.two_users import NO_GAIN
 
 # The rows of `newton`, whose columns are the users' multipliers and then the price.
@@ -221,7 +221,7 @@ def _short_of_minimums(band: Band) -> int:
 
 
 @helper
-def _alone(band: Band, rough: np.bool_) -> float:
+def band_alone(band: Band, rough: np.bool_) -> float:
     """As in `powers`: the minimums or the largest share of them, and then the objective."""
     users, totals, settled = (
         band.problem.users,
@@ -257,9 +257,3 @@ def _alone(band: Band, rough: np.bool_) -> float:
     if t < 0.0 or _short_of_minimums(band):
         _raise_in_proportion(band, users[MINIMUM], huge, settled)
     return worth_of(band)
-
-
-@helper
-def allocate_band(band: Band, rough: np.bool_) -> float:
-    """Find the optimum for the gains in `band`, and return its value. `rough` does for a search."""
-    return at_price(band, rough) if band.problem.price > 0.0 else _alone(band, rough)

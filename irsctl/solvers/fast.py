@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from irsctl.model.channel import Complex, Csi, Patterns, Real, make
 from irsctl.model.phase_states import PhaseStates, uniform_states
-from irsctl.model.plan import Objective, Plan
+from irsctl.model.plan import Objective, Plan, Radio
 from irsctl.solvers.allocation import (
     allocation_of,
     allocation_table,
@@ -19,7 +19,7 @@ from irsctl.solvers.allocation import (
 )
 from irsctl.solvers.compiler import kernel, unchecked
 from irsctl.solvers.one_user import align, new_sweep
-from irsctl.solvers.powers import new_problem, pack_into, packed, packed_size
+from irsctl.solvers.problem import new_problem, pack_into, packed
 from irsctl.solvers.scaling import normalise, normalise_state, per_watt, shapes_under
 from irsctl.solvers.search import allow, find_shared_pattern, stopped_at
 from irsctl.solvers.solver import NO_LIMITS, Limits, Shortcut, Solver
@@ -82,7 +82,8 @@ class _OneCall:
         self._phase_states, self._log_noise = phase_states, log_noise
         self._csi = np.zeros((1, users, 1 + elements), np.complex128)
         self._log_scale, self._figures = np.zeros((1, users)), np.zeros(figure_count(users))
-        self._objective = np.zeros(packed_size(users))
+        self._radio: Radio | None = None
+        self._objective = np.zeros(0)
         self._shape = users if per_user else 1, elements
 
     def __setstate__(self, state: dict[str, object]) -> None:
@@ -91,7 +92,10 @@ class _OneCall:
 
     def plan(self, gains: Csi, objective: Objective, limits: Limits) -> Plan:
         self._csi[0] = gains
-        pack_into(self._objective, objective)
+        if objective.radio is self._radio:
+            pack_into(self._objective, objective)
+        else:
+            self._radio, self._objective = objective.radio, packed(objective)
         patterns = np.empty(self._shape, np.uint8)
         reflection, hull, handover, uniform = self._phase_states
         steps = unchecked(_search)(
@@ -109,7 +113,7 @@ class _OneCall:
             handover,
             uniform,
         )
-        return make(Plan, (patterns, unpacked(self._figures, objective.noma), steps, False, None))
+        return make(Plan, (patterns, unpacked(self._figures, objective), steps, False, None))
 
 
 def one_user_optima(rows: Complex, phase_states: PhaseStates) -> Patterns:

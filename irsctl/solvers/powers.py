@@ -1,107 +1,54 @@
-"""The best powers and shares for K users' gains, under any `Objective`. See docs/method.md.
+"""The best powers and shares for K users' gains, at Shannon's rates and with perfect SIC.
 
-Gains are |e_k|^2 / noise, per watt, and a user's *noise* is the inverse of its gain. Rates are in
-nats. Each rule also gives the value's slope in every gain, which steers the search for a pattern.
+Units are as in `problem`, and docs/method.md explains the rules.
 """
 
 import math
-import struct
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from irsctl.model.channel import MAX_USERS, Real
-from irsctl.model.plan import Objective
-from irsctl.solvers.compiler import allocating, helper, inlined
+from irsctl.model.channel import Real
+from irsctl.solvers.compiler import helper, inlined
+from irsctl.solvers.problem import (
+    GAIN,
+    MINIMUM,
+    OWN_ROWS,
+    POWER,
+    RATE,
+    RENT,
+    SHARE,
+    SLOPE,
+    WEIGHT,
+    Problem,
+    rank,
+    uncancelled,
+)
 from irsctl.solvers.two_users import NO_GAIN, Pair, split, surplus, water_level
 
-# The rows of a problem's `users`. The caller fills GAIN; `allocate` fills POWER, SHARE and SLOPE.
-WEIGHT, MINIMUM, GAIN, POWER, SHARE, SLOPE, _NOISE, _RATE, _LAYER, _EXTRA, _LEVEL = range(11)
-# Under OMA, the powers and shares last tried on either side of the budget, and the last log rent.
-_UNDER, _OVER, _RENT, _ROWS = 11, 13, 15, 16
+_NOISE, _LAYER, _EXTRA, _LEVEL = range(OWN_ROWS, OWN_ROWS + 4)
+# Under OMA, the powers and shares last tried on either side of the budget.
+_UNDER, _OVER = OWN_ROWS + 4, OWN_ROWS + 6
 
-# So that rounding leaves a rate above its minimum, not below.
-_NATS_TO_AIM_AT = math.log(2.0) * (1 + 1e-8)
 _LEAST_SNR = 1e-100
 _SETTLED, _ROUGHLY_SETTLED = 1e-9, 0.02
 _MOST_STEPS = 200
-_DOUBLES = [struct.Struct(f"{count}d") for count in range(5 + 2 * MAX_USERS)]
-
-
-class Problem(NamedTuple):
-    """An `Objective` as the kernels take it, with room to work in."""
-
-    noma: bool
-    max_min: bool
-    price: float
-    peak: float
-    users: Real  # (_ROWS, K)
-    order: NDArray[np.int64]  # (K,), the strongest first, after `rank`
-
-
-def packed(objective: Objective) -> Real:
-    """Return an objective as one array, which a kernel takes far faster than a named tuple."""
-    array = np.zeros(packed_size(len(objective.weights)))
-    pack_into(array, objective)
-    return array
-
-
-def packed_size(users: int) -> int:
-    return 4 + 2 * users
-
-
-def pack_into(array: Real, objective: Objective) -> None:
-    """As `packed`, into an array that is there. The minimums count only where there is no price."""
-    noma, weights, price, peak_w, min_rates, max_min, _ = objective
-    layout = _DOUBLES[4 + len(weights) + len(min_rates)]
-    layout.pack_into(array.data, 0, noma, max_min, price, peak_w, *weights, *min_rates)
-
-
-@allocating
-def new_problem(objective: Real, count: int) -> Problem:
-    """Unpack an objective for `count` users."""
-    if len(objective) != 4 + 2 * count:
-        raise ValueError("the objective is for another number of users")
-    users = np.empty((_ROWS, count), np.float64)
-    for k in range(count):
-        users[WEIGHT, k] = objective[4 + k]
-        users[MINIMUM, k] = objective[4 + count + k] * _NATS_TO_AIM_AT
-    users[_RENT, 0] = math.nan
-    noma, max_min, order = objective[0] > 0, objective[1] > 0, np.empty(count, np.int64)
-    return Problem(noma, max_min, objective[2], objective[3], users, order)
 
 
 @inlined
 def is_pair(problem: Problem) -> bool:
-    return len(problem.order) == 2 and problem.price > 0.0
+    return (
+        len(problem.order) == 2
+        and problem.price > 0.0
+        and problem.top == 0
+        and not problem.residual
+    )
 
 
 @inlined
 def pair_of(problem: Problem, first: int, second: int) -> Pair:
     w0, w1 = problem.users[WEIGHT, first], problem.users[WEIGHT, second]
     return Pair(problem.noma, w0, w1, problem.price, problem.peak)
-
-
-@helper
-def rank(gains: Real, order: NDArray[np.int64]) -> None:
-    """Fill `order` with the strongest user first, and on a tie the lower number."""
-    for k in range(len(order)):
-        place = k
-        while place and gains[order[place - 1]] < gains[k]:
-            order[place] = order[place - 1]
-            place -= 1
-        order[place] = k
-
-
-@inlined
-def uncancelled(users: Real, user: int) -> float:
-    """Return the power that interferes with a user under NOMA: that of those who `rank` higher."""
-    total, own = 0.0, users[GAIN, user]
-    for k in range(users.shape[1]):
-        if users[GAIN, k] > own or (users[GAIN, k] == own and k < user):
-            total += users[POWER, k]
-    return total
 
 
 @inlined
@@ -163,7 +110,7 @@ def _noma_at_price(users: Real, price: float, peak: float) -> float:
         users[SHARE, k], users[SLOPE, k] = 1.0, 0.0
         gain, weight, power = users[GAIN, k], users[WEIGHT, k], users[POWER, k]
         if power > 0.0:
-            noise = 1.0 + gain * uncancelled(users, k)
+            noise = 1.0 + gain * uncancelled(users, k, 0.0)
             value += weight * users[_EXTRA, k]
             users[SLOPE, k] = weight * power / noise / (noise + gain * power)
     return value
@@ -230,7 +177,7 @@ def _noma_power(
 ) -> tuple[float, float, float]:
     """Give each user the rate max(floor * its minimum, t * users[row]), from the strongest down.
 
-    Fills _RATE, POWER and, with the SINR, _LEVEL. Returns the power, and the slopes in t of the
+    Fills RATE, POWER and, with the SINR, _LEVEL. Returns the power, and the slopes in t of the
     power and of the sum rate.
     """
     total = power_slope = rate_slope = 0.0
@@ -239,7 +186,7 @@ def _noma_power(
         if t * users[row, k] >= rate:
             rate, rising = t * users[row, k], users[row, k]
         sinr, noise = math.expm1(rate), total + users[_NOISE, k]
-        users[_RATE, k], users[_LEVEL, k], users[POWER, k] = rate, sinr, sinr * noise
+        users[RATE, k], users[_LEVEL, k], users[POWER, k] = rate, sinr, sinr * noise
         power_slope = (1.0 + sinr) * (power_slope + rising * noise)
         total, rate_slope = total + sinr * noise, rate_slope + rising
     return total, power_slope, rate_slope
@@ -272,7 +219,7 @@ def _noma_stretch(
 
 @helper
 def _noma_alone(problem: Problem) -> float:
-    """Fill _RATE, POWER and SLOPE, the last as watts saved; return the value of one more watt."""
+    """Fill RATE, POWER and SLOPE, the last as watts saved; return the value of one more watt."""
     users, order, peak = problem.users, problem.order, problem.peak
     rank(users[GAIN], order)
     t = _noma_ceiling(users, order, peak, MINIMUM)
@@ -330,7 +277,7 @@ def _efficiency(y: float) -> float:
 def _oma_fill(users: Real, max_min: bool, rent: float) -> tuple[float, float]:
     """Share the whole state out, where all of it is worth `rent` watts.
 
-    That sets each user's nats per unit of time. Fills _RATE, SHARE and POWER, and returns the power
+    That sets each user's nats per unit of time. Fills RATE, SHARE and POWER, and returns the power
     and the value of one more watt.
     """
     count, speed, level, cost = users.shape[1], users[_EXTRA], users[_LEVEL], users[_LAYER]
@@ -364,7 +311,7 @@ def _oma_fill(users: Real, max_min: bool, rent: float) -> tuple[float, float]:
             rate, rising = t * users[row, k], users[row, k]
         elif t == 0.0 and k == best:
             rate, rising = rate + (1.0 - busy) * speed[k], 1.0
-        users[_RATE, k], users[SHARE, k] = rate, rate / speed[k]
+        users[RATE, k], users[SHARE, k] = rate, rate / speed[k]
         users[POWER, k] = users[SHARE, k] * level[k]
         total, spent = total + users[POWER, k], spent + rising * cost[k]
         gained += rising if max_min else rising * users[WEIGHT, k]
@@ -375,7 +322,7 @@ def _oma_fill(users: Real, max_min: bool, rent: float) -> tuple[float, float]:
 def _oma_alone(problem: Problem, rough: np.bool_) -> float:
     """As `_noma_alone`. The power rises with the rent, so find the rent at which it fits."""
     users, peak, count = problem.users, problem.peak, len(problem.order)
-    at, settled = users[_RENT, 0], _ROUGHLY_SETTLED if rough else _SETTLED
+    at, settled = users[RENT, 0], _ROUGHLY_SETTLED if rough else _SETTLED
     if not rough or at != at:  # start where the strongest user alone would be
         snr = 0.0
         for k in range(count):
@@ -401,7 +348,7 @@ def _oma_alone(problem: Problem, rough: np.bool_) -> float:
                 users[POWER, k] = (1 - part) * users[_UNDER, k] + part * users[_OVER, k]
                 users[SHARE, k] = (1 - part) * users[_UNDER + 1, k] + part * users[_OVER + 1, k]
                 snr = users[POWER, k] / max(users[SHARE, k] * users[_NOISE, k], 1e-300)
-                users[_RATE, k] = users[SHARE, k] * math.log1p(snr)
+                users[RATE, k] = users[SHARE, k] * math.log1p(snr)
             break
         stalled = abs(excess) > 0.5 * abs(last_excess)
         if at != last and last == last:
@@ -410,7 +357,7 @@ def _oma_alone(problem: Problem, rough: np.bool_) -> float:
         at -= min(max(excess / slope, -50.0), 50.0)
         if (stalled or not low < at < high) and high - low < math.inf:
             at = 0.5 * (low + high)
-    users[_RENT, 0] = at
+    users[RENT, 0] = at
     for k in range(count):
         users[SLOPE, k] = users[POWER, k]
     return marginal
@@ -429,7 +376,7 @@ def _alone(problem: Problem, rough: np.bool_) -> float:
     marginal = _noma_alone(problem) if problem.noma else _oma_alone(problem, rough)
     value = total = 0.0
     for k in range(users.shape[1]):
-        value += users[_RATE, k] * (1.0 if problem.max_min else users[WEIGHT, k])
+        value += users[RATE, k] * (1.0 if problem.max_min else users[WEIGHT, k])
         total += users[POWER, k]
     if rough:  # for the little power by which it is still off
         value += marginal * total * math.log(peak / total)
@@ -440,12 +387,7 @@ def _alone(problem: Problem, rough: np.bool_) -> float:
 
 
 @helper
-def allocate(problem: Problem, rough: np.bool_) -> float:
-    """Find the optimum for the gains in `problem`, and return its value.
-
-    A `rough` answer may start from the last. Its value is good to 1e-4, which does for a search.
-    It is no plain `bool`, for each value of which numba would compile all this again.
-    """
+def shannon_rule(problem: Problem, rough: np.bool_) -> float:
     if problem.price <= 0.0:
         return _alone(problem, rough)
     if is_pair(problem):

@@ -12,9 +12,11 @@ from numpy.typing import NDArray
 
 from irsctl.model.channel import Complex, Patterns, Real
 from irsctl.model.phase_states import PhaseStates
+from irsctl.solvers.admission import allocate
 from irsctl.solvers.compiler import LANES, allocating, helper, inlined, merged, now_ns
 from irsctl.solvers.one_user import Sweep, align
-from irsctl.solvers.powers import GAIN, POWER, SLOPE, WEIGHT, Problem, allocate, is_pair, pair_of
+from irsctl.solvers.powers import is_pair, pair_of
+from irsctl.solvers.problem import GAIN, POWER, SLOPE, WEIGHT, Problem
 from irsctl.solvers.projection import (
     Block,
     fill_row,

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from irsctl.model.channel import Complex, Patterns, Real
 from irsctl.model.phase_states import PhaseStates
 from irsctl.model.plan import Objective
+from irsctl.solvers.admission import allocate_band
 from irsctl.solvers.band import Band, new_band
-from irsctl.solvers.band_alone import allocate_band
 from irsctl.solvers.compiler import (
     LANES,
     LaneArray,
@@ -30,7 +30,7 @@ from irsctl.solvers.compiler import (
     vectorised,
 )
 from irsctl.solvers.one_user import align, new_sweep
-from irsctl.solvers.powers import GAIN, SLOPE, new_problem, packed
+from irsctl.solvers.problem import GAIN, SLOPE, new_problem, packed
 from irsctl.solvers.projection import (
     Block,
     aim_along,

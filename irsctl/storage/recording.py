@@ -138,8 +138,8 @@ class Recording:
         system, sounds = config.system, config.csi.sounds
         users, elements = system.users, config.surface.element_count
         patterns, state_count = (system.pattern_count, elements), config.surface.state_count
-        safe = system.outage is not None
-        shape = DecisionShape(self.version, system.scheme, config.size, patterns, state_count, safe)
+        has = system.outage is not None, system.mcs is not None
+        shape = DecisionShape(self.version, system.scheme, config.size, patterns, state_count, *has)
         state_shape, needs_measured = config.size.state, sounds and self.holds_channels
         states: Received | None = None
         probes: list[Probe] = []

@@ -16,7 +16,7 @@ from irsctl.model.channel import Complex, Measured, Patterns, Size, require_fini
 from irsctl.model.plan import Decision, Scheme, Users
 
 MAGIC = b"IRSCREC\n"
-VERSION = 3
+VERSION = 4
 PREAMBLE = MAGIC + struct.pack("<I", VERSION)
 MAX_PAYLOAD_BYTES = 129 << 20  # the largest CSI message, even as complex128
 
@@ -156,12 +156,16 @@ def encode_decided(decision: Decision, index: int, time_ns: int, search_steps: i
         -1 if decision.sic_user is None else decision.sic_user,
     )
     numbers = *decision.power_w, *decision.share, *decision.rate, *(decision.gain_db or ())
-    numbers += decision.safe_rate or ()
-    figures = struct.pack(f"<{len(numbers)}d", *numbers) + bytes(decision.sic_order or ())
-    if decision.subcarrier_power_w is not None:
-        figures += np.array(
-            [decision.subcarrier_power_w, decision.subcarrier_share], "<f8"
-        ).tobytes()
+    numbers += (*(decision.sinr_db or ()), *(decision.safe_rate or ()))
+    figures = struct.pack(f"<{len(numbers)}d", *numbers)
+    if decision.mcs is not None:
+        rows = [-1 if row is None else row for row in decision.mcs]
+        figures += struct.pack(f"<{len(rows)}h", *rows)
+    if decision.subcarrier_power_w is None:
+        figures += bytes(decision.sic_order or ())
+    else:
+        band = decision.subcarrier_power_w, decision.subcarrier_share, decision.subcarrier_rate
+        figures += np.array(band, "<f8").tobytes()
         if decision.subcarrier_sic_order is not None:
             figures += decision.subcarrier_sic_order.astype(np.int8).tobytes()
     return fields + figures + decision.patterns.tobytes()
@@ -176,20 +180,20 @@ class DecisionShape(NamedTuple):
     patterns: tuple[int, int]
     states: int
     has_safe_rate: bool = False
+    has_mcs: bool = False
 
 
 def decode_decided(payload: bytes, shape: DecisionShape) -> Decided:
     index, seq, time_ns, search_steps, confirmed, failed, sic_user = _DECISION.unpack_from(payload)
-    (users, _, subcarriers), figures = (
-        shape.size,
-        3 if shape.version == 1 else 4 + shape.has_safe_rate,
-    )
+    (users, _, subcarriers), is_new = shape.size, shape.version >= 4
+    figures = 3 if shape.version == 1 else 4 + is_new + shape.has_safe_rate
     numbers = struct.unpack_from(f"<{figures * users}d", payload, _DECISION.size)
     rest = payload[_DECISION.size + 8 * len(numbers) :]
-    band = None
+    rows = struct.unpack_from(f"<{users * shape.has_mcs}h", rest)
+    rest, band = rest[2 * len(rows) :], None
     if subcarriers > 1:
-        band = np.frombuffer(rest, "<f8", 2 * users * subcarriers).reshape(2, users, -1)
-        rest = rest[band.nbytes :]
+        band = np.frombuffer(rest, "<f8", (2 + is_new) * users * subcarriers)
+        rest, band = rest[band.nbytes :], band.reshape(-1, users, subcarriers)
     ordered = users * subcarriers if shape.version > 1 and shape.scheme == "noma" else 0
     decision = Decision(
         seq=seq,
@@ -201,12 +205,15 @@ def decode_decided(payload: bytes, shape: DecisionShape) -> Decided:
         rate=numbers[2 * users : 3 * users],
         surface="confirmed" if confirmed else "unknown",
         solver_failed=failed,
-        sic_order=tuple(rest[:ordered]) if ordered and band is None else None,
+        sic_order=tuple(rest[:users]) if ordered and sic_user >= 0 else None,
         gain_db=numbers[3 * users : 4 * users] or None,
-        safe_rate=numbers[4 * users :] or None,
+        sinr_db=numbers[4 * users : 5 * users] if is_new else None,
+        safe_rate=numbers[(4 + is_new) * users :] or None,
+        mcs=tuple(None if row < 0 else row for row in rows) or None,
     )
     if band is not None:
-        decision.subcarrier_power_w, decision.subcarrier_share = band
+        decision.subcarrier_power_w, decision.subcarrier_share = band[:2]
+        decision.subcarrier_rate = band[2] if is_new else None
         if ordered:
             decision.subcarrier_sic_order = np.frombuffer(rest, np.int8, ordered).reshape(-1, users)
     return Decided(decision, index, time_ns, search_steps)

@@ -12,7 +12,7 @@ from irsctl.assembly import check_size, make_ideal_loop, make_solver
 from irsctl.config import Config, load_config
 from irsctl.control.loop import IdealTestbed, Loop
 from irsctl.model.channel import Channel, Real
-from irsctl.model.plan import Objective, Plan, source_of
+from irsctl.model.plan import Objective, Plan, Radio, source_of
 from irsctl.model.response import combined
 from irsctl.offline.design import Design
 from irsctl.offline.dual import Dual, blend
@@ -52,8 +52,9 @@ def _draw(config: Config, surface: SurfaceUse, part: slice) -> FadingStates:
 
 
 def _from_json(listed: list[Any]) -> Objective:
-    noma, weights, price, peak_w, min_rates, *flags = listed
-    return Objective(noma, tuple(weights), price, peak_w, tuple(min_rates), *flags)
+    noma, weights, price, peak_w, min_rates, max_min, tdma, (mcs, *radio) = listed
+    found = Radio(tuple(map(tuple, mcs)), *radio)
+    return Objective(noma, tuple(weights), price, peak_w, tuple(min_rates), max_min, tdma, found)
 
 
 def learn(tables: str, surface: SurfaceUse, states: int) -> dict[str, Any] | None:

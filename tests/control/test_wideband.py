@@ -72,7 +72,7 @@ def test_the_power_rules_match_a_conic_solver(scheme):
         order = np.argsort(-gains.T, axis=1, kind="stable")[:, ::-1] if scheme == "noma" else None
 
         def found(*objective, gains=gains, order=order, weights=weights):
-            _, (power_w,), (share,) = band_tables(
+            _, (_, (power_w,), (share,), *_) = band_tables(
                 gains[None], objective_of(scheme, weights, *objective)
             )
             assert power_w.sum() <= 1 + 1e-12
@@ -101,7 +101,9 @@ def test_any_gains_give_a_finite_allocation_within_the_peak(scheme, scale):
     gains = scale * rng.exponential(size=(30, 3, 5)) * 10 ** rng.uniform(-6, 0, (30, 3, 1))
     gains[rng.random(gains.shape) < 0.3], gains[0], gains[1, 0] = 0, 0, 0
     for objective in (1e-280,), (1.0,), (0, [1] * 3), (0, [0, 1, 0], True):
-        table, power_w, share = band_tables(gains, objective_of(scheme, [1, 2, 3], *objective))
+        table, (_, power_w, share, *_) = band_tables(
+            gains, objective_of(scheme, [1, 2, 3], *objective)
+        )
         assert np.isfinite(table).all()
         assert (power_w >= 0).all()
         assert not power_w[gains == 0].any()

@@ -331,7 +331,7 @@ def test_the_goal_and_the_shortfalls_are_told_in_words():
 
 def band_of(power_w, gain):
     """Return a daemon's status keys for this band, with 1 pW of noise."""
-    band = band_status(Subcarriers(np.array(gain), np.array(power_w), None), 1e-12)
+    band = band_status(Subcarriers(np.array(gain), np.array(power_w), None, None, None), 1e-12)
     return {"subcarriers": len(power_w[0]), "band": band}
 
 
