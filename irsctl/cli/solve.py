@@ -194,6 +194,13 @@ def _summary(solution: "Solution", config: "Config") -> str:
     if (band := solution.subcarrier_power_w) is not None:
         used = (band.sum(axis=1) > 0).sum(axis=1).mean()
         rows["Subcarriers"] = f"{used:.4g} of {system.subcarriers} get power, on average"
+    if (scale := solution.min_rate_scale) is not None and any(system.min_rates):
+        rows["Minimums"] = f"met in {(scale == 1).sum()} of {counted(len(scale), 'state')}"
+        if scale.min() < 1:
+            rows["Minimums"] += f"; the lowest min_rate_scale is {scale.min():.6g}"
+    if solution.left_out is not None and solution.left_out.any():
+        counts = enumerate(solution.left_out.sum(axis=0).tolist())
+        rows["Left out"] = ", ".join(f"user {k} in {counted(n, 'state')}" for k, n in counts if n)
     if system.constraints == "per-state":  # it has no multipliers and no iterations
         del rows["Multipliers"], rows["Trace"], rows["Stop reason"]
     return "\n".join(f"{name:<13}{text}" for name, text in rows.items())

@@ -249,4 +249,10 @@ def source_of(block: int, block_states: int) -> slice:
 
 def share_of_minimums(rate: PerUser, min_rates: PerUser) -> float:
     """Return how much of all the minimum rates is given, from 0 to 1."""
-    return min([1.0, *(r / least for r, least in zip(rate, min_rates, strict=True) if least)])
+    share = min([1.0, *(r / least for r, least in zip(rate, min_rates, strict=True) if least)])
+    return 1.0 if share >= 1 - 1e-6 else share
+
+
+def left_out(rate: PerUser, min_rates: PerUser, *, max_min: bool) -> tuple[bool, ...]:
+    """Return, per user, whether a state that stands alone owed it a rate and gave it none."""
+    return tuple(not r and (max_min or least > 0) for r, least in zip(rate, min_rates, strict=True))

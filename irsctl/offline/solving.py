@@ -16,7 +16,7 @@ from irsctl.assembly import check_size, make_solver
 from irsctl.config import Config, ConfigSource, load_config
 from irsctl.errors import BadInput, RateOutOfReach
 from irsctl.model.channel import Complex, Patterns, Real, join_states
-from irsctl.model.plan import PerUser
+from irsctl.model.plan import PerUser, left_out, share_of_minimums
 from irsctl.model.rates import sic_order
 from irsctl.model.response import ChannelModel, coupled_model, require_shape
 from irsctl.offline.coupled import MOST_GROUPS, CoupledCascade, refine
@@ -58,6 +58,9 @@ class Solution:
         trace: the mean sum rate after each iteration; NaN while the minimum rates were not met.
         stop_reason: "converged", "no improvement" or "iteration limit".
         discarded_solves: convex solves that failed or were inaccurate, and so were not used.
+        min_rate_scale: under per-state constraints, the least share of its minimum that any user
+            gets, from 0 to 1, shape (S,).
+        left_out: under per-state constraints, who is owed a rate and gets none, shape (S, K).
     """
 
     patterns: Patterns
@@ -75,6 +78,8 @@ class Solution:
     subcarrier_power_w: Real | None = None
     subcarrier_share: Real | None = None
     subcarrier_sic_order: NDArray[np.int8] | None = None
+    min_rate_scale: Real | None = None
+    left_out: NDArray[np.bool_] | None = None
 
 
 def solve(
@@ -96,7 +101,7 @@ def solve(
     With `system.subcarriers` = F above 1, the shapes are (S, K, F) and (S, K, F, N).
 
     Raises RateOutOfReach if the minimum rates cannot be met. Under per-state constraints it warns
-    instead, and a state that cannot carry them gives the same share of each.
+    instead, and the result's `min_rate_scale` and `left_out` say what each state gave.
     """
     config = load_config(config)
     csi, coupled, lost = join_states(h, cascaded, config.size), None, []
@@ -112,15 +117,31 @@ def solve(
 
 def caveats(solution: Solution, config: Config, *, coupled: bool = False) -> list[str]:
     """Return what the user of a solution must be warned of."""
-    found, min_rates = [], np.array(config.system.min_rates)
+    found = []
     if coupled and config.surface.group_count > MOST_GROUPS:
         found.append(f"with over {MOST_GROUPS} groups, only the rates allow for coupling")
     if count := solution.discarded_solves:
         found.append(f"{count} convex solves failed or were inaccurate; they were not used")
-    if config.system.constraints == "per-state" and (count := _short(solution.rate, min_rates)):
-        states = f"{count} of {counted(len(solution.rate), 'state')}"
-        found.append(f"{states} cannot carry the minimum rates; there, all are scaled down alike")
+    if solution.left_out is None:
+        return found
+    total, min_rates = counted(len(solution.rate), "state"), np.array(config.system.min_rates)
+    if count := _short(np.where(solution.left_out, min_rates, solution.rate), min_rates):
+        whose = "those of the users served" if solution.left_out.any() else "all"
+        problem = f"{count} of {total} cannot carry the minimum rates"
+        found.append(f"{problem}; there, {whose} are scaled down alike")
+    for user, count in enumerate(solution.left_out.sum(axis=0).tolist()):
+        if count:
+            problem = f"{count} of {total} cannot carry user {user}"
+            found.append(f"{problem}; there, it is left out and gets no rate")
     return found
+
+
+def _shortfalls(rates: Real, goal: Goal) -> dict[str, Any]:
+    rows, least = rates.tolist(), tuple(goal.min_rates.tolist())
+    return {
+        "min_rate_scale": np.array([share_of_minimums(row, least) for row in rows]),
+        "left_out": np.array([left_out(row, least, max_min=goal.max_min) for row in rows]),
+    }
 
 
 def _short(rates: Real, min_rates: Real) -> int:
@@ -179,6 +200,7 @@ def solve_states(
         sic_order=order,
         gain_db=gain_db,
         **band,
+        **(_shortfalls(table[:, RATES], goal) if per_state else {}),
     )
 
 

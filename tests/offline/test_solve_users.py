@@ -195,6 +195,9 @@ def test_states_that_cannot_carry_the_minimums_scale_them_and_warn(system, tmp_p
     assert (result.returncode, warning in result.stderr) == (0, True)
     with np.load(tmp_path / "r.npz") as file:
         assert file["sic_order"].shape == file["gain_db"].shape == (10, 3)
+        assert file["min_rate_scale"] == pytest.approx(met.min(axis=1).clip(max=1))
+        assert file["left_out"].tolist() == [[False] * 3] * 10
+    assert f"met in 8 of 10 states; the lowest min_rate_scale is {met.min():.6g}" in result.stdout
 
 
 def two_beams(states, scatter=0.0):
