@@ -14,7 +14,17 @@ from numpy.typing import NDArray
 from irsctl.model.channel import Real
 from irsctl.solvers.compiler import allocating, helper, inlined
 from irsctl.solvers.powers import first_leader, next_leader
-from irsctl.solvers.problem import GAIN, POWER, SHARE, SLOPE, WEIGHT, Problem, rank, uncancelled
+from irsctl.solvers.problem import (
+    GAIN,
+    MINIMUM,
+    POWER,
+    SHARE,
+    SLOPE,
+    WEIGHT,
+    Problem,
+    rank,
+    uncancelled,
+)
 from irsctl.solvers.two_users import NO_GAIN
 
 # Further rows of a subcarrier. The caller fills GAIN; a rule fills POWER, SHARE and SLOPE.
@@ -52,6 +62,11 @@ def new_band(problem: Problem, tdma: bool, subcarriers: int) -> Band:
         np.empty((4, users + 1), np.float64),
         np.empty((users + 1, users + 1), np.float64),
     )
+
+
+@inlined
+def is_present(band: Band, user: int) -> bool:
+    return bool(band.problem.users[WEIGHT, user] + band.problem.users[MINIMUM, user] > 0.0)
 
 
 @inlined
@@ -118,7 +133,7 @@ def _soften(band: Band, level: float, best: float, softness: float) -> float:
     total = mean_power = 0.0
     for k in range(count):
         lead = (share[k] - best) / softness
-        share[k] = math.exp(lead) if lead > -25.0 else 0.0
+        share[k] = math.exp(lead) if lead > -25.0 and totals[TRIED_WEIGHT, k] > 0.0 else 0.0
         total += share[k]
     for k in range(count):
         share[k] /= total
@@ -306,8 +321,9 @@ def _fill_time(band: Band) -> None:
             share[k] = 0.0
             for f in range(first, first + width):
                 share[k] = cells[f, SHARE, k] if cells[f, POWER, k] > 0.0 else share[k]
-                if band.problem.users[WEIGHT, k] * cells[f, GAIN, k] > keenest:
-                    keenest, nearest = band.problem.users[WEIGHT, k] * cells[f, GAIN, k], k
+                keenness = band.problem.users[WEIGHT, k] * cells[f, GAIN, k]
+                if keenness > keenest and is_present(band, k):
+                    keenest, nearest = keenness, k
             total += share[k]
         for k in range(count):
             for f in range(first, first + width):

@@ -21,6 +21,7 @@ from irsctl.solvers.band import (
     TRIED_WEIGHT,
     Band,
     at_price,
+    is_present,
     respond,
     settle,
     worth_of,
@@ -150,12 +151,13 @@ def _meet_claims(band: Band, settled: float) -> float:
     just what is owed and just the peak. Returns t, or -1 if the floors did not fit.
     """
     cells, totals, peak, point = band.cells, band.totals, band.problem.peak, band.newton[_POINT]
-    count, price, has_base = totals.shape[1], 0.3 / peak, totals[BASE, 0] > 0.0
+    count, price, has_base = totals.shape[1], 0.3 / peak, False
     for k in range(count):
         point[k] = math.inf
         for f in range(len(cells)):
             point[k] = min(point[k], cells[f, NOISE, k] + peak)
         price = max(price, 2.0 * totals[BASE, k] / point[k])
+        has_base |= totals[BASE, k] > 0.0
     for k in range(count):
         is_owed = totals[FLOOR, k] + totals[RISE, k] > 0.0
         point[k] = price * point[k] - totals[BASE, k] if is_owed else 0.0
@@ -198,7 +200,8 @@ def _set_noises(band: Band) -> None:
         least = 0.0
         for k in band.orders[f]:
             cells[f, NOISE, k] = max(1.0 / cells[f, SINR, k], least)
-            least = cells[f, NOISE, k] * _LEAST_GAP * band.problem.noma
+            if band.problem.noma and is_present(band, k):
+                least = cells[f, NOISE, k] * _LEAST_GAP
 
 
 @helper
@@ -222,16 +225,20 @@ def _short_of_minimums(band: Band) -> int:
 
 @helper
 def band_alone(band: Band, rough: np.bool_) -> float:
-    """As in `powers`: the minimums or the largest share of them, and then the objective."""
+    """As in `powers`: the minimums or the largest share of them, and then the objective.
+
+    It leaves each user's nats in RATE.
+    """
     users, totals, settled = (
         band.problem.users,
         band.totals,
         _ROUGHLY_SETTLED if rough else _SETTLED,
     )
     count, max_min, t, huge = users.shape[1], band.problem.max_min, 0.0, 1e200
-    if count == 1:
-        return at_price(band, rough) / (users[WEIGHT, 0] if max_min else 1.0)
-    if max_min:
+    present = 0
+    for k in range(count):
+        present += is_present(band, k)
+    if max_min and present > 1:
         _set_noises(band)
         t = _raise_in_proportion(band, users[WEIGHT], huge, settled)
         value = worth_of(band)
@@ -239,7 +246,13 @@ def band_alone(band: Band, rough: np.bool_) -> float:
         value = at_price(band, rough)
         if not rough:
             settle(band)
-    if not _short_of_minimums(band):
+        worth = weights = 0.0
+        for k in range(count):
+            worth, weights = worth + users[WEIGHT, k] * totals[RATE, k], weights + users[WEIGHT, k]
+        for k in range(count if rough and worth > 0.0 else 0):  # as if it had spent just the peak
+            totals[RATE, k] *= value / worth
+        value /= weights if max_min and weights > 0.0 else 1.0
+    if present <= 1 or not _short_of_minimums(band):
         return value
     _set_noises(band)
     if _raise_in_proportion(band, users[MINIMUM], huge, settled) <= 1.0 + settled:
