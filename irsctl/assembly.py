@@ -19,6 +19,7 @@ from irsctl.estimation.estimator import AsSent, Estimator
 from irsctl.model.channel import Channel
 from irsctl.solvers.fast import compile_kernels, fast_solver
 from irsctl.solvers.solver import Solver
+from irsctl.solvers.subsets import SubsetSolver
 
 if TYPE_CHECKING:
     from irsctl.procedures.sounding import Sounding
@@ -62,7 +63,10 @@ def make_solver(config: Config) -> Solver:
         from irsctl.solvers.exhaustive import ExhaustiveSolver
 
         return ExhaustiveSolver(phase_states.reflection, elements, system.pattern_per_user)
-    return fast_solver(phase_states, system.pattern_per_user, wide=system.subcarriers > 1)
+    solver = fast_solver(phase_states, system.pattern_per_user, wide=system.subcarriers > 1)
+    if config.radio.drop and system.users > 1 and not system.pattern_per_user:
+        return SubsetSolver(solver, phase_states.reflection)
+    return solver
 
 
 def make_targets(config: Config, version: int | None = None) -> Targets:

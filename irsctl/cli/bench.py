@@ -113,8 +113,12 @@ def optimize(
         raise RuntimeError("the readings cannot be trusted, and so neither can this pattern")
     if result.decision:
         rates, minimums = result.decision.rate, settings.system.min_rates
-        if any(rate < 0.999 * least for rate, least in zip(rates, minimums, strict=True)):
-            problem = "system.min_rate is out of reach, so all minimums were scaled down alike"
+        idle = [str(user) for user, least in enumerate(minimums) if least and not rates[user]]
+        steps = [f"these users were left out: {', '.join(idle)}"] * bool(idle)
+        if any(0 < rate < 0.999 * least for rate, least in zip(rates, minimums, strict=True)):
+            steps.append(f"{'the other' if idle else 'all'} minimums were scaled down alike")
+        if steps:
+            problem = f"system.min_rate is out of reach, so {'; '.join(steps)}"
             raise RateOutOfReach(problem, min(rates))
 
 

@@ -220,7 +220,7 @@ class Config(Table):
             mcs=tuple((sinr_db, rate) for sinr_db, rate in system.mcs or ()),
             residual=0.0 if residual_db is None else 10 ** (residual_db / 10),
             slot_peak_w=system.peak_power_w * ROUNDING_MARGIN if is_clipped else math.inf,
-            drop=system.shortfall == "drop",
+            drop=system.shortfall == "drop" and self.per_state,
             one_order=system.subcarriers > 1 and bool(system.mcs or system.outage),
         )
 

@@ -12,7 +12,7 @@ from irsctl.control.policy import Policy, Targets
 from irsctl.errors import ConvexSolveFailed
 from irsctl.model.channel import Channel, Complex, Csi, Patterns, Real, without_lone_subcarrier
 from irsctl.model.layout import Grouping
-from irsctl.model.plan import Allocation, Objective, Plan, share_of_minimums, source_of
+from irsctl.model.plan import Allocation, Objective, Plan, share_of_the_served, source_of
 from irsctl.solvers.allocation import RATES, VALUE, allocation_of, allocation_table
 from irsctl.solvers.scaling import normalise, per_watt, shapes_under
 from irsctl.solvers.solver import NO_LIMITS, Limits, Shortcut, Solver
@@ -248,12 +248,16 @@ class Controller:
         self, csi: Complex, log_scale: Real, objective: Objective, rivals: Sequence[Patterns]
     ) -> bool:
         """Weigh the old patterns against the new. No margin excuses missing a minimum rate."""
-        values, met = [], []
+        values, met, served = [], [], []
         for patterns in rivals:
             shapes = shapes_under(csi, self.setting.reflection, patterns[None])
             table = allocation_table(per_watt(shapes, log_scale), objective)
             sums = table[0] if len(table) == 1 else table.mean(axis=0)
             values.append(sums[VALUE])
             least = objective.min_rates
-            met.append(not least or share_of_minimums(sums[RATES].tolist(), least) >= 1)
+            met.append(not least or share_of_the_served(sums[RATES].tolist(), least) >= 1)
+            if objective.radio.drop:
+                served.append(np.count_nonzero(table[:, RATES] * least))
+        if served and served[0] != served[1]:
+            return bool(served[1] > served[0])
         return bool(met[1] > met[0] or values[1] > values[0] * (1 + self.setting.switch_margin))

@@ -14,7 +14,7 @@ from irsctl.daemon.recent import RECENT_STATES, Summary
 from irsctl.feed.feed_socket import FeedSocket
 from irsctl.logs import Throttle, log
 from irsctl.model.doubts import Doubt, codes, sentences
-from irsctl.model.plan import Decision, Subcarriers
+from irsctl.model.plan import Decision, Subcarriers, left_out, share_of_the_served
 from irsctl.surface.link import Board, LinkCounts
 from irsctl.surface.surface import Surface
 
@@ -175,6 +175,9 @@ class StatusReporter:
             "the minimum rates do not fit this channel, and are all scaled down alike",
             "the minimum rates fit again",
         )
+        self._left_out = _Condition(
+            "users do not fit this channel, and are left out", "no user is left out any more"
+        )
         self._doubted = _Condition(
             "the measurements cannot be trusted", "the measurements can be trusted again"
         )
@@ -196,8 +199,7 @@ class StatusReporter:
         silent = since_s is not None and now - since_s > csi.stale_after_s + loop.config.reading_s
         self._stale.update(silent, address=None if loop.config.meters else csi.address)
         met, out_of_reach = self._judge_rates(summary)
-        scale = loop.min_rate_scale
-        self._scaled.update(scale is not None and scale < 1, scale=scale and round(scale, 4))
+        scale, unserved = loop.min_rate_scale, self._judge_shortfall()
         self._advise_on_a_still_channel()
         found = [*loop.estimator.doubts(), *loop.source.doubts()]
         found += snr_doubts(loop.recent.last, system)
@@ -231,6 +233,7 @@ class StatusReporter:
             "min_rate_out_of_reach": out_of_reach,
             "min_rate_scale": scale,
             "scaled_decisions": loop.scaled,
+            "left_out": unserved,
             "missed_slots": loop.missed_slots,
             "latency_ms": summary.latency_ms,
             "stage_latency_ms": summary.stage_latency_ms,
@@ -266,6 +269,20 @@ class StatusReporter:
         if faults != self._convex_faults and self._convex_log.warning(event, **counts):
             self._convex_faults = faults
         return {"name": name, "keeping_up": not behind, "cut_short": controller.cut_short, **counts}
+
+    def _judge_shortfall(self) -> tuple[bool, ...] | None:
+        """Under per-state constraints, return who was left out of the last decision."""
+        config, last = self._loop.config, self._loop.recent.last
+        if last is None or not config.per_state:
+            return None
+        system = config.system
+        # A reload may have raised the minimums since that decision met its own.
+        owed = (0.0,) * system.users if self._loop.min_rate_scale == 1 else system.min_rates
+        scale = share_of_the_served(last.rate, owed)
+        self._scaled.update(scale < 1, scale=round(scale, 4))
+        unserved = left_out(last.rate, owed, max_min=system.objective == "max-min")
+        self._left_out.update(any(unserved), users=[k for k, out in enumerate(unserved) if out])
+        return unserved
 
     def _judge_rates(self, summary: Summary) -> tuple[list[bool], list[bool]]:
         met, out_of_reach, at_best_effort = [], [], self._loop.controller.policy.at_best_effort

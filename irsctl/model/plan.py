@@ -253,6 +253,12 @@ def share_of_minimums(rate: PerUser, min_rates: PerUser) -> float:
     return 1.0 if share >= 1 - 1e-6 else share
 
 
+def share_of_the_served(rate: PerUser, min_rates: PerUser) -> float:
+    """As `share_of_minimums`, for the users who get any rate."""
+    owed = tuple(least if r else 0.0 for r, least in zip(rate, min_rates, strict=True))
+    return share_of_minimums(rate, owed)
+
+
 def left_out(rate: PerUser, min_rates: PerUser, *, max_min: bool) -> tuple[bool, ...]:
     """Return, per user, whether a state that stands alone owed it a rate and gave it none."""
     return tuple(not r and (max_min or least > 0) for r, least in zip(rate, min_rates, strict=True))

@@ -171,6 +171,7 @@ class Reading(BaseModel):
     missed_slots: _Count = 0
     scaled_decisions: _Count = 0
     min_rate_scale: Annotated[_Number, Field(ge=0)] | None = None
+    left_out: list[bool] | None = None
     doubts: list[_Text] = []
     subcarriers: _Side = 1
     band: Band | None = None
@@ -183,6 +184,8 @@ class Reading(BaseModel):
         for key in "average_rate", "min_rate", "min_rate_met", "min_rate_out_of_reach", "priority":
             if len(getattr(self, key)) != self.users:
                 raise ValueError(f"{key} is not for {self.users} users")
+        if self.left_out is not None and len(self.left_out) != self.users:
+            raise ValueError(f"left_out is not for {self.users} users")
         lists = [self.last_decision.rate if self.last_decision else None]
         if new := self.interval:
             lists += new.rate, new.lowest_rate, new.highest_rate
@@ -276,6 +279,8 @@ def problems(reading: Reading) -> list[str]:
 
 def cautions(reading: Reading) -> list[str]:
     """Return what is worth a warning, but may pass with the next decision."""
+    if out := [str(user) for user, is_out in enumerate(reading.left_out or ()) if is_out]:
+        return [f"the last decision left out user{'s' * (len(out) > 1)} {', '.join(out)}"]
     if reading.min_rate_scale is None or reading.min_rate_scale >= 1:
         return []
     percent = math.floor(1000 * reading.min_rate_scale) / 10  # never rounded up to 100

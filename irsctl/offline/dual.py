@@ -197,6 +197,8 @@ def blend(gains: Real, rule: PowerRule, goal: Goal, dual: Dual) -> Real:
         is_last = np.arange(gains.shape[1]) == last[:, None]
         others = table[:, SHARES].clip(0, 1) * (served & ~is_last)
         table[:, SHARES] = others + is_last * np.maximum(1 - others.sum(axis=1, keepdims=True), 0)
+        if (slot_peak_w := goal.radio.slot_peak_w) < math.inf:  # a small remainder rounds badly
+            power = table[:, POWERS] = np.minimum(power, slot_peak_w * table[:, SHARES])
         table[:, RATES] = oma_rates(gains, power, table[:, SHARES])
     return table
 

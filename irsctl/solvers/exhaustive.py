@@ -48,7 +48,10 @@ class ExhaustiveSolver(Solver):
                 rows = per_watt(gains.reshape(-1, *gains.shape[2:]), scales)
                 value = allocation_table(rows, objective)[:, VALUE].reshape(len(gains), -1)
                 nearness = (rows.swapaxes(1, -1) * objective.weights).reshape(len(gains), -1)
-                score = np.column_stack((value.sum(axis=1), nearness.max(axis=1)))
+                total = value.sum(axis=1)
+                if objective.radio.drop:  # a product counts those left out in all the states
+                    total = np.exp(np.log(np.maximum(value, 1e-300)).mean(axis=1))
+                score = np.column_stack((total, nearness.max(axis=1)))
             leaders.append(numbers[score.argmax(axis=0)])
             scores.append(score.max(axis=0))
         best = [leaders[run][column] for column, run in enumerate(np.argmax(scores, axis=0))]

@@ -48,7 +48,8 @@ def is_pair(problem: Problem) -> bool:
 @inlined
 def pair_of(problem: Problem, first: int, second: int) -> Pair:
     w0, w1 = problem.users[WEIGHT, first], problem.users[WEIGHT, second]
-    return Pair(problem.noma, w0, w1, problem.price, problem.peak)
+    peak = min(problem.peak, problem.slot_peak)
+    return Pair(problem.noma, w0, w1, problem.price, peak, problem.slot_peak)
 
 
 @inlined
@@ -149,16 +150,19 @@ def _serve_pair(problem: Problem, first: int, second: int) -> float:
 @helper
 def _oma_at_price(problem: Problem) -> float:
     """Start with the best user alone, and swap in whoever is best at the price that it implies."""
-    users = problem.users
-    first = second = _best_user(users, problem.price, problem.peak)
+    users, slot_peak = problem.users, problem.slot_peak
+    first = second = _best_user(users, problem.price, min(problem.peak, slot_peak))
     value = _serve_pair(problem, first, second)
     for _ in range(_MOST_STEPS):
         served = first if users[POWER, first] > 0.0 else second
+        if users[POWER, served] >= users[SHARE, served] * slot_peak * (1 - 1e-9):
+            # A slot at its limit does not tell the price. Of two who mix, only one can be.
+            served = second if users[POWER, second] > 0.0 else first
         price = problem.price
         if users[POWER, served] > 0.0:
             level = users[POWER, served] / users[SHARE, served]
             price = max(price, users[WEIGHT, served] / (1.0 / users[GAIN, served] + level))
-        rival = _best_user(users, price, math.inf)
+        rival = _best_user(users, price, slot_peak)
         if rival in (first, second):
             break
         with_first, with_second = _serve_pair(problem, first, rival), -math.inf
@@ -274,7 +278,7 @@ def _efficiency(y: float) -> float:
 
 
 @helper
-def _oma_fill(users: Real, max_min: bool, rent: float) -> tuple[float, float]:
+def _oma_fill(users: Real, max_min: bool, slot_peak: float, rent: float) -> tuple[float, float]:
     """Share the whole state out, where all of it is worth `rent` watts.
 
     That sets each user's nats per unit of time. Fills RATE, SHARE and POWER, and returns the power
@@ -286,6 +290,9 @@ def _oma_fill(users: Real, max_min: bool, rent: float) -> tuple[float, float]:
         speed[k] = _efficiency(rent / users[_NOISE, k])
         level[k] = math.expm1(speed[k]) * users[_NOISE, k]
         cost[k] = level[k] + users[_NOISE, k]  # of one more nat, in watts
+        if level[k] > slot_peak:  # then that nat can only come from more time
+            speed[k], level[k] = math.log1p(slot_peak / users[_NOISE, k]), slot_peak
+            cost[k] = (rent + slot_peak) / speed[k]
         busy += users[MINIMUM, k] / speed[k]
         if users[WEIGHT, k] * cost[best] > users[WEIGHT, best] * cost[k]:
             best = k
@@ -321,20 +328,23 @@ def _oma_fill(users: Real, max_min: bool, rent: float) -> tuple[float, float]:
 @helper
 def _oma_alone(problem: Problem, rough: np.bool_) -> float:
     """As `_noma_alone`. The power rises with the rent, so find the rent at which it fits."""
-    users, peak, count = problem.users, problem.peak, len(problem.order)
+    users, peak, count = problem.users, min(problem.peak, problem.slot_peak), len(problem.order)
     at, settled = users[RENT, 0], _ROUGHLY_SETTLED if rough else _SETTLED
+    least_slope, longest = 0.05, 50.0
+    if problem.slot_peak < math.inf:  # the power levels off as the slots reach their limit
+        least_slope, longest, settled = 1e-9, 4.0, max(0.1 * settled, _SETTLED)
     if not rough or at != at:  # start where the strongest user alone would be
         snr = 0.0
         for k in range(count):
-            snr = max(snr, peak / users[_NOISE, k])
+            snr = max(snr, peak / users[_NOISE, k] * (users[WEIGHT, k] > 0.0))
         at = math.log(peak * (math.log1p(snr) * (1 + 1 / snr) - 1.0 if snr > 1e-3 else snr / 2))
     low, high, under, over = -math.inf, math.inf, 0.0, 0.0
     slope, last, last_excess = 0.8, math.nan, math.nan
     for _ in range(_MOST_STEPS):
-        total, marginal = _oma_fill(users, problem.max_min, math.exp(at))
+        total, marginal = _oma_fill(users, problem.max_min, problem.slot_peak, math.exp(at))
         excess = math.log(total / peak)
         if abs(excess) <= settled:
-            at -= excess / slope
+            at -= excess / max(slope, 0.05)
             break
         if excess > 0.0:
             high, over, side = at, total, _OVER
@@ -352,14 +362,15 @@ def _oma_alone(problem: Problem, rough: np.bool_) -> float:
             break
         stalled = abs(excess) > 0.5 * abs(last_excess)
         if at != last and last == last:
-            slope = max((excess - last_excess) / (at - last), 0.05)
+            slope = max((excess - last_excess) / (at - last), least_slope)
         last, last_excess = at, excess
-        at -= min(max(excess / slope, -50.0), 50.0)
+        at -= min(max(excess / slope, -longest), longest)
         if (stalled or not low < at < high) and high - low < math.inf:
             at = 0.5 * (low + high)
     users[RENT, 0] = at
-    for k in range(count):
-        users[SLOPE, k] = users[POWER, k]
+    for k in range(count):  # the ratio is 1 below the slots' limit
+        ratio = users[_LAYER, k] / (users[_LEVEL, k] + users[_NOISE, k])
+        users[SLOPE, k] = users[POWER, k] * ratio
     return marginal
 
 
@@ -379,7 +390,7 @@ def _alone(problem: Problem, rough: np.bool_) -> float:
         value += users[RATE, k] * (1.0 if problem.max_min else users[WEIGHT, k])
         total += users[POWER, k]
     if rough:  # for the little power by which it is still off
-        value += marginal * total * math.log(peak / total)
+        value += marginal * total * math.log(min(peak, problem.slot_peak) / total)
     for k in range(users.shape[1]):
         users[SLOPE, k] *= marginal * users[_NOISE, k]
         users[POWER, k] *= min(peak / total, 1.0) if users[GAIN, k] > NO_GAIN else 0.0

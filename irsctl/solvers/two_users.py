@@ -21,6 +21,7 @@ class Pair(NamedTuple):
     w1: float
     price: float
     peak: float
+    slot_peak: float  # on power / share, and no less than `peak`
 
 
 class Split(NamedTuple):
@@ -85,7 +86,8 @@ def _oma_at(g0: float, g1: float, pair: Pair, p0: float, p1: float, share0: floa
 @helper
 def _lead_of_user_0(g0: float, g1: float, pair: Pair, price: float) -> tuple[float, float, float]:
     """Return by how much user 0 alone beats user 1 alone at a price, and both water levels."""
-    level0, level1 = water_level(g0, pair.w0, price), water_level(g1, pair.w1, price)
+    level0 = min(water_level(g0, pair.w0, price), pair.slot_peak)
+    level1 = min(water_level(g1, pair.w1, price), pair.slot_peak)
     lead = surplus(g0, pair.w0, price, level0) - surplus(g1, pair.w1, price, level1)
     return lead, level0, level1
 
@@ -100,7 +102,7 @@ def _oma_shared(g0: float, g1: float, pair: Pair) -> tuple[float, float]:
     marginal0 = pair.w0 / (1.0 / g0 + pair.peak)
     marginal1 = pair.w1 / (1.0 / g1 + pair.peak)
     low, high = max(min(marginal0, marginal1), pair.price), max(marginal0, marginal1)
-    if low >= high:
+    if low >= high or pair.slot_peak <= pair.peak:
         return 0.0, 0.0
     lead, level0, level1 = _lead_of_user_0(g0, g1, pair, low)
     if lead * _lead_of_user_0(g0, g1, pair, high)[0] >= 0.0:
@@ -132,7 +134,8 @@ def _oma(g0: float, g1: float, pair: Pair) -> Split:
     if max(level0, level1) > peak and min(level0, level1) > 0.0 and (g0 > g1) == (w0 < w1):
         share0, p0 = _oma_shared(g0, g1, pair)
         if 0.0 < share0 < 1.0:
-            shared = _oma_at(g0, g1, pair, p0, peak - p0, share0)
+            p1 = min(peak - p0, (1.0 - share0) * pair.slot_peak)
+            shared = _oma_at(g0, g1, pair, p0, p1, share0)
             if shared.value > best.value:
                 best = shared
     return best

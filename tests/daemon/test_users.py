@@ -109,6 +109,25 @@ def test_per_state_minimums_are_scaled_alike_and_the_run_resumes_and_replays(tmp
         assert_replays(record, daemon)
 
 
+def test_a_dropped_user_is_named_and_the_run_replays(tmp_path):
+    (h,), (cascaded,) = many_users.fading(0, 1, 3, 30)
+    system = {"users": 3, "constraints": "per-state", "min_rate": [1, 9, 1], "shortfall": "drop"}
+    config, record = served_config(system=system), tmp_path / "run.irsrec"
+    with (
+        Daemon(tmp_path / "c.toml", config, "--record", record) as daemon,
+        Client(config) as client,
+    ):
+        daemon.next("status")
+        client.send(h, cascaded)
+        (decision,) = daemon.decisions(1)
+        status = daemon.status_when(lambda status: status["scaled_decisions"] == 1)
+    assert np.greater_equal(decision["rate"], 1).tolist() == [True, False, True]
+    assert (status["min_rate_scale"], status["left_out"]) == (0, [False, True, False])
+    assert [event["users"] for event in daemon.events("users do not fit")] == [[1]]
+    assert not daemon.events("the minimum rates do not fit")
+    assert_replays(record, daemon)
+
+
 def test_slots_that_are_too_short_for_the_link_get_a_warning(serve):
     system = {"users": 4, "scheme": "tdma", "constraints": "per-state", "min_rate": 0.3}
     daemon = serve(system=system | {"tdma_frame_ms": 0.001})

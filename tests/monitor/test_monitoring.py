@@ -325,6 +325,8 @@ def test_the_goal_and_the_shortfalls_are_told_in_words():
     assert (values["irsctl_priority", "2"], values["irsctl_missed_slots_total",]) == (2.5, 3)
     assert values["irsctl_scaled_decisions_total",] == 7
     assert "WARNING" not in status_text(reading_for(4, min_rate_scale=1), "")
+    text = status_text(reading_for(4, min_rate_scale=0, left_out=[False, True, False, True]), "")
+    assert ("left out users 1, 3" in text, "of each minimum" in text) == (True, False)
     with pytest.raises(BadMessage, match="min_rate is not for 4 users"):
         reading_for(4, min_rate=[1, 1])
 
