@@ -9,7 +9,9 @@ from irsctl import Controller, solve
 from irsctl.assembly import make_solver
 from irsctl.config import load_config
 from irsctl.model.plan import Objective, Radio
+from irsctl.offline.problem import FadingStates
 from irsctl.solvers.allocation import POWERS, RATES, SHARES, VALUE, allocation_table
+from irsctl.solvers.fast import FastSolver
 from irsctl.solvers.scaling import normalise
 from tests.support import bands, many_users, oracles, serving
 from tests.support.harness import make_config
@@ -155,6 +157,20 @@ def test_no_switch_margin_excuses_failing_one_more_user(shortfall, loss):
     controller = Controller(configured(cascaded[None], **system))
     for side in 1, -1:
         assert controller.decide(h, side * cascaded).rate[1] >= 1
+
+
+def test_on_a_large_surface_searching_set_by_set_lets_more_users_in():
+    h, cascaded = many_users.fading(0, 40, 6, 64)
+    config = load_config(configured(cascaded, scheme="fdma", **DROP))
+    states = FadingStates.normalised_in_place(np.dstack((h, cascaded)), config)
+    aim = Objective(False, (1.0,) * 6, 0.0, 0.2, (1.5,) * 6, radio=Radio(drop=True))
+
+    def served(solver):
+        patterns = solver.choose_patterns(states.csi[:, None], states.log_scale[:, None], aim)
+        return (allocation_table(states.gains(patterns), aim)[:, RATES] >= 1.5).sum(axis=1)
+
+    gained = served(make_solver(config)) - served(FastSolver(states.phase_states, False))
+    assert (gained.min(), gained.max()) == (0, 1)
 
 
 def test_a_search_that_the_budget_ended_can_be_repeated():
