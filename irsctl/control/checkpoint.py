@@ -31,12 +31,16 @@ class LearntPrice(Stored):
 
 class LearntWeight(Stored):
     min_rate: float = Field(ge=0, le=1e6)
-    log: float = Field(ge=0, le=7)
+    log: float = Field(ge=0, le=60)
     credit: _Size
     trend: float = Field(ge=-1e9, le=1e9)
     spread: _Size
     states: Count
     was_capped: bool
+    owed: _Size | None = None
+    margin: _Size = 0.0
+    power_share: _Size = 0.0
+    is_rare: bool = False
 
 
 class Learnt(Stored):
@@ -46,12 +50,16 @@ class Learnt(Stored):
     peak_w: _Watts
     price: LearntPrice
     users: list[LearntWeight]
-    sum_rate: _Size = 0.0  # the recent mean, under max-min
+    sum_rate: _Size = 0.0  # under max-min, the recent mean, before there were `rates`
+    rates: tuple[_Size, ...] = ()  # under max-min, the recent means
+    value: float = 0.0  # a fading sum of the states' values
 
     @model_validator(mode="after")
     def _has_all_users(self) -> Self:
         if any(len(gain) != len(self.users) for gain in self.price.gains):
             raise ValueError("the gains do not match the users")
+        if len(self.rates) not in (0, len(self.users)):
+            raise ValueError("the rates do not match the users")
         return self
 
 

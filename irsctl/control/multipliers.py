@@ -11,8 +11,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from irsctl.control.checkpoint import REVIEW_STATES, Learnt, LearntPrice, LearntWeight
+from irsctl.control.checkpoint import REVIEW_STATES, Learnt, LearntPrice
 from irsctl.control.policy import Targets
+from irsctl.control.weights import STARTING_STATES, TREND_STATES, RateWeight, fair_rates, shared_out
 from irsctl.model.channel import Real, make
 from irsctl.model.plan import ROUNDING_MARGIN, Allocation, Objective, PerUser
 from irsctl.solvers.allocation import mean_power
@@ -24,22 +25,15 @@ _USEFUL_PEAKS = 50
 # At very low SNR the bucket itself is the limit, and savings are worth less as it fills. This
 # shape is fitted to the best policy, found by dynamic programming.
 _DISCOUNT, _DISCOUNT_POWER, _BEST_FILL = 0.6, 5, 0.48
-_LEAST_RATIONED_STATES, _RATIONED_STEP = 50, 0.0007
+_LEAST_RATIONED_STATES, _RATIONED_STEP, _LOW_FILL = 50, 0.0007, 0.1
 
 _PRICE_STEP = 0.01
 _FILL_GAIN = 0.05
 _REVIEW_FACTOR = 2.0
 _LOWEST_PRICE, _HIGHEST_PRICE = 1e-280, 1e280
 
-_WEIGHT_STEP = 0.005
-_LOG_WEIGHT_CAP = math.log(1000.0)
-_STARTING_STATES = 1000
-_TREND_STATES = 200
-_MAX_HURRY = 20.0
-# Hurrying at lower weights would chase slow fading instead of averaging over it.
-_HURRY_ABOVE_LOG_WEIGHT = math.log(10.0)
 _SPARE_LOG_WEIGHT, _BINDING_LOG_WEIGHT = 0.5, 0.02
-_CREDIT_BLOCKS, _MOST_CREDIT, _SPREAD_BLOCKS = 4, 3.0, 20
+_AIM_STATES = 16
 
 
 class PowerBudget:
@@ -171,91 +165,6 @@ class PowerPrice:
         self.value = low
 
 
-class RateWeight:
-    """The log of a factor on one user's weight, steered so that the user gets what it is owed."""
-
-    def __init__(
-        self, priority: float, min_rate: float, block_states: int, users: int, least_memory: int
-    ) -> None:
-        self.priority, self.log = priority, 0.0
-        # Among many users each is served seldom. Its large rates must not shrink their own steps,
-        # and a jittering weight more often picks the wrong user.
-        crowd = max(users / 2, 1.0)
-        self._memory, self._least_hurry = max(_TREND_STATES * crowd, least_memory), crowd**-0.5
-        # A block that favours the user gives far more than its minimum, which counts for later.
-        self._most_credit = min(_CREDIT_BLOCKS * _WEIGHT_STEP * (block_states - 1), _MOST_CREDIT)
-        self._credit = 0.0
-        self._min_rate = min_rate
-        self._trend = 0.0  # recent mean of the shortfall
-        self._spread = min_rate**2  # and of its square
-        self._states = 0
-        self._was_capped = False
-        self.back_in_reach = False
-
-    @property
-    def at_cap(self) -> bool:
-        return self.log > _LOG_WEIGHT_CAP - 0.5
-
-    @property
-    def in_surplus(self) -> bool:
-        return self._trend < 0.0
-
-    def learnt(self) -> LearntWeight:
-        return LearntWeight(
-            min_rate=self._min_rate,
-            log=self.log,
-            credit=self._credit,
-            trend=self._trend,
-            spread=self._spread,
-            states=self._states,
-            was_capped=self._was_capped,
-        )
-
-    def resume(self, learnt: LearntWeight) -> None:
-        self.log, self._credit, self._states = learnt.log, learnt.credit, learnt.states
-        self._trend, self._spread = learnt.trend, learnt.spread
-        self._was_capped = learnt.was_capped
-
-    def update(self, rate: float, owed: float) -> None:
-        """Learn from one state's rate, and the mean that is owed, in bit/s/Hz."""
-        if owed == 0.0:
-            return
-        shortfall, log = owed - rate, self.log
-        self._states = states = self._states + 1
-        self._trend = trend = self._trend + (shortfall - self._trend) / _TREND_STATES
-        memory = _TREND_STATES + states if _TREND_STATES + states < self._memory else self._memory
-        self._spread = spread = self._spread + (shortfall**2 - self._spread) / memory
-        hurry, significance = _STARTING_STATES / (states + _STARTING_STATES / 10), 0.0
-        if log > _HURRY_ABOVE_LOG_WEIGHT or self._was_capped:
-            # The trend's squared t statistic, which chance alone keeps near 1.
-            significance = 2 * _TREND_STATES * trend**2 / max(spread, 1e-300)
-            if log > _HURRY_ABOVE_LOG_WEIGHT:
-                hurry = min(max(hurry, significance * log / 4), _MAX_HURRY)
-        step = _WEIGHT_STEP * (hurry if hurry > self._least_hurry else self._least_hurry)
-        size = math.sqrt(spread)
-        log = log - self._credit + step * shortfall / (size if size > owed else owed)
-        if log < 0.0:
-            self.log, self._credit = 0.0, -log if -log < self._most_credit else self._most_credit
-        else:
-            self.log, self._credit = log if log < _LOG_WEIGHT_CAP else _LOG_WEIGHT_CAP, 0.0
-        if self._was_capped or log > _HURRY_ABOVE_LOG_WEIGHT:
-            self._was_capped = self.at_cap or (self._was_capped and log > _HURRY_ABOVE_LOG_WEIGHT)
-            self.back_in_reach = self._was_capped and self.in_surplus and significance > 2
-
-
-def _fair_rates(sum_rate: float, priorities: PerUser, min_rates: PerUser) -> PerUser:
-    """Share a sum rate out by priority, with none below its minimum, or all short of it alike."""
-    if sum_rate <= (owed := sum(min_rates)):
-        return tuple(least * sum_rate / max(owed, 1e-300) for least in min_rates)
-    users, level = list(zip(priorities, min_rates, strict=True)), math.inf
-    while True:  # each round holds more users at their minimums
-        held = sum(least for priority, least in users if level * priority < least)
-        claims = sum(priority for priority, least in users if level * priority >= least)
-        if not claims or (lower := (sum_rate - held) / claims) >= level:
-            return tuple(max(least, level * priority) for priority, least in users)
-        level = lower
-
-
 class AveragePolicy:
     """Meets the average power and the minimum rates over many states, within a `PowerBudget`.
 
@@ -264,6 +173,10 @@ class AveragePolicy:
 
     def __init__(self, targets: Targets, block_states: int, version: int | None = None) -> None:
         self._targets, self._block_states, self._version = targets, block_states, version
+        self._is_old = version is not None and version < 4
+        # Rationing takes Shannon's rates with perfect SIC, and a band's mean gain says too little.
+        radio = targets.radio
+        self._can_ration = not (version == 1 or targets.wide or radio.mcs or radio.residual)
         self._budget = PowerBudget(targets.average_w, targets.peak_w, targets.burst_states)
         self._start_over()
         self._set_objective()
@@ -275,8 +188,9 @@ class AveragePolicy:
     @property
     def at_best_effort(self) -> tuple[bool, ...]:
         # Max-min shares a shortfall out, so that no weight need reach its cap.
-        shared = self._targets.max_min and self._price.states > _STARTING_STATES
-        shared = shared and self._sum_rate < sum(self._targets.min_rates)
+        shared = self._targets.max_min and self._price.states > STARTING_STATES
+        owed = zip(self._users, self._targets.min_rates, strict=True)
+        shared = shared and any(user.owed < least * (1 - 1e-9) for user, least in owed)
         return tuple(user.at_cap or shared for user in self._users)
 
     @property
@@ -297,18 +211,24 @@ class AveragePolicy:
 
     def learn(self, applied: Allocation) -> None:
         budget, users, targets = self._budget, self._users, self._targets
-        _, power_w, _, rate, mean_gain, _, _, band, _, _ = applied
+        value, power_w, _, rate, mean_gain, _, _, band, _, _ = applied
         gain = mean_gain if band is None else band.gain
-        owed = self._fair_shares(rate) if targets.max_min else targets.min_rates
-        spent_w, all_raised, back_in_reach = 0.0, True, False
+        if targets.max_min:
+            self._note_rates(rate)
+        self._value += value
+        if not (self._price.states % _AIM_STATES or self._is_old):
+            self._set_aims()
+        is_short = self.objective.peak_w < budget.peak_w and not self.rations
+        is_low = self.rations and budget.fill < _LOW_FILL
+        spent_w, pull, all_raised, back_in_reach = 0.0, 0.0, True, False
         for k, user in enumerate(users):
             spent_w += power_w[k]  # `sum` rounds differently from Python 3.12 on
-            user.update(rate[k], owed[k])
+            pull += user.update(rate[k], power_w[k], is_short or is_low)
             all_raised &= user.log > _SPARE_LOG_WEIGHT
             back_in_reach |= user.back_in_reach
-        wanted_w = spent_w
-        if self.objective.peak_w < budget.peak_w and not self.rations:
-            wanted_w = mean_power(np.array([gain]), self.lasting_objective)
+        wanted_w = mean_power(np.array([gain]), self.lasting_objective) if is_short else spent_w
+        if pull:
+            self._price.scale(pull)
         budget.spend(spent_w)
         if back_in_reach and not targets.max_min:
             self._start_over()  # quicker than unwinding from the cap
@@ -343,6 +263,8 @@ class AveragePolicy:
             price=self._price.learnt(),
             users=[user.learnt() for user in self._users],
             sum_rate=self._sum_rate,
+            rates=self._rates,
+            value=self._value,
         )
 
     def resume(self, learnt: Learnt) -> None:
@@ -361,7 +283,9 @@ class AveragePolicy:
                     user.resume(past)
                 elif least > 0.0 or targets.max_min:  # or nothing would bring the weight down
                     user.log = past.log
-            self._sum_rate = learnt.sum_rate
+            self._sum_rate, self._value = learnt.sum_rate, learnt.value
+            even = shared_out(learnt.sum_rate, targets.priorities, targets.min_rates)
+            self._rates = learnt.rates or even
             self._set_weights()
             self._price.resume(learnt.price)
             if not unchanged:
@@ -369,22 +293,32 @@ class AveragePolicy:
         self._set_objective()
 
     def _start_over(self) -> None:
-        targets, peak_w, users = self._targets, self._budget.peak_w, len(self._targets.min_rates)
-        # Under one-time adjustment a user's large rates come in rare blocks.
-        memory = 0 if self._version == 1 else _SPREAD_BLOCKS * self._block_states
-        self._users = [
-            RateWeight(priority, rate, self._block_states, users, memory)
-            for priority, rate in zip(targets.priorities, targets.min_rates, strict=True)
-        ]
-        self._price = PowerPrice(targets, peak_w)
-        self._sum_rate = 0.0
+        targets, users = self._targets, range(len(self._targets.min_rates))
+        self._users = [RateWeight(targets, k, self._block_states, self._version) for k in users]
+        self._price = PowerPrice(targets, self._budget.peak_w)
+        self._sum_rate, self._value, self._rates = 0.0, 0.0, (0.0,) * len(users)
         self._set_weights()
 
-    def _fair_shares(self, rate: PerUser) -> PerUser:
+    def _note_rates(self, rate: PerUser) -> None:
         """Under max-min each user is owed its share of what all have lately been getting."""
-        memory = min(self._price.states + 1, _TREND_STATES)
+        memory, targets = min(self._price.states + 1, TREND_STATES), self._targets
+        if not self._is_old:
+            pairs = zip(self._rates, rate, strict=True)
+            self._rates = tuple([mean + (new - mean) / memory for mean, new in pairs])
+            return
         self._sum_rate += (sum(rate) - self._sum_rate) / memory
-        return _fair_rates(self._sum_rate, self._targets.priorities, self._targets.min_rates)
+        shares = shared_out(self._sum_rate, targets.priorities, targets.min_rates)
+        for user, owed in zip(self._users, shares, strict=True):
+            user.owed = owed
+
+    def _set_aims(self) -> None:
+        targets, weights = self._targets, self._weights
+        owed = fair_rates(self._rates, weights, targets) if targets.max_min else targets.min_rates
+        nats = self._value / TREND_STATES + self._price.value * targets.average_w
+        level = self._price.value * self._budget.peak_w
+        self._value *= 1 - _AIM_STATES / TREND_STATES
+        for user, weight, rate in zip(self._users, weights, owed, strict=True):
+            user.aim_at(rate, nats / math.log(2) / weight, weight > level)
 
     def _divide_alike(self, log_factor: float) -> None:
         """This changes no decision. It undoes an outage's wind-up, or makes room under max-min."""
@@ -406,7 +340,7 @@ class AveragePolicy:
         self.objective = make(Objective, fields)
         self.rations = (
             self._budget.is_small
-            and not (self._version == 1 or targets.wide)  # a band's mean gain says too little
+            and self._can_ration
             and max(self._weights) > price * self._budget.peak_w
             and self._price.states > 0
         )

@@ -24,7 +24,7 @@ from irsctl.storage.snapshot import decode_snapshot, encode_snapshot
 from irsctl.storage.writing import Periodic
 from irsctl.text import quote
 
-VERSION = 2  # version 1 is the same, for two users
+VERSION = 3  # version 2 has fewer keys in its multipliers, and version 1 is for two users
 MAX_BYTES = 4 << 20
 _FORMAT = "irsctl state"
 
@@ -44,9 +44,9 @@ def decode_state(data: bytes, config: Config) -> Checkpoint:
         head = None
     if not isinstance(head, dict) or head.get("format") != _FORMAT:
         raise BadInput("it does not start as a state file does" if data else "it is empty")
-    if head.get("version") not in (1, VERSION):
+    if head.get("version") not in range(1, VERSION + 1):
         raise BadInput(
-            f"its version is {quote(head.get('version'))}; this irsctl reads 1 and {VERSION}"
+            f"its version is {quote(head.get('version'))}; this irsctl reads 1 to {VERSION}"
         )
     body = rest.strip()
     if head.get("crc32") != zlib.crc32(body):

@@ -83,7 +83,7 @@ def test_new_targets_hold_at_once_and_cost_no_rate(before, after):
     [
         (b"", {}, "it is empty"),
         (STATE[:900], {}, "checksum"),
-        (STATE.replace(b'"version":1', b'"version":3'), {}, "its version is 3"),
+        (STATE.replace(b'"version":1', b'"version":4'), {}, "its version is 4"),
         (STATE, {"system": {"scheme": "noma"}}, "another system.scheme"),
         (STATE, {"surface": {"elements": 5, "bits": 2}}, "another surface.elements"),
     ],
