@@ -1,11 +1,13 @@
 """The controller as Python programs use it."""
 
 import time
+import warnings
 
 from numpy.typing import ArrayLike
 
 from irsctl.assembly import make_ideal_loop
 from irsctl.config import ConfigSource, load_config
+from irsctl.config.advice import idle_settings, slot_over_peak, slots_may_pass_the_peak
 from irsctl.control.loop import IdealTestbed
 from irsctl.model.channel import LONGEST_DELAY_NS, Channel, join_csi, make
 from irsctl.model.plan import Decision, Plan, Users
@@ -26,11 +28,17 @@ class Controller:
         config: a TOML file, or a mapping of the same tables; [system], [surface] and
             `csi.predict_ms` are used.
 
-    Creating one compiles the kernels or loads them from the cache; nothing compiles later.
+    Creating one compiles the kernels or loads them from the cache; nothing compiles later. It
+    gives a RuntimeWarning for each setting that cannot apply, and one for the first TDMA slot that
+    exceeds the peak power.
     """
 
     def __init__(self, config: ConfigSource) -> None:
         config = load_config(config)
+        for advice in idle_settings(config, "controller"):
+            warnings.warn(str(advice), RuntimeWarning, stacklevel=2)
+        self._minds_slots = slots_may_pass_the_peak(config.system)
+        self._peak_w = config.system.peak_power_w
         self._size, self._axes = config.size, len(config.size.state)
         self._predict_ms = config.csi.predict_ms
         self._loop = make_ideal_loop(config, _Timed() if self._predict_ms == "auto" else None)
@@ -53,9 +61,18 @@ class Controller:
             raise ValueError(f"h has shape {csi.shape[:-1]}; {expected}")
         loop = self._loop
         if time_ns is None and not self._predict_ms:
-            return loop.decide(make(Channel, (csi, loop.controller.states, 0, None, None, 0)))
-        channel = Channel(csi, loop.controller.states, self._checked(time_ns))
-        return loop.decide(loop.estimator.update(channel) or channel)
+            decision = loop.decide(make(Channel, (csi, loop.controller.states, 0, None, None, 0)))
+        else:
+            channel = Channel(csi, loop.controller.states, self._checked(time_ns))
+            decision = loop.decide(loop.estimator.update(channel) or channel)
+        if self._minds_slots and 1.0 not in decision.share:
+            self._mind_slots(decision)
+        return decision
+
+    def _mind_slots(self, decision: Decision) -> None:
+        if advice := slot_over_peak(decision.power_w, decision.share, self._peak_w):
+            self._minds_slots = False
+            warnings.warn(str(advice), RuntimeWarning, stacklevel=3)
 
     def _checked(self, time_ns: int | None) -> int:
         if time_ns is None:

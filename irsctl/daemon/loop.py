@@ -9,6 +9,7 @@ from typing import Generic
 
 from irsctl.assembly import make_targets
 from irsctl.config import Config
+from irsctl.config.advice import slot_over_peak, slots_may_pass_the_peak
 from irsctl.config.schema import targets_of, with_targets
 from irsctl.control.checkpoint import Checkpoint
 from irsctl.control.controller import Controller
@@ -66,6 +67,7 @@ class Daemon(Generic[Measurement]):
         self._scheme = config.system.scheme
         self._loop = Loop(self._scheme, estimator, controller, self, self._counting, reviewers)
         self._reloads: deque[Config] = deque(maxlen=1)
+        self._minds_slots = slots_may_pass_the_peak(config.system)
         self._missed_log = Throttle(3, 10)
         self._channel: Channel
         self._plan: Plan
@@ -171,10 +173,18 @@ class Daemon(Generic[Measurement]):
             self.scaled += self.min_rate_scale < 1
         else:
             self.stillness.add(self._channel.gains)
+        if self._minds_slots and 1.0 not in decision.share:
+            self._mind_slots(decision)
         if not self._link_is_slow:
             self._solving_s = self._solved_s - self._taken_s
         slack_s = self._shown_s - self._solved_s - 2 * self._solving_s
         self._link_is_slow = self._solves_ahead and slack_s > _LEAST_WAIT_S
+
+    def _mind_slots(self, decision: Decision) -> None:
+        peak_w = self.config.system.peak_power_w
+        if advice := slot_over_peak(decision.power_w, decision.share, peak_w):
+            self._minds_slots = False
+            log.warning(advice.event, **advice.fields)
 
     def _disown(self, decision: Decision, applied: PerUser, missed: Users) -> None:
         """Take back the rates that a decision stated for slots that were never shown."""

@@ -162,6 +162,7 @@ class ProbeSource:
         else:
             slots, into_frame = plan.slots(), (now_s - self._published_s) / self._frame_s % 1
             ends = np.cumsum([slot.share for slot in slots])
+            ends[-1] = 1.0  # the last pattern stays through any idle time
             turn = int(np.searchsorted(ends[:-1], into_frame, "right"))
             self._surface.show(slots[turn].pattern)
             if len(slots) > 1:

@@ -153,12 +153,16 @@ class Plan(NamedTuple):
     safe_rate: PerUser | None = None
 
     def slots(self) -> list[Slot]:
-        """Return what the surface must show, in turn. There is at least one."""
+        """Return what the surface must show, in turn. There is at least one.
+
+        Time that the shares leave idle comes last, under the last slot's pattern.
+        """
         patterns = self.patterns
         if len(patterns) == 1:
             return [Slot(patterns[0], 1.0, None)]
         shares = enumerate(self.allocation.share)
-        return [Slot(patterns[user], share, user) for user, share in shares if share > 0]
+        slots = [Slot(patterns[user], share, user) for user, share in shares if share > 0]
+        return slots or [Slot(patterns[0], 1.0, None)]
 
     def decision(self, seq: int, scheme: Scheme, surface: SurfaceState | None) -> "Decision":
         _, power_w, share, rate, _, gain_db, order, band, sinr_db, mcs = self.allocation

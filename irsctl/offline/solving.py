@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from irsctl.assembly import check_size, make_solver
 from irsctl.config import Config, ConfigSource, load_config
+from irsctl.config.advice import LEAST_SHARE, idle_settings, slot_over_peak, slots_may_pass_the_peak
 from irsctl.errors import BadInput, RateOutOfReach
 from irsctl.model.channel import Complex, Patterns, Real, join_states
 from irsctl.model.plan import PerUser, left_out, share_of_minimums
@@ -117,7 +118,12 @@ def solve(
 
 def caveats(solution: Solution, config: Config, *, coupled: bool = False) -> list[str]:
     """Return what the user of a solution must be warned of."""
-    found = []
+    found = [str(advice) for advice in idle_settings(config, "solve")]
+    if slots_may_pass_the_peak(config.system):
+        power_w, share = solution.power_w.ravel(), solution.share.ravel()
+        worst = (power_w / np.where(share > LEAST_SHARE, share, np.inf)).argmax()
+        if advice := slot_over_peak((power_w[worst],), (share[worst],), config.system.peak_power_w):
+            found.append(str(advice))
     if coupled and config.surface.group_count > MOST_GROUPS:
         found.append(f"with over {MOST_GROUPS} groups, only the rates allow for coupling")
     if count := solution.discarded_solves:

@@ -87,7 +87,9 @@ class Showroom:
         tables = tables.replace("RATE", str(rate_hz))
         if sounding:
             tables += _SOUNDING.format(mode=sounding, check_s=0.004 if sounding == "track" else 0.5)
-        system = f'scheme = "{"tdma" if users > _MOST_BEAMS else "fdma"}"\ntdma_frame_ms = 40\n'
+        system = (
+            'scheme = "tdma"\ntdma_frame_ms = 40\n' if users > _MOST_BEAMS else 'scheme = "fdma"\n'
+        )
         system += 'constraints = "per-state"\nobjective = "max-min"\n'
         if self._subcarriers > 1:
             system += f"subcarriers = {self._subcarriers}\ntime_budget_us = 20000\n"
