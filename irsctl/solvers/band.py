@@ -48,11 +48,12 @@ class Band(NamedTuple):
     totals: Real  # (10, K)
     newton: Real  # (4, K + 1); this and the next are for `band_alone`
     hessian: Real  # (K + 1, K + 1), its lower half
+    spare: Real  # (5, K, F), for `band_table` and `band_sic`
 
 
 @allocating
 def new_band(problem: Problem, tdma: bool, subcarriers: int) -> Band:
-    users = len(problem.order)
+    users, is_ideal = len(problem.order), not (problem.top or problem.residual or problem.one_order)
     return Band(
         problem,
         tdma,
@@ -61,6 +62,7 @@ def new_band(problem: Problem, tdma: bool, subcarriers: int) -> Band:
         np.empty((_PART + 1, users), np.float64),
         np.empty((4, users + 1), np.float64),
         np.empty((users + 1, users + 1), np.float64),
+        np.empty((0 if is_ideal else 5, users, subcarriers), np.float64),
     )
 
 
@@ -70,7 +72,7 @@ def is_present(band: Band, user: int) -> bool:
 
 
 @inlined
-def _compound(rate: float, excess: float, sinr: float) -> tuple[float, float]:
+def compound(rate: float, excess: float, sinr: float) -> tuple[float, float]:
     """Add log(1 + sinr) to rate + log(1 + excess). Multiplying spares nearly all logarithms."""
     excess += sinr + excess * sinr
     return (rate + math.log(excess), 0.0) if excess > 1e50 else (rate, excess)
@@ -78,7 +80,7 @@ def _compound(rate: float, excess: float, sinr: float) -> tuple[float, float]:
 
 @inlined
 def _finish_rates(band: Band) -> float:
-    """Bring in what `_compound` has put by; return the weighted sum."""
+    """Bring in what `compound` has put by; return the weighted sum."""
     totals, worth = band.totals, 0.0
     for k in range(totals.shape[1]):
         totals[RATE, k] += math.log1p(totals[_EXCESS, k])
@@ -111,7 +113,7 @@ def _superpose(band: Band, level: float, softness: float) -> tuple[float, float,
             sinr, top = (end - start) / (noise[k] + start), 1.0 / (noise[k] + end)
             cell[POWER, k], cell[SINR, k] = end - start, sinr
             cell[SLOPE, k] = weight[k] * sinr * noise[k] * (noise[k] * top)
-            rate[k], excess[k] = _compound(rate[k], excess[k], sinr)
+            rate[k], excess[k] = compound(rate[k], excess[k], sinr)
             if heir < 0:
                 steepness += weight[k]
                 if softness > 0.0:
@@ -175,7 +177,7 @@ def _divide(band: Band, level: float) -> tuple[float, float, float]:
             poured = w * level - noise
             cells[f, POWER, winner], cells[f, SHARE, winner] = poured, 1.0
             cells[f, SLOPE, winner] = poured * noise * price
-            rate[winner], excess[winner] = _compound(rate[winner], excess[winner], poured / noise)
+            rate[winner], excess[winner] = compound(rate[winner], excess[winner], poured / noise)
             power, steepness = power + poured, steepness + w
     return _finish_rates(band) - power * price, power, steepness
 
@@ -195,7 +197,7 @@ def _take_turns(band: Band, level: float, softness: float) -> tuple[float, float
                 poured = max(water - cells[f, NOISE, k], 0.0)
                 sinr = poured / cells[f, NOISE, k]
                 cells[f, POWER, k], cells[f, SINR, k] = poured, sinr
-                rate, excess = _compound(rate, excess, sinr)
+                rate, excess = compound(rate, excess, sinr)
                 power, on = power + poured, on + (poured > 0.0)
             if power > 0.0:
                 rate += math.log1p(excess) if excess < 1.0 else math.log(1.0 + excess)

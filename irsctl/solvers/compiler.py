@@ -6,6 +6,7 @@ import operator
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, Protocol, TypeVar, cast
 
 import numba
@@ -13,6 +14,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, CompilerBase, DefaultPassBuilder
 from numba.core.compiler_machinery import register_pass
 from numba.core.lowering import Lower
@@ -43,10 +45,35 @@ class _LowerCompactly(Lower):  # type: ignore[misc]
         self.function.attributes.add("optsize")
 
 
+class _Part(JITCodeLibrary):  # type: ignore[misc]
+    """A helper's code, which is optimised by itself and becomes machine code only in a kernel.
+
+    numba would do both anew for all that it calls, at every level of calling.
+    """
+
+    codegen = SimpleNamespace(set_env=lambda *_: None)
+
+    def finalize(self) -> None:
+        self._optimize_final_module()
+        for library in dict.fromkeys(self._linking_libraries):
+            self._reload_init.update(library._reload_init)
+            self._final_module.link_in(library._get_module_for_linking(), preserve=True)
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+
 @register_pass(mutates_CFG=True, analysis_only=False)
 class _CompactLowering(NativeLowering):  # type: ignore[misc]
     _name = "irsctl_compact_lowering"
     lowering_class = _LowerCompactly
+
+    def run_pass(self, state: Any) -> Any:
+        if state.flags.no_cpython_wrapper:
+            state.library = _Part(state.targetctx.codegen(), state.func_id.func_qualname)
+        return super().run_pass(state)
 
 
 class _Compact(CompilerBase):  # type: ignore[misc]

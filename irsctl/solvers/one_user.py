@@ -64,7 +64,7 @@ def _turns(z: complex) -> float:
 
 
 @helper
-def _sort(order: NDArray[np.int64], count: int, keys: Real) -> None:
+def sort_by(order: NDArray[np.int64], count: int, keys: Real) -> None:
     """Sort the first `count` indices by their keys: Shell's method, or insertion if few."""
     gap = 1
     while gap < count // 9:
@@ -114,7 +114,7 @@ def _best_cut(start: complex, sweep: Sweep, arc: float) -> float:
         while i >= 0:
             order[size], i = i, earlier[i]
             size += 1
-        _sort(order, int(size), keys)
+        sort_by(order, int(size), keys)
         for step in range(size):
             total += changes[order[step]]
             key = keys[order[step]]

@@ -22,7 +22,12 @@ WEIGHT, MINIMUM, GAIN, POWER, SHARE, SLOPE, RATE, COLUMN, OWN_ROWS = range(9)
 # These outlast a rule: the last log rent under OMA, and the first of the rows for `admission`.
 RENT, ADMISSION_ROWS, _ROWS = 19, 20, 26
 # The rows of `table`. Column 0 stands for sending nothing, and column m for `mcs[m - 1]`.
-LEAST_SINR, NATS, BITS, TABLE_ROWS = range(4)
+# NEXT is the column that then gives most for its power. `set_stacking` fills the three after it.
+LEAST_SINR, NATS, BITS, NEXT, HEARD, PART, GROWTH, BEAM = range(8)
+# After the BEAM's rows, each user has one for the power that each column would take it alone, and
+# two to work in.
+NEEDS = BEAM + 7
+_BEAM_WIDTH = 1100  # every choice for two users among 32 rows
 
 # So that rounding leaves a rate above its minimum, not below.
 NATS_TO_AIM_AT = math.log(2.0) * (1 + 1e-8)
@@ -74,18 +79,54 @@ def new_problem(objective: Real, count: int) -> Problem:
         users[WEIGHT, k] = objective[4 + k]
         users[MINIMUM, k] = objective[4 + count + k] * NATS_TO_AIM_AT
     users[RENT, 0] = math.nan
-    table = np.empty((TABLE_ROWS, top + 1), np.float64)
-    table[LEAST_SINR, 0] = table[NATS, 0] = table[BITS, 0] = 0.0
-    for m in range(1, top + 1):
-        table[LEAST_SINR, m] = 10.0 ** (objective[radio + 2 + 2 * m] / 10) * _SINR_TO_AIM_AT
-        table[BITS, m] = objective[radio + 3 + 2 * m]
-        table[NATS, m] = table[BITS, m] * math.log(2.0)
+    table = np.empty((NEEDS + 3 * count, _BEAM_WIDTH) if top else (0, 0), np.float64)
     noma, max_min, price, peak = objective[0] > 0, objective[1] > 0, objective[2], objective[3]
     residual, slot_peak = objective[radio] if noma and count > 1 else 0.0, objective[radio + 1]
     drop, one_order = objective[radio + 2] > 0, noma and objective[radio + 3] > 0
-    return Problem(
+    problem = Problem(
         noma, max_min, price, peak, users, order, drop, one_order, residual, slot_peak, top, table
     )
+    if top:
+        table[LEAST_SINR, 0] = table[NATS, 0] = table[BITS, 0] = 0.0
+        for m in range(1, top + 1):
+            table[LEAST_SINR, m] = 10.0 ** (objective[radio + 2 + 2 * m] / 10) * _SINR_TO_AIM_AT
+            table[BITS, m] = objective[radio + 3 + 2 * m]
+            table[NATS, m] = table[BITS, m] * math.log(2.0)
+        for m in range(top - 1, -1, -1):  # along the table's concave hull
+            n = m + 1
+            while n < top and _yield(table, m, n) < _yield(table, n, int(table[NEXT, n])):
+                n = int(table[NEXT, n])
+            table[NEXT, m] = n
+        set_stacking(problem, 1.0)
+    return problem
+
+
+@inlined
+def as_ideal(problem: Problem, noma: bool) -> Problem:
+    """Return the same problem with no residual, under NOMA or under OMA."""
+    return Problem(noma, *problem[1:8], 0.0, *problem[9:])
+
+
+@inlined
+def _yield(table: Real, low: int, high: int) -> float:
+    more = table[LEAST_SINR, high] - table[LEAST_SINR, low]
+    return float((table[NATS, high] - table[NATS, low]) / more)
+
+
+@helper
+def set_stacking(problem: Problem, used: float) -> None:
+    """Work out how signals stack under NOMA, if this share of the band can be `used`.
+
+    A column needs HEARD watts for each watt of interference. In `residual.least_power` its own
+    need counts by PART, and it multiplies the power of the stronger users by GROWTH.
+    """
+    table, residual = problem.table, problem.residual
+    for m in range(problem.top + 1):
+        sinr = table[LEAST_SINR, m] * problem.noma
+        if used < 1.0:
+            sinr = math.expm1(min(math.log1p(sinr) / used, 40.0))
+        table[HEARD, m], table[PART, m] = sinr, (1.0 - residual) / (1.0 + residual * sinr)
+        table[GROWTH, m] = 1.0 + table[PART, m] * sinr
 
 
 @helper
