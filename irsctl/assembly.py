@@ -110,11 +110,10 @@ def make_controller(
         switch_margin=config.switch_margin,
         time_budget_ns=math.ceil((system.time_budget_us or 0) * 1e3),
     )
-    margin = None
+    policy, margin = make_policy(config, version), None
     if system.outage is not None:
-        noma, reflection = system.scheme == "noma", setting.reflection
-        margin = RateMargin(system.outage, system.users, system.noise_w, reflection, noma=noma)
-    policy = make_policy(config, version)
+        reflection, radio = setting.reflection, policy.objective.radio
+        margin = RateMargin(system.outage, system.users, system.noise_w, reflection, radio)
     controller = Controller(setting, make_solver(config), policy, margin)
     tables = bool(setting.switch_margin or config.per_state or system.solver != "fast")
     compile_kernels(tables=tables, wide=system.subcarriers > 1)

@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import zip_longest
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,46 +40,78 @@ def held_reflections(packed: bytes, elements: int, table: Complex) -> Complex:
     return table[stream.reshape(elements, bits) @ (1 << np.arange(bits)[::-1])]
 
 
-def realised_rates(decision: Message, gain: Sequence[Any]) -> list[float]:
+class Modem(NamedTuple):
+    """A table's rising rows of the least SINR in dB and bit/s/Hz, or none for Shannon's rates; and
+    the dB of a cancelled signal that stay, or None for nothing.
+    """
+
+    mcs: Sequence[Sequence[float]] | None = None
+    sic_residual_db: float | None = None
+
+    def rate(self, bits: float) -> float:
+        """Return what can be sent where Shannon's rate is this."""
+        if self.mcs is None:
+            return bits
+        fits = (rate for db, rate in self.mcs if math.log2(1 + 10 ** (db / 10)) <= bits)
+        return max(fits, default=0.0)
+
+
+IDEAL = Modem()
+
+
+def realised_rates(decision: Message, gain: Sequence[Any], modem: Modem = IDEAL) -> list[float]:
     """Return each user's rate in bit/s/Hz, given its true SNR per watt while it is served.
 
     Over a wide band, `gain` has shape (K, F), and is against the noise of the whole band.
     """
-    if decision.get("subcarrier_power_w") is not None:
-        return _band_rates(decision, np.array(gain))
+    left = 0.0 if modem.sic_residual_db is None else 10 ** (modem.sic_residual_db / 10)
     power, share = decision["power_w"], decision["share"]
-    if decision["scheme"] != "noma":
-        return [
+    if decision.get("subcarrier_power_w") is not None:
+        rates = _band_rates(decision, np.array(gain), left)
+    elif decision["scheme"] != "noma":
+        rates = [
             part * math.log2(1 + g * p / part) if part > 0 else 0.0
             for g, p, part in zip(gain, power, share, strict=True)
         ]
-    order = decision.get("sic_order")
-    if order is None:  # the first release names only the last of its two users
-        order = sorted(range(len(gain)), key=lambda user: user == decision["sic_user"])
-    # Every later user that is served must decode a signal too, so the weakest sets its rate.
-    rates, weakest, later_w = [0.0] * len(gain), math.inf, 0.0
-    for user in reversed(order):
-        if power[user] > 0:
-            weakest = min(weakest, gain[user])
-            rates[user] = math.log2(1 + weakest * power[user] / (1 + weakest * later_w))
-            later_w += power[user]
-    return rates
+    else:
+        order = decision.get("sic_order")
+        if order is None:  # the first release names only the last of its two users
+            order = sorted(range(len(gain)), key=lambda user: user == decision["sic_user"])
+        # Every later user that is served must decode a signal too, so the weakest sets its rate.
+        rates, weakest, later_w = [0.0] * len(gain), math.inf, 0.0
+        for place, user in reversed(list(enumerate(order))):
+            if power[user] > 0:
+                weakest = min(weakest, gain[user])
+                others_w = later_w + left * sum(power[earlier] for earlier in order[:place])
+                rates[user] = math.log2(1 + weakest * power[user] / (1 + weakest * others_w))
+                later_w += power[user]
+    if modem.mcs is None:
+        return rates
+    return [part * modem.rate(r / part) if r else 0.0 for r, part in zip(rates, share, strict=True)]
 
 
-def _band_rates(decision: Message, gain: NDArray[np.float64]) -> list[float]:
-    """The rules of `realised_rates` on each subcarrier, and their mean."""
+def _band_rates(decision: Message, gain: NDArray[np.float64], left: float) -> list[float]:
+    """Shannon's rates: the mean of each subcarrier's or, under one order, those of codewords."""
     power, share = np.array(decision["subcarrier_power_w"]), np.array(decision["subcarrier_share"])
     count = power.shape[1]
     gain = gain * count  # a subcarrier has its part of the noise
     if decision["scheme"] != "noma":
         rates = share * np.log2(1 + gain * power / np.where(share > 0, share, np.inf))
         return list(rates.mean(axis=1).tolist())
+    if (order := decision.get("sic_order")) is not None:
+        found, sent = [0.0] * len(power), [user for user in order if power[user].any()]
+        for place, user in enumerate(sent):
+            others_w = power[sent[place + 1 :]].sum(axis=0) + left * power[sent[:place]].sum(axis=0)
+            sinr = gain[sent[place:]] * power[user] / (1 + gain[sent[place:]] * others_w)
+            found[user] = float(np.log2(1 + sinr).mean(axis=1).min())
+        return found
     rates, weakest, later_w = np.zeros_like(power), np.full(count, np.inf), np.zeros(count)
     for users in np.array(decision["subcarrier_sic_order"]).T[::-1]:
         on = np.flatnonzero(power[users, np.arange(count)] > 0)
         served = users[on], on
         weakest[on] = np.minimum(weakest[on], gain[served])
-        rates[served] = np.log2(1 + weakest[on] * power[served] / (1 + weakest[on] * later_w[on]))
+        others_w = later_w[on] + left * (power[:, on].sum(axis=0) - later_w[on] - power[served])
+        rates[served] = np.log2(1 + weakest[on] * power[served] / (1 + weakest[on] * others_w))
         later_w[on] += power[served]
     return list(rates.mean(axis=1).tolist())
 
@@ -159,6 +191,7 @@ class Radio:
     reflection: Complex
     noise_w: float
     tdma_frame_s: float
+    modem: Modem = IDEAL
 
 
 class _History(Generic[_Value]):
@@ -228,7 +261,8 @@ class Judge:
             decision, realised = self._pending.popleft(), None
             if self._sees_board:
                 gains = {moment: self._gains(moment) for moment in set(moments)}
-                realised = realised_rates(decision, [gains[m][k] for k, m in enumerate(moments)])
+                own = [gains[moment][k] for k, moment in enumerate(moments)]
+                realised = realised_rates(decision, own, self._radio.modem)
             self.score.add(decision, realised)
 
     def _moments(self, decision: Message) -> list[int]:

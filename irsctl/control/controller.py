@@ -77,10 +77,6 @@ class _Ahead(NamedTuple):
     next_plan: Plan
 
 
-def _with_safe_rate(plan: Plan, margin: RateMargin) -> Plan:
-    return Plan(*plan[:4], margin.safe_rate(plan.allocation))
-
-
 class Controller:
     """For each channel: `propose`, then `plan_for` if the surface did not follow, then `commit`.
 
@@ -126,21 +122,22 @@ class Controller:
         """
         limits = self._limits if search_steps is None else (0, search_steps)
         ahead, self._ahead, policy = self._ahead, None, self.policy
+        gains = self.margin.cautious(channel.gains) if self.margin else channel.gains
         if measured := channel.measured:
             allocation = self.planner().allocate(measured.gains)
             plan = Plan(measured.patterns, allocation, 0, measured.solver_failed)
         elif self.setting.block_states:
-            plan = self._plan_in_block(channel.gains, self.setting.block_states, limits)
-        elif ahead and ahead.policy is policy and ahead.gains == channel.gains.tobytes():
+            plan = self._plan_in_block(gains, self.setting.block_states, limits)
+        elif ahead and ahead.policy is policy and ahead.gains == gains.tobytes():
             plan = ahead.next_plan
         else:
-            plan = self._plan(channel.gains, policy.objective, limits)
+            plan = self._plan(gains, policy.objective, limits)
         if policy.rations:
             objective = policy.rationed(plan.allocation)
-            plan = plan._replace(allocation=self.allocate(channel.gains, plan.patterns, objective))
+            plan = plan._replace(allocation=self.allocate(gains, plan.patterns, objective))
         if self._remembers:  # a copy, as the plan's patterns go to a caller who may change them
             self._chosen, self._failed = plan.patterns.copy(), plan.solver_failed
-        return _with_safe_rate(plan, self.margin) if self.margin else plan
+        return self.margin.secured(plan) if self.margin else plan
 
     def anticipate(self, plan: Plan, following: Csi) -> None:
         """Solve the next state now, as if `plan` were committed. This changes no decision: the
@@ -149,15 +146,17 @@ class Controller:
         if not self.setting.block_states:
             policy = self.policy.copy()
             policy.learn(plan.allocation)
+            following = self.margin.cautious(following) if self.margin else following
             next_plan = self._plan(following, policy.objective, self._limits)
             self._ahead = _Ahead(plan, policy, following.tobytes(), next_plan)
 
     def plan_for(self, channel: Channel, held: Patterns, proposed: Plan) -> Plan:
         """Plan anew, for a surface that holds one pattern, shape (N,)."""
         patterns = np.tile(held, (len(proposed.patterns), 1))
-        allocation = self.planner().allocate_for(channel.gains, patterns)
+        gains = self.margin.cautious(channel.gains) if self.margin else channel.gains
+        allocation = self.planner().allocate_for(gains, patterns)
         plan = proposed._replace(patterns=patterns, allocation=allocation)
-        return _with_safe_rate(plan, self.margin) if self.margin else plan
+        return self.margin.secured(plan) if self.margin else plan
 
     def commit(self, applied: Plan) -> None:
         """Spend a plan's power, and learn from its rates."""

@@ -1,4 +1,7 @@
-"""The rate that is safe to send at: a margin on each user's gain, learnt from later CSI."""
+"""The rate that is safe to send at: a margin on each user's gain, learnt from later CSI.
+
+Shannon's rates are lowered once the powers are chosen. A table's rows are chosen for lower gains.
+"""
 
 import bisect
 import math
@@ -8,12 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from irsctl.model.channel import LONGEST_DELAY_NS, Channel, Complex, Csi, Real
-from irsctl.model.plan import Allocation, PerUser, Plan, Subcarriers
-from irsctl.model.rates import band_rates, sic_order
+from irsctl.model.plan import Allocation, PerUser, Plan, Radio, Subcarriers
+from irsctl.model.rates import band_rates, decibels, least_sinr
 from irsctl.model.response import combined
 
 _LEAST_KEPT, _OUTAGES_KEPT = 500, 50
 _MOST_WAITING = 4096
+_FIRST_STEP_DB, _LEAST_STEP_DB, _MOST_BACKOFF_DB = 3.0, 0.3, 40.0
+_AIM, _LONG_IDLE = 0.9, 200
 _LONG_GAP = 2.5  # times the usual one; the CSI around it says little of the time within
 
 
@@ -52,6 +57,33 @@ class _Shortfalls:
             beyond = max(math.floor(self._outage * (sent + 1)), 1)
 
 
+class _Backoff:
+    """The dB by which a user's gain is lowered before its row is chosen.
+
+    As in a modem's outer loop, a failure raises it and a success lowers it, by steps that balance
+    at just under the outage.
+    """
+
+    def __init__(self, outage: float) -> None:
+        self._odds, self._unseen = _AIM * outage / (1 - _AIM * outage), math.ceil(1 / outage)
+        self._failures = self._idle = 0
+        self.db = 0.0
+
+    @property
+    def is_learnt(self) -> bool:
+        return self._unseen <= 0
+
+    def add(self, got_through: bool | None) -> None:
+        """None is for a decision that sent the user nothing, perhaps because of this backoff."""
+        self._idle = self._idle + 1 if got_through is None else 0
+        self._unseen -= got_through is not None
+        step_db = max(_FIRST_STEP_DB / (1 + self._failures), _LEAST_STEP_DB)
+        if got_through or self._idle > _LONG_IDLE:
+            self.db = max(self.db - step_db * self._odds, 0.0)
+        elif got_through is not None:
+            self.db, self._failures = min(self.db + step_db, _MOST_BACKOFF_DB), self._failures + 1
+
+
 class RateMargin:
     """Until it has seen 1 / `outage` of a user's decisions through, that user's safe rate is 0.
 
@@ -62,28 +94,63 @@ class RateMargin:
     """
 
     def __init__(
-        self, outage: float, users: int, noise_w: float, reflection: Complex, *, noma: bool
+        self, outage: float, users: int, noise_w: float, reflection: Complex, radio: Radio
     ) -> None:
-        self._noma = noma
+        self._radio = radio
         self._users = [_Shortfalls(outage) for _ in range(users)]
+        self._backoffs = [_Backoff(outage) for _ in range(users)]
         self._reflection, self._per_watt = reflection, noise_w**-0.5
         self._waiting: deque[_Waiting] = deque(maxlen=_MOST_WAITING)
         self._last: Csi | None = None
         self._last_ns, self._usual_gap_ns = 0, 0.0
 
-    def safe_rate(self, allocation: Allocation) -> PerUser:
+    def cautious(self, gains: Csi) -> Csi:
+        """Return the gains, shape (K, [F,] 1 + N), to plan for."""
+        if not self._radio.mcs:
+            return gains
+        factors = np.array([10 ** (-backoff.db / 20) for backoff in self._backoffs])
+        return np.asarray(gains * factors.reshape(-1, *[1] * (gains.ndim - 1)))
+
+    def secured(self, plan: Plan) -> Plan:
+        """Return a plan for `cautious` gains with its safe rates, and stated for the true ones."""
+        allocation = plan.allocation
+        if not self._radio.mcs:
+            return Plan(*plan[:4], self._safe_rate(allocation))
+        backoff_db = np.array([backoff.db for backoff in self._backoffs])
+        planned = allocation.subcarriers.gain if allocation.subcarriers else allocation.gain
+        sinr = self._sinr(allocation, (np.transpose(planned) * 10 ** (backoff_db / 10)).T)
+        allocation = allocation._replace(
+            gain_db=tuple((allocation.gain_db + backoff_db).tolist()),
+            sinr_db=tuple(decibels(sinr).tolist()),
+        )
+        rates = zip(allocation.rate, self._backoffs, strict=True)
+        safe_rate = tuple(rate * backoff.is_learnt for rate, backoff in rates)
+        return plan._replace(allocation=allocation, safe_rate=safe_rate)
+
+    def _sinr(self, allocation: Allocation, gains: Real) -> Real:
+        """Return the least SINR, (K,), at which each codeword is heard under gains (K, [F])."""
+        if allocation.subcarriers is not None:
+            return allocation.subcarriers._replace(gain=gains).codeword_sinr(self._radio.residual)
+        order = None if allocation.sic_order is None else np.array(allocation.sic_order, np.int8)
+        sent = np.array(allocation.power_w), np.array(allocation.share)
+        return least_sinr(gains, *sent, order, self._radio.residual)
+
+    def _safe_rate(self, allocation: Allocation) -> PerUser:
         """Return bit/s/Hz for the same powers, if each amplitude is less by its margin."""
         _, power_w, share, rate, gain, _, order, band, _, _ = allocation
         if band is not None:
             margins = (min(user.margin, 1.0) for user in self._users)
             return tuple(r * (1 - margin) for r, margin in zip(rate, margins, strict=True))
-        safe, uncancelled_w = [0.0] * len(rate), 0.0
+        safe, later_w, total_w = [0.0] * len(rate), 0.0, sum(power_w)
         for user in reversed(order or range(len(rate))):
             if rate[user] > 0 and (left := math.sqrt(gain[user]) - self._users[user].margin) > 0:
-                sinr = power_w[user] / (share[user] / left / left + uncancelled_w or math.inf)
+                others_w = later_w + self._radio.residual * max(
+                    total_w - later_w - power_w[user], 0
+                )
+                sinr = power_w[user] / (share[user] / left / left + others_w or math.inf)
                 safe[user] = min(share[user] * math.log2(1 + sinr), rate[user])
             if order:
-                uncancelled_w += power_w[user]
+                later_w += power_w[user]
         return tuple(safe)
 
     def review(self, channel: Channel, plan: Plan, in_force_ns: int) -> None:
@@ -118,8 +185,10 @@ class RateMargin:
             for csi, part in around:
                 if part:
                     found += part * np.abs(combined(csi, reflections))
+            if self._radio.mcs:
+                return self._score_rows(plan.allocation, (found * self._per_watt) ** 2)
             if band is not None:
-                return self._score_band(plan.allocation.rate, band, (found * self._per_watt) ** 2)
+                return self._score_band(plan.allocation, band, (found * self._per_watt) ** 2)
         amplitudes, weakest = found.tolist(), math.inf
         for user in reversed(order or range(len(gain))):
             if power_w[user] > 0:
@@ -128,14 +197,21 @@ class RateMargin:
                 if math.isfinite(shortfall := math.sqrt(gain[user]) - weakest * self._per_watt):
                     self._users[user].add(shortfall, math.sqrt(gain[user]))
 
-    def _score_band(self, stated: PerUser, band: Subcarriers, gains: Real) -> None:
-        order = None
-        if self._noma:  # each signal must be decoded by those after it too
-            order = sic_order(band.gain.T)
-            backwards = np.take_along_axis(gains.T, order[:, ::-1], axis=1)
-            weakest = np.minimum.accumulate(backwards, axis=1)
-            np.put_along_axis(gains.T, order[:, ::-1], weakest, axis=1)
-        carried = band_rates(gains, band.power_w, band.share, order).tolist()
+    def _score_rows(self, allocation: Allocation, gains: Real) -> None:
+        heard_db = decibels(self._sinr(allocation, gains)).tolist()
+        for backoff, row, db in zip(self._backoffs, allocation.mcs or (), heard_db, strict=True):
+            backoff.add(None if row is None else db >= self._radio.mcs[row][0])
+
+    def _score_band(self, allocation: Allocation, band: Subcarriers, gains: Real) -> None:
+        stated, order = allocation.rate, band.order
+        if allocation.sic_order is not None:
+            carried = self._radio.rates_at(self._sinr(allocation, gains)).tolist()
+        else:
+            if order is not None:  # only in a recording of version 3 or earlier
+                backwards = np.take_along_axis(gains.T, order[:, ::-1], axis=1)
+                weakest = np.minimum.accumulate(backwards, axis=1)
+                np.put_along_axis(gains.T, order[:, ::-1], weakest, axis=1)
+            carried = band_rates(gains, band.power_w, band.share, order).tolist()
         for user, rate, found in zip(self._users, stated, carried, strict=True):
             if rate > 0 and math.isfinite(found):
                 user.add(1 - found / rate, 1.0)

@@ -10,6 +10,7 @@ from irsctl.model.channel import Patterns, Real
 from irsctl.model.plan import Objective, source_of
 from irsctl.offline.dual import Dual
 from irsctl.offline.problem import FadingStates
+from irsctl.offline.rounding import Rounded
 from irsctl.solvers.solver import Solver
 
 StopReason = Literal["converged", "no improvement", "iteration limit"]
@@ -26,6 +27,7 @@ class Design:
     Attributes:
         trace: the solution after each iteration.
         policy: the objectives that the patterns were searched with, and each one's share of blocks.
+        rounded: what each state follows, once a mix that cannot be blended has been rounded.
     """
 
     patterns: Patterns
@@ -35,6 +37,7 @@ class Design:
     stop_reason: StopReason
     policy: list[tuple[float, Objective]] = field(default_factory=list)
     discarded_solves: int = 0
+    rounded: Rounded | None = None
 
 
 @dataclass(frozen=True)

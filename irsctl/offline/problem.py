@@ -47,6 +47,7 @@ _PENALTY_FACTOR = 1e4
 _COEFFICIENTS_AT_ONCE = 1 << 18
 # Under max-min the sum rate counts this much, so that power which cannot help the worst is used.
 _TIE_BREAK = 1e-6
+MET = 1 - 1e-9  # of a minimum rate, but for rounding
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,11 @@ class Goal:
     radio: Radio = Radio()  # noqa: RUF009, a tuple
 
     @property
+    def can_blend(self) -> bool:
+        """Whether a state can be given the mean of any two allocations' rates."""
+        return not (self.radio.mcs or self.radio.residual)
+
+    @property
     def base_weights(self) -> Real:
         """The weight of each rate before any multiplier is added."""
         return np.full(len(self.priorities), _TIE_BREAK) if self.max_min else self.priorities
@@ -88,6 +94,15 @@ class Goal:
     def fair_worth(self, rates: Real) -> float:
         """Return, under max-min, the sum rate if all did as badly as the worst; otherwise 0."""
         return float((rates / self.priorities).min() * self.priorities.sum() * self.max_min)
+
+    def worth_of(self, rates: Real) -> float:
+        return float(rates @ self.base_weights) + self.fair_worth(rates)
+
+    def reach_of(self, rates: Real) -> float:
+        """Return the share of the minimums that these rates give; 1 if they are met."""
+        owed = self.min_rates > 0
+        reach = float((rates[owed] / self.min_rates[owed]).min(initial=1.0))
+        return 1.0 if reach >= MET else reach
 
     def rungs(self) -> tuple[Real, Real]:
         """Return rates to owe the users, shape (J, K), from the minimums up, and what each earns.
@@ -209,14 +224,19 @@ class FadingStates:
         peak_w = min(system.peak_power_w, len(self) * system.average_power_w)
         largest = max(np.abs(self.phase_states.reflection).max(), 1.0)
         bounds = np.log1p(self.scale * (largest * self.norms(1)) ** 2 * peak_w).mean(axis=0)
+        bounds, radio = bounds / math.log(2), config.radio
+        if radio.mcs:  # which need not keep below Shannon's rates
+            bounds = np.full(self.users, radio.mcs[-1][1])
+        if radio.mcs or radio.residual:  # the powers are then sent just as the rules give them
+            peak_w *= ROUNDING_MARGIN
         return Goal(
             noma=system.scheme == "noma",
             average_w=system.average_power_w,
             peak_w=peak_w,
             min_rates=np.array(system.min_rates, np.float64),
-            rate_bounds=1.01 * bounds / math.log(2),
+            rate_bounds=1.01 * bounds,
             priorities=np.array(system.priorities, np.float64),
             max_min=system.objective == "max-min",
             tdma=system.scheme == "tdma",
-            radio=config.radio,
+            radio=radio._replace(one_order=radio.one_order and bool(radio.mcs)),  # no safe rates
         )

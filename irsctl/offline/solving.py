@@ -4,7 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import ROUND_FLOOR, Context
 from functools import partial
 from typing import Any
@@ -17,15 +17,16 @@ from irsctl.config import Config, ConfigSource, load_config
 from irsctl.config.advice import LEAST_SHARE, idle_settings, slot_over_peak, slots_may_pass_the_peak
 from irsctl.errors import BadInput, RateOutOfReach
 from irsctl.model.channel import Complex, Patterns, Real, join_states
-from irsctl.model.plan import PerUser, left_out, share_of_minimums
-from irsctl.model.rates import sic_order
+from irsctl.model.plan import Objective, PerUser, Radio, Subcarriers, left_out, share_of_minimums
+from irsctl.model.rates import Order, decibels, least_sinr, sic_order
 from irsctl.model.response import ChannelModel, coupled_model, require_shape
 from irsctl.offline.coupled import MOST_GROUPS, CoupledCascade, refine
-from irsctl.offline.design import Design, PatternSearch, Progress, StopReason
+from irsctl.offline.design import NEAR_THE_BOUND, Design, PatternSearch, Progress, StopReason
 from irsctl.offline.dual import Dual, allocate, band_table, blend, blend_band
 from irsctl.offline.dynamic import design_per_user, design_shared
 from irsctl.offline.one_time import design_one_time
-from irsctl.offline.problem import FadingStates, Goal, Workers
+from irsctl.offline.problem import FadingStates, Goal
+from irsctl.offline.rounding import Search, round_states
 from irsctl.solvers.allocation import (
     POWERS,
     RATES,
@@ -48,10 +49,12 @@ class Solution:
         power_w: watts, shape (S, K).
         share: fraction of the time or band, shape (S, K); ones under NOMA.
         rate: bit/s/Hz, shape (S, K).
-        sic_user: the user that cancels all others, shape (S,); -1 unless narrowband NOMA.
+        sic_user: the user that cancels all others, shape (S,); -1 if there is no one order.
         sic_order: the users in decoding order, shape (S, K); likewise.
         gain_db: |e|^2 under each user's pattern, shape (S, K).
-        subcarrier_power_w, subcarrier_share: with F > 1 subcarriers, shape (S, K, F).
+        sinr_db: the least SINR at which anyone must decode each user's signal, shape (S, K).
+        mcs: with `system.mcs`, the row to send with, or -1 for none; shape (S, K).
+        subcarrier_power_w, subcarrier_share, subcarrier_rate: with F > 1, shape (S, K, F).
         subcarrier_sic_order: with F > 1 under NOMA, shape (S, F, K).
         power_price: the multiplier lambda of the average power, in bit/s/Hz per watt.
         rate_weights: per user, its priority plus the multiplier of its minimum rate; under max-min,
@@ -81,6 +84,9 @@ class Solution:
     subcarrier_sic_order: NDArray[np.int8] | None = None
     min_rate_scale: Real | None = None
     left_out: NDArray[np.bool_] | None = None
+    sinr_db: Real = field(default_factory=lambda: np.empty((0, 0)))
+    mcs: NDArray[np.int16] | None = None
+    subcarrier_rate: Real | None = None
 
 
 def solve(
@@ -173,23 +179,16 @@ def solve_states(
     goal, per_state = states.goal(config), config.system.constraints == "per-state"
     design = (_each_state if per_state else _on_average)(states, goal, config, progress)
     if coupled is not None:
-        _refine(design, coupled, states, goal, config)
-    gains, band = design.gains, dict[str, Any]()
-    if states.wide:
-        found = band_tables(gains, goal.per_state())[1][1:3] if per_state else None
-        power_w, share = found or blend_band(gains, goal, design.dual)
-        table = band_table(gains, power_w, share, noma=goal.noma)
-        band = {"subcarrier_power_w": power_w, "subcarrier_share": share}
-        band |= {"subcarrier_sic_order": sic_order(gains.mT).copy()} if goal.noma else {}
-        gains = gains.mean(axis=2)
-    elif per_state:
-        table = allocation_table(gains, goal.per_state())
-    else:
-        table = blend(gains, _rule(config), goal, design.dual)
+        design = _refined(design, coupled, states, goal, config)
+    table, band = _allocations(design, goal, config)
+    gains = design.gains.mean(axis=2) if states.wide else design.gains
     grouping = config.surface.grouping()
     patterns = design.patterns if grouping is None else grouping.expand(design.patterns)
-    ordered = goal.noma and not states.wide
-    order = sic_order(gains) if ordered else np.full(gains.shape, -1, np.int8)
+    order = sic_order(gains) if goal.noma and band is None else None
+    if band is not None and band.order is not None and goal.radio.one_order:
+        order = band.order[:, 0].copy()
+    sinr_db, mcs = _signals(gains, table, band, order, goal.radio)
+    order = np.full(gains.shape, -1, np.int8) if order is None else order
     with np.errstate(divide="ignore"):
         gain_db = 10 * (np.log10(gains) + math.log10(config.system.noise_w))
     return Solution(
@@ -205,14 +204,92 @@ def solve_states(
         discarded_solves=design.discarded_solves,
         sic_order=order,
         gain_db=gain_db,
-        **band,
+        sinr_db=sinr_db,
+        mcs=mcs,
+        subcarrier_power_w=band.power_w if band else None,
+        subcarrier_share=band.share if band else None,
+        subcarrier_rate=band.rate if band else None,
+        subcarrier_sic_order=band.order if band else None,
         **(_shortfalls(table[:, RATES], goal) if per_state else {}),
     )
 
 
-def _refine(
+def _allocations(design: Design, goal: Goal, config: Config) -> tuple[Real, Subcarriers | None]:
+    """Return what each state is sent, as a table and, over a band, for each subcarrier."""
+    gains, objectives, picks = design.gains, [goal.per_state()], np.zeros(1, np.int64)
+    if design.rounded:
+        objectives, picks = design.rounded.objectives, design.rounded.picks
+    elif config.system.constraints == "average" and gains.ndim == 2:
+        return blend(gains, _rule(config), goal, design.dual), None
+    elif config.system.constraints == "average":
+        power_w, share = blend_band(gains, goal, design.dual)
+        order = sic_order(gains.mT).copy() if goal.noma else None
+        band = Subcarriers(gains, power_w, share, share, order).with_rates(goal.radio)
+        return band_table(gains, power_w, share, noma=goal.noma), band
+    table, bands = np.empty((len(gains), 1 + 3 * gains.shape[1])), list[Any]()
+    for pick in np.unique(picks):
+        part = picks == pick if len(picks) > 1 else slice(None)
+        if gains.ndim == 2:
+            table[part] = allocation_table(gains[part], objectives[pick])
+        else:
+            table[part], found = band_tables(gains[part], objectives[pick])
+            bands = bands or [
+                a if a is None else np.empty((len(gains), *a.shape[1:]), a.dtype) for a in found
+            ]
+            for whole, own in zip(bands, found, strict=True):
+                if whole is not None:
+                    whole[part] = own
+    return table, Subcarriers(*bands) if bands else None
+
+
+def _signals(
+    gains: Real, table: Real, band: Subcarriers | None, order: Order | None, radio: Radio
+) -> tuple[Real, NDArray[np.int16] | None]:
+    """Return `sinr_db` and `mcs`."""
+    own_rate = table[:, RATES] / np.maximum(table[:, SHARES], 1e-300)
+    if not radio.mcs:
+        return decibels(np.expm1(own_rate * math.log(2))), None
+    if band is None:
+        sinr = least_sinr(gains, table[:, POWERS], table[:, SHARES], order, radio.residual)
+    else:
+        sinr = band.codeword_sinr(radio.residual)
+    rows = np.searchsorted([0.0, *(rate for _, rate in radio.mcs)], own_rate * (1 - 1e-9)) - 1
+    return decibels(sinr), rows.astype(np.int16)
+
+
+def _rounded(design: Design, goal: Goal, search: Search | None, aim: Goal | None = None) -> Design:
+    """Return the design as it can be sent. Its dual is for the `aim`, by default the goal."""
+    if goal.can_blend:
+        return design
+    found = round_states(design.gains, aim or goal, design.dual, search)
+    patterns, gains = design.patterns.copy(), design.gains.copy()
+    for state, (own, own_gains) in found.patterns.items():
+        patterns[state], gains[state] = own, own_gains[0]
+    reach, worth = goal.reach_of(found.rates), goal.worth_of(found.rates)
+    dual = design.dual._replace(sum_rate=float(found.rates.sum()), reach=reach, worth=worth)
+    is_far = worth < design.dual.worth * (1 - NEAR_THE_BOUND) and design.stop_reason == "converged"
+    stop_reason = "no improvement" if is_far else design.stop_reason
+    changes: dict[str, Any] = {"dual": dual, "trace": [*design.trace, dual], "rounded": found}
+    return replace(design, patterns=patterns, gains=gains, stop_reason=stop_reason, **changes)
+
+
+def _state_search(states: FadingStates, config: Config) -> Search | None:
+    """A one-time pattern comes from another block, so no state may choose its own."""
+    if config.system.adjustment != "dynamic" and len(states) > 1:
+        return None
+    solver = make_solver(config)
+
+    def search(state: int, objective: Objective) -> tuple[Patterns, Real]:
+        one = states[state : state + 1]
+        patterns = solver.search(one.csi, one.log_scale, objective)[0]
+        return patterns, one.gains(patterns[None])
+
+    return search
+
+
+def _refined(
     design: Design, coupled: ChannelModel, states: FadingStates, goal: Goal, config: Config
-) -> None:
+) -> Design:
     def per_watt(gains: Real) -> Real:
         return np.ascontiguousarray(gains / config.system.noise_w).reshape(-1, *config.size.links)
 
@@ -221,11 +298,11 @@ def _refine(
 
     patterns, gains = refine(coupled, config.surface.grouping(), design.patterns[0], worth)
     design.patterns, design.gains = patterns[None], per_watt(gains)
-    if config.system.constraints == "average":
-        design.dual = allocate(design.gains, allocation_table, goal, states.workers)
-        design.trace = [design.dual]
-        if design.dual.reach < 1:
-            raise _out_of_reach(design, lambda _: design, allocation_table, goal, states.workers)
+    if config.system.constraints == "per-state":
+        return design
+    design.dual = allocate(design.gains, allocation_table, goal, states.workers)
+    design.trace = [design.dual]
+    return _within_reach(design, lambda _: design, states, goal, config, None)
 
 
 def _rule(config: Config) -> PowerRule:
@@ -247,20 +324,49 @@ def _each_state(states: FadingStates, goal: Goal, config: Config, progress: Prog
 
 
 def _on_average(states: FadingStates, goal: Goal, config: Config, progress: Progress) -> Design:
-    rule, design_for = _rule(config), designer(states, config, progress)
-    design = design_for(goal)
-    if design.dual.reach < 1:
-        # This design depends only on the minimums' proportions, so what it reaches can be promised.
-        design = design_for(goal.stretched(goal.min_rates))
-        design.dual = allocate(design.gains, rule, goal, states.workers)
-        design.trace = [design.dual]
-    if design.dual.reach < 1:
-        refusal = _out_of_reach(design, design_for, rule, goal, states.workers)
-        if config.system.solver == "srocr":
-            caveat = 'that is by srocr, and solver = "fast" may reach more'
-            raise RateOutOfReach(f"{refusal}; {caveat}", refusal.common_rate)
-        raise refusal
-    return design
+    design_for = designer(states, config, progress)
+    search = None if goal.can_blend else _state_search(states, config)
+    return _within_reach(design_for(goal), design_for, states, goal, config, search)
+
+
+def _within_reach(
+    design: Design,
+    design_for: Callable[[Goal], Design],
+    states: FadingStates,
+    goal: Goal,
+    config: Config,
+    search: Search | None,
+) -> Design:
+    """Return `design` or another that meets the minimum rates. Raises RateOutOfReach."""
+
+    def for_aim(design: Design, aim: Goal) -> Design:
+        dual = allocate(design.gains, _rule(config), aim, states.workers)
+        return replace(design, dual=dual, trace=[dual])
+
+    def highest(design: Design, proportions: Real) -> list[float]:
+        limit = goal.stretched(proportions)
+        rates = limit.min_rates * _rounded(for_aim(design, limit), limit, search).dual.reach
+        # Rounded down, with room to spare, so that a figure can be used as it is printed.
+        return [float(Context(4, ROUND_FLOOR).create_decimal(r)) for r in rates * (1 - 1e-6)]
+
+    if design.dual.reach == 1 and (design := _rounded(design, goal, search)).dual.reach == 1:
+        return design
+    # This design depends only on the minimums' proportions, so what it reaches can be promised.
+    stretched = design_for(limit := goal.stretched(goal.min_rates))
+    for aim in [goal] if goal.can_blend else [goal, limit]:
+        if (design := _rounded(for_aim(stretched, aim), goal, search, aim)).dual.reach == 1:
+            return design
+    wanted, even = goal.min_rates.tolist(), np.ones(len(goal.min_rates))
+    if len(set(wanted)) == 1:
+        asked, note, common = f"{wanted[0]:g}", "", highest(stretched, even)[0]
+    else:
+        asked, common = str(wanted), highest(design_for(goal.stretched(even)), even)[0]
+        note = f"; in the proportions asked for, {highest(stretched, goal.min_rates)}"
+    if config.system.solver == "srocr":
+        note += '; that is by srocr, and solver = "fast" may reach more'
+    problem = f"system.min_rate = {asked} is out of reach"
+    remedy = f"the highest common rate that can be met is {common:g} bit/s/Hz{note}"
+    raise RateOutOfReach(f"{problem}: {remedy}", common)
 
 
 def designer(
@@ -276,27 +382,3 @@ def designer(
     if system.adjustment == "one-time":
         return partial(design_one_time, states, search, system.block_states)
     return partial(design_per_user if system.pattern_per_user else design_shared, states, search)
-
-
-def _out_of_reach(
-    stretched: Design,
-    design_for: Callable[[Goal], Design],
-    rule: PowerRule,
-    goal: Goal,
-    workers: Workers,
-) -> RateOutOfReach:
-    def highest(design: Design, proportions: Real) -> list[float]:
-        limit = goal.stretched(proportions)
-        rates = limit.min_rates * allocate(design.gains, rule, limit, workers).reach
-        # Rounded down, with room to spare, so that a figure can be used as it is printed.
-        return [float(Context(4, ROUND_FLOOR).create_decimal(r)) for r in rates * (1 - 1e-6)]
-
-    wanted, even = goal.min_rates.tolist(), np.ones(len(goal.min_rates))
-    if len(set(wanted)) == 1:
-        asked, note, common = f"{wanted[0]:g}", "", highest(stretched, even)[0]
-    else:
-        asked, common = str(wanted), highest(design_for(goal.stretched(even)), even)[0]
-        note = f"; in the proportions asked for, {highest(stretched, goal.min_rates)}"
-    problem = f"system.min_rate = {asked} is out of reach"
-    remedy = f"the highest common rate that can be met is {common:g} bit/s/Hz{note}"
-    return RateOutOfReach(f"{problem}: {remedy}", common)

@@ -61,6 +61,8 @@ def export_decisions(steps: Iterable[Step], config: Config, path: Path) -> int:
     header += [f"{name}_{user}" for name in _PER_USER for user in users]
     header += [f"safe_rate_{user}" for user in users if config.system.outage is not None]
     header += ["sic_order", *(f"pattern_{row}" for row in patterns)]
+    header += [f"sinr_db_{user}" for user in users]
+    header += [f"mcs_{user}" for user in users if config.system.mcs]
 
     def row_of(step: Step) -> list[object]:
         (decision, index, time_ns, _), csi_time_ns = step.decided, step.channel.time_ns
@@ -75,6 +77,8 @@ def export_decisions(steps: Iterable[Step], config: Config, path: Path) -> int:
             *(int(user in step.missed) for user in users),
             *(decision.safe_rate or ()),
             *map(_spaced, [order or (), *decision.patterns.tolist()]),
+            *(decision.sinr_db or [""] * len(users)),
+            *(-1 if row is None else row for row in decision.mcs or ()),
         ]
 
     return _write_csv(

@@ -205,7 +205,7 @@ def _baseline(config: Config, *, with_surface: bool) -> Score:
             received = received + channel[..., 1:] @ rng.choice(radio.reflection, radio.elements)
         decision = asdict(controller.decide(received, np.zeros((*received.shape, 1))))
         gain = np.abs(received) ** 2 / radio.noise_w
-        score.add(decision, realised_rates(decision, gain.tolist()))
+        score.add(decision, realised_rates(decision, gain.tolist(), radio.modem))
     return score
 
 

@@ -27,7 +27,7 @@ from sim_backend.assembly import Assembly, Mounting
 from sim_backend.board import BoardProcess, BoardSpec
 from sim_backend.fading import Channel, FadingChannel
 from sim_backend.firmware import TILE_ELEMENTS
-from sim_backend.judge import Radio, Score, reflection_table
+from sim_backend.judge import Modem, Radio, Score, reflection_table
 from sim_backend.receiver import Receiver
 from sim_backend.testbed import Receivers, Testbed
 
@@ -41,6 +41,7 @@ def radio_of(config: Config, channel: Channel | None = None) -> Radio:
         reflection=reflection_table(surface.state_bits, surface.measured_states),
         noise_w=config.system.noise_w,
         tdma_frame_s=config.system.tdma_frame_ms / 1e3,
+        modem=Modem(config.system.mcs, config.system.sic_residual_db),
     )
 
 

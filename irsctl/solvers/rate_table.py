@@ -269,7 +269,10 @@ def _fill_time(problem: Problem, price: float, time: float, power: float) -> Non
 
 @helper
 def _share_out(problem: Problem, price: float, peak: float) -> float:
-    """Give the owed users their _KEPT columns, and all the best shares; return their worth."""
+    """Give the owed users their _KEPT columns, and all the best shares; return their worth.
+
+    Columns that miss the minimums are worth less than any that meet them.
+    """
     users, table, count = problem.users, problem.table, len(problem.order)
     busy = spent = 0.0
     for k in range(count):
@@ -307,7 +310,7 @@ def _share_out(problem: Problem, price: float, peak: float) -> float:
         _set_column(problem, k, _column(problem, k))
         weight = 1.0 if problem.max_min else users[WEIGHT, k]
         worth += weight * users[RATE, k] - price * users[NEED, k]
-    return worth
+    return worth if load * _MET <= 1.0 else -1e200 * load
 
 
 @helper
