@@ -6,7 +6,17 @@ python -m benchmarks.targets
 import platform
 from collections.abc import Iterator
 
-from benchmarks import cores, kernels, loop, prediction, search_quality, startup, users, wideband
+from benchmarks import (
+    cores,
+    kernels,
+    loop,
+    prediction,
+    radio,
+    search_quality,
+    startup,
+    users,
+    wideband,
+)
 from benchmarks.rows import Row, print_rows
 from benchmarks.solver import processor
 
@@ -18,6 +28,7 @@ def every_row() -> Iterator[Row]:
     yield from kernels.with_ten_times_the_elements()
     yield from users.every_row()
     yield from wideband.every_row()
+    yield from radio.every_row()
     yield from prediction.latency_rows()
     yield from loop.wire_rows()
     yield from cores.what_the_host_allows()

@@ -166,13 +166,13 @@ class _Rounding:
         worth = np.r_[
             goal.base_weights / goal.priorities.max() @ rates, [0] * switches, goal.max_min, 0
         ]
+        is_whole = np.r_[np.zeros(switches), np.ones(columns), 0, 0]
         gap = min(2e-4 * count / len(free), 1.0)
         options = {"mip_rel_gap": gap, "node_limit": _MOST_NODES, "presolve": False}
         for gain, least_reach in (worth, 1.0), (np.eye(1, len(worth), len(worth) - 1)[0], 0.0):
             low, high = np.zeros(len(worth)), np.ones(len(worth))
-            low[-1], high[-2] = least_reach, np.inf if goal.max_min else 0
-            # With a fixed variable that is not whole, HiGHS 1.12 writes to standard output.
-            is_whole = np.r_[np.zeros(switches), np.ones(columns), low[-2:] == high[-2:]]
+            # If every variable is bounded, HiGHS 1.12 writes a line to standard output.
+            low[-1], high[-2] = least_reach, np.inf
             found = milp(
                 -gain, integrality=is_whole, bounds=(low, high), constraints=limits, options=options
             )

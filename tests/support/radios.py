@@ -1,9 +1,15 @@
-"""Independent answers for rate tables and imperfect SIC, which share no code with the rules."""
+"""Independent answers for rate tables and imperfect SIC, and the cases held to them."""
 
 import itertools
 
 import numpy as np
 from scipy.optimize import brentq, linprog
+
+from irsctl.model.phase_states import uniform_states
+from irsctl.model.plan import Objective, Radio
+from irsctl.solvers.allocation import POWERS, RATES, allocation_table
+from irsctl.solvers.fast import FastSolver
+from irsctl.solvers.scaling import normalise
 
 # Uneven on purpose: the fourth row is a bargain, and the fifth is not.
 MCS = ((-1.0, 0.5), (3.0, 1.0), (6.5, 1.5), (7.5, 2.0), (14.0, 2.4), (17.0, 4.0))
@@ -145,3 +151,36 @@ def best_at_even_power(gains, objective):
             if step.max() < 1 + 1e-5 and power.sum() <= objective.peak_w:
                 best = max(best, score(rate[rows], power.sum(), objective))
     return best
+
+
+# The keys of an `Objective`: a price in nats per watt, the minimum rates, and max-min.
+AIMS = {
+    "at a price": (0.3, 0.0, False),
+    "per-state": (0.0, 0.0, False),
+    "minimums": (0.0, 0.5, False),
+    "max-min": (0.0, 0.0, True),
+}
+
+
+def objective_for(scheme, aim, weights, **radio):
+    price, least, max_min = AIMS[aim]
+    owed = () if price else (least,) * len(weights)
+    fields = tuple(weights), price, 1.0, owed, max_min, scheme == "tdma", Radio(**radio)
+    return Objective(scheme == "noma", *fields)
+
+
+def share_of_brute_force(seed, users, scheme, aim, elements=10):
+    """Return the search's value over the best of all one-bit patterns, and a random pattern's."""
+    rng, states = np.random.default_rng([seed, users]), uniform_states(1)
+    state = rng.normal(size=(users, 1 + elements, 2)) @ [1, 1j]
+    state *= 10 ** rng.uniform(-0.6, 0.2, (users, 1))
+    residual = 0.01 * (scheme == "noma")
+    objective = objective_for(scheme, aim, rng.uniform(1, 2, users), mcs=MCS, residual=residual)
+    signs = np.array(list(itertools.product((1, -1), repeat=elements)))
+    table = allocation_table(np.abs(state[:, 0] + signs @ state[:, 1:].T) ** 2, objective)
+    met, values = score(table[:, RATES], table[:, POWERS].sum(axis=1), objective)
+    values = np.where(met < 1, 0, values) if met.max() == 1 else met
+    csi = state[None].copy()
+    (pattern,), _ = FastSolver(states, False).search(csi, normalise(csi, 0.0), objective)
+    found = values[pattern @ (1 << np.arange(elements))[::-1]]
+    return (found / values.max(), values.mean() / values.max()) if values.max() > 0 else (1.0, 1.0)
