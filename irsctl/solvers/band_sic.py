@@ -74,11 +74,14 @@ def _priced_with_residual(band: Band) -> None:
 
 
 @helper
-def _take_shapes(band: Band, whole: bool) -> None:
-    """Note how a settled allocation spreads each rate; if `whole`, with no subcarrier shared."""
+def _take_shapes(band: Band, whole: bool, rounds_up: bool) -> None:
+    """Note how a settled allocation spreads each rate; if `whole`, with no subcarrier shared.
+
+    Its time is then rounded, and if it `rounds_up`, in favour of those held at their minimums.
+    """
     users, cells, shape = band.problem.users, band.cells, band.spare[_SHAPE]
     for k in range(cells.shape[2]):
-        users[_OWED_TIME, k] = 0.0
+        users[_OWED_TIME, k] = 2.0 * (rounds_up and band.totals[RATE, k] < 1.01 * users[MINIMUM, k])
     for f in range(len(cells)):
         winner = -1
         for k in range(cells.shape[2]):
@@ -97,7 +100,7 @@ def _take_shapes(band: Band, whole: bool) -> None:
             total += shape[k, f]
         for f in range(len(cells) if total > 0.0 else 0):
             shape[k, f] *= len(cells) / total
-        spare = max(band.totals[RATE, k] - users[MINIMUM, k], 1e-6 * users[MINIMUM, k])
+        spare = max(total / len(cells) - users[MINIMUM, k], 1e-6 * users[MINIMUM, k])
         users[_RISE, k] = users[WEIGHT, k] if band.problem.max_min else spare
 
 
@@ -126,11 +129,11 @@ def _power_at(band: Band, t: float) -> float:
 def _alone_with_residual(band: Band) -> None:
     """Stretch the shapes that perfect SIC and OFDMA would choose, and keep the best."""
     problem, users, best_met, best = band.problem, band.problem.users, -1.0, 0.0
-    for attempt in range(3):
+    for attempt in range(4):
         ideal = Band(as_ideal(problem, attempt == 0), *band[1:])
         band_alone(ideal, np.bool_(False))
         settle(ideal)
-        _take_shapes(band, attempt == 2)
+        _take_shapes(band, attempt >= 2, attempt == 3)
         low, high = 0.0, math.inf
         for _ in range(200):
             t = 0.5 * (low + high) if high < math.inf else 2.0 + 4.0 * low

@@ -32,8 +32,8 @@ from irsctl.solvers.problem import (
 from irsctl.solvers.residual import NEED, SINR, least_power, write_powers, write_slopes
 from irsctl.solvers.two_users import NO_GAIN
 
-# A user's highest useful column, the least power of those above it, and a column put by.
-_HIGHEST, _ABOVE, _KEPT = range(OWN_ROWS + 2, OWN_ROWS + 5)
+# A user's highest useful column, the least power of those above it, and two columns put by.
+_HIGHEST, _ABOVE, _KEPT, _BEST = range(OWN_ROWS + 2, OWN_ROWS + 6)
 # A beam's entries, each a choice for the users so far, and then those that follow from them.
 _STACKED, _GROWN, _WORTH, _NEXT_STACKED, _NEXT_GROWN, _NEXT_WORTH, _NEXT_POWER = range(
     BEAM, BEAM + 7
@@ -46,7 +46,7 @@ _TIE = 1e-9
 # To a search, saving a neper of power is worth this share. It then finds its way across a step.
 _SPARING = 4e-3
 _WITHIN_SIGHT = 4.0  # times the peak; the search is not led towards a dearer first row
-_MOST_TRIED, _MOST_TRIED_ROUGHLY, _BINS = 40_000, 1000, 128
+_MOST_TRIED, _MOST_TRIED_ROUGHLY, _BINS = 40_000, 1000, 256
 
 
 @inlined
@@ -165,14 +165,16 @@ def _search_beam(problem: Problem, price: float, peak: float) -> None:
     of those that are worth about the same only the cheapest goes on.
     """
     users, table, residual, order = problem.users, problem.table, problem.residual, problem.order
-    links, size, most_worth = NEEDS + 2 * len(order), 1, 0.0
+    links, size = NEEDS + 2 * len(order), 1
     table[_STACKED, 0], table[_GROWN, 0], table[_WORTH, 0] = 0.0, 1.0, 0.0
     best, best_link = -math.inf, 0
     for place in range(len(order)):
         k = order[place]
         low, share, weight = _column(problem, k), users[SHARE, k], users[WEIGHT, k]
         high, is_last, count = max(int(users[_HIGHEST, k]), low), place == len(order) - 1, 0
-        most_worth += weight * share * table[NATS, high]
+        least_worth, most_worth = table[_WORTH, 0] + weight * share * table[NATS, low], 0.0
+        for entry in range(size):
+            most_worth = max(most_worth, table[_WORTH, entry] + weight * share * table[NATS, high])
         room = table.shape[1] if len(order) <= 3 else _BINS
         is_binned = size * (high - low + 1) > room and not is_last
         for slot in range(room if is_binned else 0):
@@ -192,7 +194,7 @@ def _search_beam(problem: Problem, price: float, peak: float) -> None:
                     continue
                 slot, count = count, count + 1
                 if is_binned:  # the lowest choice of all stays, as the floors may allow no other
-                    slot = math.ceil(worth / most_worth * (room - 2))
+                    slot = math.ceil((worth - least_worth) / (most_worth - least_worth) * (room - 2))
                     if total >= table[_NEXT_POWER, slot]:
                         continue
                 table[_NEXT_STACKED, slot], table[_NEXT_GROWN, slot] = stacked, grown
@@ -314,43 +316,64 @@ def _share_out(problem: Problem, price: float, peak: float) -> float:
 
 
 @helper
+def _try_columns(problem: Problem, price: float, peak: float, best: float) -> float:
+    """Weigh the _KEPT columns. Note them in _BEST if they beat the `best`; return the better."""
+    users, value = problem.users, _share_out(problem, price, peak)
+    if value <= best + 1e-13 * abs(value):
+        return best
+    for k in range(len(problem.order)):
+        users[_BEST, k] = users[_KEPT, k]
+    return value
+
+
+@helper
+def _climb_columns(problem: Problem, price: float, peak: float, rough: np.bool_) -> None:
+    """Fill _BEST. At a rent for time, each user has one cheapest column; climb from the best."""
+    users, table, count, best = problem.users, problem.table, len(problem.order), -math.inf
+    rents = 10 if rough else 80
+    for step in range(rents):
+        rent = peak * 2.0 ** (20 * step / rents - 10) if step else 1e100 * peak
+        for k in range(count):
+            cheapest = math.inf
+            for m in range(1, int(users[_HIGHEST, k]) + 1 if users[_BEST, k] else 0):
+                cost = (_need(problem, k, m) + rent) / table[NATS, m]
+                if cost < cheapest:
+                    users[_KEPT, k], cheapest = m, cost
+        best = _try_columns(problem, price, peak, best)
+    # A move lowers or raises one user, and may raise another by one or two.
+    moves, move, idle = 2 * count * (1 if rough and count > 4 else 1 + 2 * count), 0, 0
+    while idle < moves:
+        for k in range(count):
+            users[_KEPT, k] = users[_BEST, k]
+        (partner, own), is_allowed = divmod(move % moves, 2 * count), True
+        for side in range(2 if partner else 1):
+            k, step = divmod(partner - 1 if side else own, 2)
+            users[_KEPT, k] += 1 + step if side else 2 * step - 1
+            is_allowed &= users[_BEST, k] > 0 and 1 <= users[_KEPT, k] <= users[_HIGHEST, k]
+        value = _try_columns(problem, price, peak, best) if is_allowed else best
+        best, move, idle = value, move + 1, 0 if value > best else idle + 1
+
+
+@helper
 def _in_turn(problem: Problem, price: float, peak: float, rough: np.bool_) -> None:
     """Choose columns and shares under OMA. The owed users' are all tried, or else climbed."""
-    users, count, combinations = problem.users, len(problem.order), 1.0
+    users, count, combinations, best = problem.users, len(problem.order), 1.0, -math.inf
     _limit_columns(problem, peak, False)
     for k in range(count):
-        column = int(users[_HIGHEST, k]) * _is_owed(problem, k)
-        combinations *= max(column, 1)
-        while column > 1 and _need(problem, k, column) > peak:
-            column -= 1
-        users[_KEPT, k] = users[_ABOVE, k] = column
-    tries_all = combinations <= (_MOST_TRIED_ROUGHLY // 10 if rough else _MOST_TRIED)
-    # A move lowers or raises one user, and unless rough may raise another by one or two.
-    moves = int(combinations) if tries_all else 2 * count * (1 if rough else 1 + 2 * count)
-    best, move, idle = -math.inf, -1, 0
-    while combinations > 1.0 and idle < moves:
-        is_new, rest = True, max(move, 0) % moves
-        for k in range(count):
-            users[_KEPT, k] = users[_ABOVE, k]
-            if tries_all and users[_KEPT, k]:
-                rest, digit = divmod(rest, int(users[_HIGHEST, k]))
-                users[_KEPT, k] = digit + 1
-        if not tries_all and move >= 0:
-            partner, own = divmod(rest, 2 * count)
-            for side in range(2 if partner else 1):
-                k, step = (own // 2, 2 * (own % 2) - 1)
-                if side:
-                    k, step = (partner - 1) // 2, 1 + (partner - 1) % 2
-                users[_KEPT, k] += step
-                is_new &= users[_ABOVE, k] > 0 and 1 <= users[_KEPT, k] <= users[_HIGHEST, k]
-        value = _share_out(problem, price, peak) if is_new else -math.inf
-        move, idle = move + 1, idle + (move >= 0)
-        if value > best + 1e-13 * abs(value):
-            best, idle = value, idle * tries_all
+        users[_KEPT, k] = users[_BEST, k] = users[_HIGHEST, k] * _is_owed(problem, k)
+        combinations *= max(users[_BEST, k], 1.0)
+    if combinations > (_MOST_TRIED_ROUGHLY // 10 if rough else _MOST_TRIED):
+        _climb_columns(problem, price, peak, rough)
+    elif combinations > 1.0:
+        for number in range(int(combinations)):
+            rest = number
             for k in range(count):
-                users[_ABOVE, k] = users[_KEPT, k]
+                if users[_BEST, k]:
+                    rest, digit = divmod(rest, int(users[_HIGHEST, k]))
+                    users[_KEPT, k] = digit + 1
+            best = _try_columns(problem, price, peak, best)
     for k in range(count):
-        users[_KEPT, k] = users[_ABOVE, k]
+        users[_KEPT, k] = users[_BEST, k]
     _share_out(problem, price, peak)
 
 

@@ -121,7 +121,10 @@ def _shapes(csi: Complex, reflection: Complex, patterns: Patterns) -> Real:
 @helper
 def combine(row: Complex, reflection: Complex, pattern: Patterns) -> complex:
     """Return e = h + sum_n u_n c_n for a row (h, c_0, c_1, ...), shape (1 + N,)."""
-    total: complex = row[0]
+    # Spelt out, as numba's complex product rounds by whichever function was compiled first.
+    real, imag = row[0].real, row[0].imag
     for n in range(len(pattern)):
-        total += reflection[pattern[n]] * row[n + 1]
-    return total
+        u, c = reflection[pattern[n]], row[n + 1]
+        real += u.real * c.real - u.imag * c.imag
+        imag += u.real * c.imag + u.imag * c.real
+    return complex(real, imag)

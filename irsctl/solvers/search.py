@@ -321,6 +321,8 @@ def _effort(states: int, phase_states: PhaseStates, problem: Problem) -> Effort:
         return Effort(users + (34 if fine else 62), 3, 3, 8, 0.0, 3)
     if is_pair(problem):
         return Effort(23 if phase_states.uniform else 36, 1 if fine else 2, 1, 3, 0.5, 1)
+    if users == 2 and problem.price > 0.0:  # each step costs more than a pair's
+        return Effort(20, 2, 1, 3, 0.5, 1)
     if users == 2:
         return Effort(30, 2, 1, 4, 0.5, 1)
     if problem.price <= 0.0 and not problem.noma:  # each step costs more

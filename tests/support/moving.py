@@ -5,7 +5,7 @@ import numpy as np
 from irsctl import Controller
 from irsctl.config.sim import SimTable
 from sim_backend.fading import FadingChannel
-from sim_backend.judge import Score, realised_rates, reflection_table
+from sim_backend.judge import Modem, Score, realised_rates, reflection_table
 from tests.support.harness import make_config
 
 DELAY_MS, NOISE_W, LEARNING_STATES = 5.0, 1e-12, 300
@@ -64,12 +64,14 @@ def scored(states, predict_ms=0, learning=LEARNING_STATES, **system):
     system |= {"users": len(states[0][1])}
     controller = Controller(make_config(system=system, csi={"predict_ms": predict_ms}))
     score, reflection = Score(), reflection_table(3, None)
+    modem = Modem(system.get("mcs"), system.get("sic_residual_db"))
     for number, (time_ns, csi, true) in enumerate(states):
         decision = controller.decide(csi[:, 0], csi[:, 1:], time_ns=time_ns)
         if number >= learning:
             received = true[:, 0] + (true[:, 1:] * reflection[decision.patterns]).sum(axis=1)
             message = {name: getattr(decision, name) for name in decision.__slots__}
-            score.add(message, realised_rates(message, (np.abs(received) ** 2 / NOISE_W).tolist()))
+            gains = (np.abs(received) ** 2 / NOISE_W).tolist()
+            score.add(message, realised_rates(message, gains, modem))
     return score
 
 
