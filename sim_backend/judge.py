@@ -65,7 +65,7 @@ def realised_rates(decision: Message, gain: Sequence[Any], modem: Modem = IDEAL)
     Over a wide band, `gain` has shape (K, F), and is against the noise of the whole band.
     """
     left = 0.0 if modem.sic_residual_db is None else 10 ** (modem.sic_residual_db / 10)
-    power, share = decision["power_w"], decision["share"]
+    power, share = decision.get("power_w", ()), decision.get("share", ())
     if decision.get("subcarrier_power_w") is not None:
         rates = _band_rates(decision, np.array(gain), left)
     elif decision["scheme"] != "noma":

@@ -194,7 +194,9 @@ def _search_beam(problem: Problem, price: float, peak: float) -> None:
                     continue
                 slot, count = count, count + 1
                 if is_binned:  # the lowest choice of all stays, as the floors may allow no other
-                    slot = math.ceil((worth - least_worth) / (most_worth - least_worth) * (room - 2))
+                    slot = math.ceil(
+                        (worth - least_worth) / (most_worth - least_worth) * (room - 2)
+                    )
                     if total >= table[_NEXT_POWER, slot]:
                         continue
                 table[_NEXT_STACKED, slot], table[_NEXT_GROWN, slot] = stacked, grown
