@@ -20,12 +20,15 @@ from tests.support.bands import multipath
 from tests.support.harness import make_config
 
 ELEMENTS, TAPS, STATES, LEARNING_STATES, ROUNDS = 256, 8, 100, 2000, 9
+PER_STATE_STATES = 20
 SYSTEM = {"average_power_dbm": 30, "peak_power_dbm": 33}
 
 
-def states_of(subcarriers: int, states: int = STATES, *, rays: bool = False) -> Complex:
-    """Two users with weak direct paths. One subcarrier is the first of a band."""
-    h, cascaded = multipath(0, states, 2, subcarriers, ELEMENTS, TAPS, -125, rays)
+def states_of(
+    subcarriers: int, states: int = STATES, users: int = 2, *, rays: bool = False
+) -> Complex:
+    """Users with weak direct paths. One subcarrier is the first of a band."""
+    h, cascaded = multipath(0, states, users, subcarriers, ELEMENTS, TAPS, -125, rays)
     csi = np.concatenate((h[..., None], cascaded), axis=-1).astype(np.complex64)
     return np.ascontiguousarray(csi if subcarriers > 1 else csi[:, :, 0])
 
@@ -59,15 +62,23 @@ def _peak_bytes(states: Complex) -> int:
 
 
 def cost_rows() -> Iterator[Row]:
-    for scheme in "noma", "fdma", "tdma":
-        sides = [solving(taught(csi, scheme=scheme), csi) for csi in map(states_of, (64, 1))]
-        yield at_most(f"Solver, 64 subcarriers / 1, {scheme}", 16, time_ratio(*sides, ROUNDS))
+    sides = [solving(taught(csi), csi) for csi in map(states_of, (64, 1))]
+    yield at_most("Solver, 64 subcarriers / 1, noma", 16, time_ratio(*sides, ROUNDS))
     for fewer in 40, 400:
         bands = states_of(10 * fewer, 4), states_of(fewer, 4)
         sides = [solving(taught(csi, 16), csi) for csi in bands]
         measure = f"Solver, {10 * fewer:,} subcarriers / {fewer}"
         yield at_most(f"{measure}, time", 12, time_ratio(*sides, ROUNDS))
         yield at_most(f"{measure}, memory", 12, _peak_bytes(bands[0]) / _peak_bytes(bands[1]))
+
+
+def per_state_rows() -> Iterator[Row]:
+    for users, scheme in itertools.product((2, 3, 8), ("noma", "tdma", "fdma")):
+        csi, system = states_of(64, PER_STATE_STATES, users), {"users": users, "scheme": scheme}
+        alone = controller_for(64, objective="max-min", constraints="per-state", **system)
+        sides = solving(alone, csi), solving(taught(csi, LEARNING_STATES // 4, **system), csi)
+        measure = f"Max-min over 64 subcarriers, per-state / average, {users} users, {scheme}"
+        yield at_most(measure, 5, time_ratio(*sides, ROUNDS))
 
 
 def quality_rows() -> Iterator[Row]:
@@ -92,7 +103,7 @@ def quality_rows() -> Iterator[Row]:
 
 
 def every_row() -> Iterator[Row]:
-    return itertools.chain(cost_rows(), quality_rows())
+    return itertools.chain(cost_rows(), per_state_rows(), quality_rows())
 
 
 if __name__ == "__main__":

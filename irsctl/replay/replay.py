@@ -71,7 +71,7 @@ class _RecordedTestbed:
 class Replay:
     """An exact replay, unless `config` would decide otherwise than the recorded one.
 
-    A recording that does not hold its channels gives its stored decisions in place of an exact
+    A recording that cannot be recomputed gives its stored decisions in place of an exact
     replay. Raises ConfigError if `config` cannot be applied to the recording.
 
     Attributes:
@@ -93,7 +93,7 @@ class Replay:
         self.resumes = not learning_differences(config, recorded)
         if not self.resumes:
             start = start.model_copy(update={"multipliers": None})
-        self._recomputes = self.is_what_if or recording.holds_channels
+        self._recomputes = self.is_what_if or not recording.why_not_recomputed
         self._version = None if self.is_what_if else recording.version
         controller = make_controller(config, start, self._version)
         self._testbed = _RecordedTestbed(controller.setting.resting[0] if self.is_what_if else None)

@@ -71,8 +71,7 @@ class Report:
         lines = [f"{counted(count, 'decision')}, {faults}", f"recorded: {self._recorded}"]
         if self._what_if:
             return [*lines, f"what if:  {self._other}", *self._assumptions(self._what_if)]
-        if not self._recording.holds_channels:
-            cause = f"version {self._recording.version} did not record what a round measured"
+        if cause := self._recording.why_not_recomputed:
             return [*lines, f"these are the stored decisions; they were not recomputed, as {cause}"]
         if self._recording.config.csi.sounds:
             lines.append("the patterns and gains are those that the run arrived at from its probes")

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from irsctl.model.channel import Real
-from irsctl.solvers.compiler import allocating, helper, inlined
+from irsctl.solvers.compiler import LANES64, allocating, helper, inlined
 from irsctl.solvers.powers import first_leader, next_leader
 from irsctl.solvers.problem import (
     GAIN,
@@ -32,7 +32,8 @@ NOISE, SINR, OTHER_POWER, _OTHER_SHARE, _CELL_ROWS = 0, 1, 6, 7, 8
 # `settle` leaves each subcarrier's own rate here.
 OWN_RATE = SINR
 # The rows of `totals`. A user's weight is BASE plus a multiplier; it is owed FLOOR + t RISE.
-RATE, TRIED_WEIGHT, BASE, FLOOR, RISE, _EXCESS, _PART_RATE, _PART_POWER, _PART_ON, _PART = range(10)
+RATE, TRIED_WEIGHT, BASE, FLOOR, RISE, BED, DEPTH, _EXCESS, _PART = range(9)
+_NEWTON_ROWS, _SPECTRA = 9, 10
 
 MOST_STEPS = 60
 FAINT = 1e-30
@@ -45,9 +46,10 @@ class Band(NamedTuple):
     tdma: bool
     cells: Real  # (F, _CELL_ROWS, K)
     orders: NDArray[np.int64]  # (F, K), the strongest first
-    totals: Real  # (10, K)
-    newton: Real  # (4, K + 1); this and the next are for `band_alone`
+    totals: Real  # (9, K)
+    newton: Real  # (_NEWTON_ROWS, K + 1); this and the next two are for `band_dual`
     hessian: Real  # (K + 1, K + 1), its lower half
+    spectra: Real  # (_SPECTRA, K, F or a few more)
     spare: Real  # (5, K, F), for `band_table` and `band_sic`
 
 
@@ -60,8 +62,9 @@ def new_band(problem: Problem, tdma: bool, subcarriers: int) -> Band:
         np.empty((subcarriers, _CELL_ROWS, users), np.float64),
         np.empty((subcarriers, users), np.int64),
         np.empty((_PART + 1, users), np.float64),
-        np.empty((4, users + 1), np.float64),
+        np.zeros((_NEWTON_ROWS, users + 1), np.float64),
         np.empty((users + 1, users + 1), np.float64),
+        np.empty((_SPECTRA, users, subcarriers + -subcarriers % LANES64), np.float64),
         np.empty((0 if is_ideal else 5, users, subcarriers), np.float64),
     )
 
@@ -69,6 +72,17 @@ def new_band(problem: Problem, tdma: bool, subcarriers: int) -> Band:
 @inlined
 def is_present(band: Band, user: int) -> bool:
     return bool(band.problem.users[WEIGHT, user] + band.problem.users[MINIMUM, user] > 0.0)
+
+
+@inlined
+def slot_peak_of(band: Band) -> float:
+    return band.problem.slot_peak if band.tdma else math.inf
+
+
+@inlined
+def peak_of(band: Band) -> float:
+    """Slots that each keep to their peak keep the total to it too."""
+    return min(band.problem.peak, slot_peak_of(band))
 
 
 @inlined
@@ -88,16 +102,8 @@ def _finish_rates(band: Band) -> float:
     return worth
 
 
-@inlined
-def _bend(hessian: Real, i: int, j: int, slope_i: float, slope_j: float, ease: float) -> None:
-    """Add the curvature of a boundary that moves between variables i and j."""
-    hessian[i, i] += ease * slope_i * slope_i
-    hessian[j, j] += ease * slope_j * slope_j
-    hessian[max(i, j), min(i, j)] -= ease * slope_i * slope_j
-
-
 @helper
-def _superpose(band: Band, level: float, softness: float) -> tuple[float, float, float]:
+def _superpose(band: Band, level: float) -> tuple[float, float, float]:
     """`respond` under NOMA, with sums in place of means."""
     weight, rate, excess = band.totals[TRIED_WEIGHT], band.totals[RATE], band.totals[_EXCESS]
     count, power, steepness = len(weight), 0.0, 0.0
@@ -105,51 +111,20 @@ def _superpose(band: Band, level: float, softness: float) -> tuple[float, float,
         cell = band.cells[f]
         noise, start, depth = cell[NOISE], 0.0, 0.0
         for k in range(count):
-            cell[POWER, k], cell[SLOPE, k], cell[SINR, k], cell[SHARE, k] = 0.0, 0.0, 0.0, 1.0
+            cell[POWER, k], cell[SLOPE, k], cell[SHARE, k] = 0.0, 0.0, 1.0
             depth = max(depth, weight[k] * level - noise[k])
         k = first_leader(weight, noise) if depth > 0.0 else -1
         while k >= 0:
             heir, end = next_leader(weight, noise, k, start, depth)
             sinr, top = (end - start) / (noise[k] + start), 1.0 / (noise[k] + end)
-            cell[POWER, k], cell[SINR, k] = end - start, sinr
+            cell[POWER, k] = end - start
             cell[SLOPE, k] = weight[k] * sinr * noise[k] * (noise[k] * top)
             rate[k], excess[k] = compound(rate[k], excess[k], sinr)
             if heir < 0:
                 steepness += weight[k]
-                if softness > 0.0:
-                    _bend(band.hessian, k, count, top, 1.0, 1.0 / (weight[k] * top * top))
-            elif softness > 0.0:
-                other = 1.0 / (noise[heir] + end)
-                ease = 1.0 / ((weight[heir] - weight[k]) * top * other)
-                _bend(band.hessian, k, heir, top, other, ease)
             start, k = end, heir
         power += depth
     return _finish_rates(band) - power / level, power, steepness
-
-
-@helper
-def _soften(band: Band, level: float, best: float, softness: float) -> float:
-    """Share a part of the band out by a soft maximum of the surpluses in _PART; return that."""
-    totals, hessian, count = band.totals, band.hessian, band.totals.shape[1]
-    share, rate, power = totals[_PART], totals[_PART_RATE], totals[_PART_POWER]
-    total = mean_power = 0.0
-    for k in range(count):
-        lead = (share[k] - best) / softness
-        share[k] = math.exp(lead) if lead > -25.0 and totals[TRIED_WEIGHT, k] > 0.0 else 0.0
-        total += share[k]
-    for k in range(count):
-        share[k] /= total
-        mean_power += share[k] * power[k]
-    for k in range(count):
-        if share[k] > 0.0 and power[k] > 0.0:
-            weight, ease = totals[TRIED_WEIGHT, k], share[k] / softness
-            _bend(hessian, k, count, 1.0 / weight, level, share[k] * totals[_PART_ON, k] * weight)
-            hessian[k, k] += ease * (1.0 - share[k]) * rate[k] ** 2
-            hessian[count, k] -= ease * rate[k] * (power[k] - mean_power)
-            hessian[count, count] += ease * power[k] * (power[k] - mean_power)
-            for j in range(k):
-                hessian[k, j] -= ease * share[j] * rate[k] * rate[j]
-    return best + softness * math.log(total)
 
 
 @inlined
@@ -160,7 +135,7 @@ def _surplus(weight: float, level: float, noise: float) -> float:
 
 @helper
 def _divide(band: Band, level: float) -> tuple[float, float, float]:
-    """`_take_turns` for OFDMA with no softness, which a search calls most. It spares logarithms."""
+    """`respond` under OFDMA, with sums in place of means. It spares logarithms."""
     cells, weight, price = band.cells, band.totals[TRIED_WEIGHT], 1.0 / level
     rate, excess, power, steepness = band.totals[RATE], band.totals[_EXCESS], 0.0, 0.0
     for f in range(len(cells)):
@@ -183,58 +158,49 @@ def _divide(band: Band, level: float) -> tuple[float, float, float]:
 
 
 @helper
-def _take_turns(band: Band, level: float, softness: float) -> tuple[float, float, float]:
-    """`respond` under OMA, with sums in place of means."""
-    cells, totals, count = band.cells, band.totals, band.totals.shape[1]
-    width, price = len(cells) if band.tdma else 1, 1.0 / level
-    surplus = total = steepness = 0.0
-    for first in range(0, len(cells), width):
-        winner, best = -1, 0.0
-        for k in range(count):
-            rate = excess = power = on = 0.0
-            water = totals[TRIED_WEIGHT, k] * level
-            for f in range(first, first + width):
-                poured = max(water - cells[f, NOISE, k], 0.0)
-                sinr = poured / cells[f, NOISE, k]
-                cells[f, POWER, k], cells[f, SINR, k] = poured, sinr
-                rate, excess = compound(rate, excess, sinr)
-                power, on = power + poured, on + (poured > 0.0)
-            if power > 0.0:
-                rate += math.log1p(excess) if excess < 1.0 else math.log(1.0 + excess)
-            totals[_PART_RATE, k], totals[_PART_POWER, k], totals[_PART_ON, k] = rate, power, on
-            own = totals[_PART, k] = totals[TRIED_WEIGHT, k] * rate - price * power
-            if power > 0.0 and (winner < 0 or own > best):
-                winner, best = k, own
-        surplus += _soften(band, level, best, softness * width) if softness > 0.0 else best
-        for k in range(count):
-            share = totals[_PART, k] if softness > 0.0 else 1.0 * (k == winner)
-            totals[RATE, k] += share * totals[_PART_RATE, k]
-            total += share * totals[_PART_POWER, k]
-            steepness += share * totals[_PART_ON, k] * totals[TRIED_WEIGHT, k]
-            for f in range(first, first + width):
-                cells[f, SHARE, k] = share
-                cells[f, POWER, k] *= share
-                cells[f, SLOPE, k] = cells[f, POWER, k] * cells[f, NOISE, k] * price
-    return surplus, total, steepness
+def _take_turns(band: Band, level: float) -> tuple[float, float, float]:
+    """`respond` under TDMA, with sums in place of means."""
+    cells, totals, price = band.cells, band.totals, 1.0 / level
+    winner, best, best_rate, best_power, steepness, worth = -1, 0.0, 0.0, 0.0, 0.0, price
+    for k in range(totals.shape[1]):
+        weight, bed, depth = totals[TRIED_WEIGHT, k], totals[BED, k], totals[DEPTH, k]
+        rate = excess = power = on = 0.0
+        is_free = weight * level - bed <= depth
+        # The depth may be below the rounding of the noise.
+        water, below = (weight * level, 0.0) if is_free else (depth, bed)
+        for f in range(len(cells)):
+            poured = cells[f, POWER, k] = max(water - (cells[f, NOISE, k] - below), 0.0)
+            rate, excess = compound(rate, excess, poured / cells[f, NOISE, k])
+            power, on = power + poured, on + (poured > 0.0)
+        if power > 0.0:
+            rate += math.log1p(excess) if excess < 1.0 else math.log(1.0 + excess)
+            if winner < 0 or weight * rate - price * power > best:
+                winner, best, best_rate, best_power = k, weight * rate - price * power, rate, power
+                steepness = on * weight * is_free
+                worth = price if is_free else weight / (bed + depth)
+    for k in range(totals.shape[1]):
+        share = 1.0 * (k == winner)
+        totals[RATE, k] = share * best_rate
+        for f in range(len(cells)):
+            cells[f, SHARE, k] = share
+            cells[f, POWER, k] *= share
+            cells[f, SLOPE, k] = cells[f, POWER, k] * cells[f, NOISE, k] * worth
+    return best, best_power, steepness
 
 
 @helper
-def respond(band: Band, level: float, softness: float) -> tuple[float, float, float]:
-    """Allocate with no peak, at a price of 1 / `level`.
+def respond(band: Band, level: float) -> tuple[float, float, float]:
+    """Allocate with no peak on the total, at a price of 1 / `level`.
 
-    Returns the surplus over the price, the power, and its slope in the level. With a `softness`,
-    ties are split smoothly and the surplus's Hessian in the weights and the price is found too.
+    Returns the surplus over the price, the power, and its slope in the level.
     """
     count, mean = band.totals.shape[1], 1.0 / len(band.cells)
     for k in range(count):
         band.totals[RATE, k] = band.totals[_EXCESS, k] = 0.0
-    for i in range(count + 1 if softness > 0.0 else 0):
-        for j in range(i + 1):
-            band.hessian[i, j] = 0.0
     if band.problem.noma:
-        surplus, power, steepness = _superpose(band, level, softness)
-    elif band.tdma or softness > 0.0:
-        surplus, power, steepness = _take_turns(band, level, softness)
+        surplus, power, steepness = _superpose(band, level)
+    elif band.tdma:
+        surplus, power, steepness = _take_turns(band, level)
     else:
         surplus, power, steepness = _divide(band, level)
     for k in range(count):
@@ -243,14 +209,24 @@ def respond(band: Band, level: float, softness: float) -> tuple[float, float, fl
 
 
 @helper
+def find_depths(cells: Real, totals: Real, slot_peak: float) -> None:
+    """Fill DEPTH with the most water that may stand on each user's BED, its least NOISE."""
+    for k in range(cells.shape[2]):
+        bed, depth = totals[BED, k], slot_peak * len(cells)
+        totals[DEPTH, k] = math.inf
+        while depth < totals[DEPTH, k]:  # each round leaves more subcarriers dry
+            totals[DEPTH, k], volume, wet = depth, slot_peak * len(cells), 0
+            for f in range(len(cells)):
+                if cells[f, NOISE, k] - bed <= depth:
+                    volume, wet = volume + (cells[f, NOISE, k] - bed), wet + 1
+            depth = volume / wet
+
+
+@helper
 def at_price(band: Band, rough: np.bool_) -> float:
     """Raise the price until the power fits the peak, and mix where two choices tie."""
-    cells, weight, price, peak = (
-        band.cells,
-        band.totals[TRIED_WEIGHT],
-        band.problem.price,
-        band.problem.peak,
-    )
+    cells, weight = band.cells, band.totals[TRIED_WEIGHT]
+    price, peak = band.problem.price, peak_of(band)
     keenest, where, who = 0.0, 0, 0
     for k in range(len(weight)):
         weight[k] = band.problem.users[WEIGHT, k]
@@ -258,9 +234,15 @@ def at_price(band: Band, rough: np.bool_) -> float:
             cells[f, NOISE, k] = 1.0 / max(cells[f, GAIN, k], NO_GAIN)
             if weight[k] * cells[f, GAIN, k] > keenest:
                 keenest, where, who = weight[k] * cells[f, GAIN, k], f, k
+    slot_peak = slot_peak_of(band)
+    for k in range(len(weight)):
+        band.totals[BED, k] = cells[0, NOISE, k]
+        for f in range(len(cells) if slot_peak < math.inf else 0):
+            band.totals[BED, k] = min(band.totals[BED, k], cells[f, NOISE, k])
+    find_depths(cells, band.totals, slot_peak)
     if keenest <= max(price, 1e3 * NO_GAIN) or peak <= 0.0:
         # Nobody is served. A faint value still leads a search to the patterns that come nearest.
-        respond(band, 1e-300, 0.0)
+        respond(band, 1e-300)
         cells[where, SLOPE, who] = FAINT * weight[who] / max(price, keenest, NO_GAIN)
         return float(cells[where, SLOPE, who] * cells[where, GAIN, who] * rough)
     top = 1.0 / price if price > 0.0 else math.inf
@@ -268,7 +250,7 @@ def at_price(band: Band, rough: np.bool_) -> float:
     high, high_power, high_worth = math.inf, 0.0, 0.0
     level, bound = min(low + 4.0 * peak / weight[who], top), keenest * peak
     for _ in range(MOST_STEPS):
-        surplus, power, steepness = respond(band, level, 0.0)
+        surplus, power, steepness = respond(band, level)
         if level >= top and power <= peak:
             return surplus
         bound = min(bound, surplus + peak / level)
@@ -290,12 +272,12 @@ def at_price(band: Band, rough: np.bool_) -> float:
         level = min(level, top)
     if high < math.inf and not (rough and power > 0.0):
         part = (peak - low_power) / (high_power - low_power)
-        respond(band, low, 0.0)
+        respond(band, low)
         for f in range(len(cells)):
             for k in range(len(weight)):
                 cells[f, OTHER_POWER, k] = cells[f, POWER, k] * (low_power > 0.0)
                 cells[f, _OTHER_SHARE, k] = cells[f, SHARE, k]
-        respond(band, high, 0.0)
+        respond(band, high)
         for f in range(len(cells)):
             for k in range(len(weight)):
                 for row, other in (POWER, OTHER_POWER), (SHARE, _OTHER_SHARE):
@@ -347,6 +329,14 @@ def settle(band: Band) -> float:
             cells[f, POWER, k] *= factor
     if not problem.noma:
         _fill_time(band)
+    clipped, slot_peak = 0.0, slot_peak_of(band)
+    for k in range(cells.shape[2] if slot_peak < math.inf else 0):
+        own, most = 0.0, slot_peak * cells[0, SHARE, k]
+        for f in range(len(cells)):
+            own += cells[f, POWER, k] / len(cells)
+        for f in range(len(cells) if own > most else 0):
+            cells[f, POWER, k] *= most / own
+        clipped += max(own - most, 0.0)
     for k in range(cells.shape[2]):
         rate = 0.0
         for f in range(len(cells)):
@@ -359,4 +349,4 @@ def settle(band: Band) -> float:
         band.totals[RATE, k] = rate / len(cells)
     for f in range(len(cells) if problem.noma else 0):
         rank(cells[f, GAIN], band.orders[f])
-    return worth_of(band) - problem.price * total * factor
+    return worth_of(band) - problem.price * total * factor + problem.price * clipped

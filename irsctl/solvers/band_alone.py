@@ -1,6 +1,6 @@
 """The powers across a band for a state that must meet the minimum rates, or be fair, by itself.
 
-Newton's method finds the weights at which the rule at a price gives every user what it is owed.
+`band_dual` finds the weights at which the rule at a price gives every user what it is owed.
 Units are as in `band`.
 """
 
@@ -22,105 +22,23 @@ from irsctl.solvers.band import (
     Band,
     at_price,
     is_present,
-    respond,
+    peak_of,
     settle,
+    slot_peak_of,
     worth_of,
 )
+from irsctl.solvers.band_dual import (
+    BEYOND,
+    FAIR,
+    MINIMUMS,
+    find_multipliers,
+    fitted_last,
+    set_noises,
+)
 from irsctl.solvers.compiler import helper, inlined
-from irsctl.solvers.problem import GAIN, MINIMUM, POWER, SHARE, WEIGHT, rank
-from irsctl.solvers.two_users import NO_GAIN
+from irsctl.solvers.problem import MINIMUM, POWER, SHARE, WEIGHT
 
-# The rows of `newton`, whose columns are the users' multipliers and then the price.
-_POINT, _START, _GRADIENT, _STEP = range(4)
-
-_LEAST_SNR = 1e-5  # below it, rates are shared out as if a user had this much
-_LEAST_GAP = 1 + 1e-4  # between two users' noises, so that a tie is split smoothly
-_FIRST_BARRIER, _BARRIER_STEP = 0.03, 8.0
 _SETTLED, _ROUGHLY_SETTLED = 2e-6, 1e-3
-
-
-@helper
-def _dual(band: Band, barrier: float) -> float:
-    """Return the smoothed dual function at _POINT, and fill in its gradient and Hessian."""
-    totals, hessian, peak = band.totals, band.hessian, band.problem.peak
-    point, gradient, count = band.newton[_POINT], band.newton[_GRADIENT], totals.shape[1]
-    claim = 0.0
-    for k in range(count):
-        totals[TRIED_WEIGHT, k] = totals[BASE, k] + point[k]
-        claim += totals[RISE, k] * point[k]
-    value, power, _ = respond(band, 1.0 / point[count], barrier)
-    # The log of the claim fixes the multipliers' common scale, which is otherwise free.
-    t, mean = 1.0 / claim if claim > 0.0 else 0.0, 1.0 / len(band.cells)
-    value += point[count] * peak + (math.log(t) if t > 0.0 else 0.0)
-    for i in range(count + 1):
-        rise = t * totals[RISE, i] if i < count else 0.0
-        gradient[i] = totals[RATE, i] - totals[FLOOR, i] - rise if i < count else peak - power
-        if point[i] > 0.0:
-            value -= barrier * math.log(point[i]) + (
-                point[i] * totals[FLOOR, i] if i < count else 0
-            )
-        # From here on, each variable is in units of itself.
-        gradient[i] = gradient[i] * point[i] - barrier * (point[i] > 0.0)
-        for j in range(i + 1):
-            among = rise * t * totals[RISE, j] if i < count else 0.0
-            hessian[i, j] = (hessian[i, j] * mean + among) * point[i] * point[j]
-        hessian[i, i] += barrier
-    return float(value)
-
-
-@helper
-def _newton_step(hessian: Real, gradient: Real, least: float, step: Real) -> None:
-    """Solve by Cholesky's method, in place. No pivot is truly below `least`."""
-    size = len(step)
-    for i in range(size):
-        step[i] = -gradient[i]
-        for j in range(i + 1):
-            rest = hessian[i, j]
-            for m in range(j):
-                rest -= hessian[i, m] * hessian[j, m]
-            if j < i:
-                hessian[i, j] = rest / hessian[j, j]
-                step[i] -= hessian[i, j] * step[j]
-            else:
-                hessian[i, i] = math.sqrt(max(rest, least, 1e-15 * hessian[i, i]))
-        step[i] /= hessian[i, i]
-    for i in range(size - 1, -1, -1):
-        for j in range(i + 1, size):
-            step[i] -= hessian[j, i] * step[j]
-        step[i] /= hessian[i, i]
-
-
-@helper
-def _centre(band: Band, barrier: float) -> None:
-    """Minimise `_dual`. It has sharp bends, so each step is cut back by bisection on its slope."""
-    point, start = band.newton[_POINT], band.newton[_START]
-    gradient, step = band.newton[_GRADIENT], band.newton[_STEP]
-    value = _dual(band, barrier)
-    for _ in range(MOST_STEPS):
-        _newton_step(band.hessian, gradient, barrier, step)
-        largest, first_slope, low, high = 0.0, 0.0, 0.0, 1.0
-        for i in range(len(point)):
-            start[i], largest = point[i], max(largest, abs(gradient[i]))
-            first_slope += gradient[i] * step[i]
-            high = min(high, 0.9 / -step[i]) if step[i] < 0.0 else high
-        if largest <= 0.5 * barrier or not first_slope < 0.0:
-            return
-        before, length = value, high
-        for attempt in range(MOST_STEPS):
-            for i in range(len(point)):
-                point[i] = start[i] * (1.0 + length * step[i])
-            value, slope = _dual(band, barrier), 0.0
-            for i in range(len(point)):
-                slope += gradient[i] * step[i] / (1.0 + length * step[i])
-            if not (slope <= -0.5 * first_slope and value <= before + 1e-12 * (1 + abs(before))):
-                high = length
-            elif attempt and slope < 0.5 * first_slope:
-                low = length
-            else:
-                break
-            length = 0.5 * (low + high)
-        else:  # the bend is finer than rounding
-            return
 
 
 @helper
@@ -144,75 +62,72 @@ def _power_for(band: Band, t: float) -> tuple[float, float]:
 
 
 @helper
-def _meet_claims(band: Band, settled: float) -> float:
+def _stretch_time(cells: Real, totals: Real, peak: float) -> float:
+    """Stretch each user's slot to what it is owed, at the same strength; return the largest t."""
+    time_left, power_left, time_slope, power_slope = 1.0, peak, 1e-300, 1e-300
+    for k in range(cells.shape[2]):
+        if totals[RATE, k] > 0.0:
+            time, power = cells[0, SHARE, k] / totals[RATE, k], 0.0
+            for f in range(len(cells)):
+                power += cells[f, POWER, k] / (len(cells) * totals[RATE, k])
+            time_left -= time * totals[FLOOR, k]
+            time_slope += time * totals[RISE, k]
+            power_left -= power * totals[FLOOR, k]
+            power_slope += power * totals[RISE, k]
+    t = min(time_left / time_slope, power_left / power_slope)
+    for k in range(cells.shape[2]):
+        owed = totals[FLOOR, k] + max(t, 0.0) * totals[RISE, k]
+        factor = owed / totals[RATE, k] if totals[RATE, k] > 0.0 else 0.0
+        for f in range(len(cells)):
+            cells[f, POWER, k] *= factor
+            cells[f, SHARE, k] *= factor
+    return t
+
+
+@helper
+def _meet_claims(band: Band, kind: np.int64, rough: np.bool_) -> float:
     """Maximise the BASE-weighted sum, or else t, with each rate at least FLOOR + t RISE.
 
     The multipliers say how to spread each rate over the band. The rates are then stretched to
-    just what is owed and just the peak. Returns t, or -1 if the floors did not fit.
+    just what is owed and just the peak. Returns t, which is negative if the floors did not fit.
     """
-    cells, totals, peak, point = band.cells, band.totals, band.problem.peak, band.newton[_POINT]
-    count, price, has_base = totals.shape[1], 0.3 / peak, False
+    totals, peak, count = band.totals, peak_of(band), band.totals.shape[1]
+    worth, cost, has_base = find_multipliers(band, kind, rough), 0.0, False
     for k in range(count):
-        point[k] = math.inf
-        for f in range(len(cells)):
-            point[k] = min(point[k], cells[f, NOISE, k] + peak)
-        price = max(price, 2.0 * totals[BASE, k] / point[k])
         has_base |= totals[BASE, k] > 0.0
     for k in range(count):
-        is_owed = totals[FLOOR, k] + totals[RISE, k] > 0.0
-        point[k] = price * point[k] - totals[BASE, k] if is_owed else 0.0
-    point[count], barrier = price, _FIRST_BARRIER
-    while barrier > settled / _BARRIER_STEP:
-        _centre(band, barrier)
-        barrier /= _BARRIER_STEP
-
-    t = math.inf
+        spare = totals[RATE, k] - totals[FLOOR, k]
+        totals[RISE, k] = max(spare, 0.0) if has_base else totals[RISE, k]
+        worth += totals[TRIED_WEIGHT, k] * spare
+        cost += totals[TRIED_WEIGHT, k] * totals[RISE, k]
+    # At the multipliers' prices, what is left over buys this. A search needs no more.
+    t = worth / cost if cost > 0.0 else -1.0 * (worth < 0.0)
+    if not rough and slot_peak_of(band) < math.inf:
+        t = _stretch_time(band.cells, totals, peak)
+    elif not rough:
+        t = max(t, 0.0)
+        for _ in range(MOST_STEPS):
+            power, slope = _power_for(band, t)
+            if abs(power - peak) <= 1e-11 * peak or not slope > 0.0:
+                break
+            t = max(t + math.log(peak / power) * power / slope, 0.1 * t)
+        t = t if power <= peak * (1 + 1e-10) else -1.0
     for k in range(count):
-        for f in range(len(cells)):
-            cells[f, SINR, k] = math.log1p(cells[f, SINR, k])
-        spare = max(totals[RATE, k] - totals[FLOOR, k], 0.0)
-        totals[RISE, k] = spare if has_base else totals[RISE, k]
-        t = min(t, spare / totals[RISE, k]) if spare > 0.0 and totals[RISE, k] > 0.0 else t
-    t = t if t < math.inf else 0.0
-    for _ in range(MOST_STEPS):
-        power, slope = _power_for(band, t)
-        if abs(power - peak) <= 1e-11 * peak or not slope > 0.0:
-            break
-        t = max(t + math.log(peak / power) * power / slope, 0.1 * t)
-    for k in range(count):
-        totals[RATE, k] = (totals[FLOOR, k] + t * totals[RISE, k]) * (totals[RATE, k] > 0.0)
-    return t if power <= peak * (1 + 1e-10) else -1.0
+        owed = totals[FLOOR, k] + max(t, 0.0) * totals[RISE, k]
+        totals[RATE, k] = owed if rough or totals[RATE, k] > 0.0 else 0.0
+    return t
 
 
 @helper
-def _set_noises(band: Band) -> None:
-    cells, peak = band.cells, band.problem.peak
-    for k in range(cells.shape[2]):
-        strongest = 0.0
-        for f in range(len(cells)):
-            strongest = max(strongest, cells[f, GAIN, k])
-        boost = max(_LEAST_SNR / (peak * max(strongest, NO_GAIN)), 1.0)
-        for f in range(len(cells)):
-            gain = cells[f, GAIN, k] if strongest > NO_GAIN else NO_GAIN
-            cells[f, SINR, k] = max(gain * boost, 1e-100 / peak)
-    for f in range(len(cells)):
-        rank(cells[f, SINR], band.orders[f])
-        least = 0.0
-        for k in band.orders[f]:
-            cells[f, NOISE, k] = max(1.0 / cells[f, SINR, k], least)
-            if band.problem.noma and is_present(band, k):
-                least = cells[f, NOISE, k] * _LEAST_GAP
-
-
-@helper
-def _raise_in_proportion(band: Band, claims: Real, held_below: float, settled: float) -> float:
-    """Give t times the `claims`, (K,), but their minimums to those short at t = `held_below`."""
+def _raise_in_proportion(band: Band, kind: np.int64, held_below: float, rough: np.bool_) -> float:
+    """Give t times the claims, but their minimums to those short at t = `held_below`."""
     users, totals = band.problem.users, band.totals
     for k in range(users.shape[1]):
-        held = held_below * claims[k] < users[MINIMUM, k]
+        claim = users[MINIMUM if kind == MINIMUMS else WEIGHT, k]
+        held = held_below * claim < users[MINIMUM, k]
         totals[BASE, k], totals[FLOOR, k] = 0.0, users[MINIMUM, k] * held
-        totals[RISE, k] = claims[k] * (not held)
-    return _meet_claims(band, settled)
+        totals[RISE, k] = claim * (not held)
+    return _meet_claims(band, kind, rough)
 
 
 @inlined
@@ -229,18 +144,15 @@ def band_alone(band: Band, rough: np.bool_) -> float:
 
     It leaves each user's nats in RATE.
     """
-    users, totals, settled = (
-        band.problem.users,
-        band.totals,
-        _ROUGHLY_SETTLED if rough else _SETTLED,
-    )
+    users, totals = band.problem.users, band.totals
+    settled = _ROUGHLY_SETTLED if rough else _SETTLED
     count, max_min, t, huge = users.shape[1], band.problem.max_min, 0.0, 1e200
     present = 0
     for k in range(count):
         present += is_present(band, k)
     if max_min and present > 1:
-        _set_noises(band)
-        t = _raise_in_proportion(band, users[WEIGHT], huge, settled)
+        set_noises(band)
+        t = _raise_in_proportion(band, FAIR, huge, rough)
         value = worth_of(band)
     else:
         value = at_price(band, rough)
@@ -254,19 +166,21 @@ def band_alone(band: Band, rough: np.bool_) -> float:
         value /= weights if max_min and weights > 0.0 else 1.0
     if present <= 1 or not _short_of_minimums(band):
         return value
-    _set_noises(band)
-    if _raise_in_proportion(band, users[MINIMUM], huge, settled) <= 1.0 + settled:
+    if not max_min:
+        set_noises(band)
+    will_fit = rough and fitted_last(band, BEYOND)  # if not, that shows below
+    if not will_fit and _raise_in_proportion(band, MINIMUMS, huge, rough) <= 1.0 + settled:
         return worth_of(band)
     if max_min:
         for _ in range(count):  # each round holds more users at their minimums
-            t = _raise_in_proportion(band, users[WEIGHT], t, settled)
+            t = _raise_in_proportion(band, BEYOND, t, rough)
             if t < 0.0 or not _short_of_minimums(band):
                 break
     else:
         for k in range(count):
             totals[BASE, k] = users[WEIGHT, k] / max(value, FAINT)
             totals[FLOOR, k], totals[RISE, k] = users[MINIMUM, k], 0.0
-        t = _meet_claims(band, settled)
+        t = _meet_claims(band, BEYOND, rough)
     if t < 0.0 or _short_of_minimums(band):
-        _raise_in_proportion(band, users[MINIMUM], huge, settled)
+        _raise_in_proportion(band, MINIMUMS, huge, rough)
     return worth_of(band)

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import math
 import operator
 import sys
 from collections.abc import Callable
@@ -128,7 +129,8 @@ def merged(function: Function) -> Function:
 def instruction(result: Any, emit: Callable[..., Any]) -> Callable[[Function], Function]:
     """Make calls to a stub, in kernels, stand for the LLVM code that `emit` writes.
 
-    `result` is a numba type; `emit` takes numba's context, builder, signature and arguments.
+    `result` is a numba type, or makes a signature of the arguments' types as one does. `emit` takes
+    numba's context, builder, signature and arguments.
     """
 
     def define(stub: Function) -> Function:
@@ -172,6 +174,8 @@ def unchecked(compiled: Function) -> Function:
 LANES = 16
 # C-contiguous, with LANES values on the last axis.
 LaneArray = NDArray[np.float32]
+# Eight float64 values are another such type. The two do not mix.
+LANES64 = 8
 
 
 class Lanes(Protocol):
@@ -180,54 +184,67 @@ class Lanes(Protocol):
     def __add__(self, other: "Lanes | float") -> "Lanes": ...
     def __sub__(self, other: "Lanes | float") -> "Lanes": ...
     def __mul__(self, other: "Lanes | float") -> "Lanes": ...
+    def __truediv__(self, other: "Lanes | float") -> "Lanes": ...
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
-    pass
+    def __init__(self, number: Any, count: int) -> None:
+        super().__init__(f"Lanes{number.bitwidth}")
+        self.number, self.count = number, count
 
 
-_TYPE = _LanesType("Lanes")
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_TYPE, _TYPE64 = _LanesType(types.float32, LANES), _LanesType(types.float64, LANES64)
+_VECTOR, _VECTOR64 = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(ir.DoubleType(), LANES64)
 _INDEX = ir.IntType(32)
 
 
 @register_model(_LanesType)
 class _Model(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+        super().__init__(manager, numba_type, _VECTOR if numba_type == _TYPE else _VECTOR64)
 
 
 def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.VectorType(_INDEX, LANES)(order))
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_INDEX, len(order))(order))
 
 
 def _vectors(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    lanes = next(k for k in (signature.return_type, *signature.args) if isinstance(k, _LanesType))
+
     def widen(value: Any, kind: Any) -> Any:
-        single = context.cast(builder, value, kind, types.float32)
-        first = builder.insert_element(_VECTOR(ir.Undefined), single, _INDEX(0))
-        return _shuffle(builder, first, [0] * LANES)
+        single = context.cast(builder, value, kind, lanes.number)
+        empty = context.get_value_type(lanes)(ir.Undefined)
+        first = builder.insert_element(empty, single, _INDEX(0))
+        return _shuffle(builder, first, [0] * lanes.count)
 
     pairs = zip(arguments, signature.args, strict=True)
-    return [value if kind == _TYPE else widen(value, kind) for value, kind in pairs]
+    return [value if kind == lanes else widen(value, kind) for value, kind in pairs]
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     kind, index_kind = signature.args[:2]
-    assert (kind.dtype, kind.layout, kind.ndim) == (types.float32, "C", len(index_kind) + 1)
+    is_chunked = kind.dtype == types.float32
+    assert (kind.layout, kind.ndim) == ("C", len(index_kind) + is_chunked)
     array = context.make_array(kind)(context, builder, arguments[0])
     given = zip(cgutils.unpack_tuple(builder, arguments[1]), index_kind, strict=True)
     index = [context.cast(builder, value, of, types.intp) for value, of in given]
     offset = index[0]
     for size, place in zip(cgutils.unpack_tuple(builder, array.shape)[1:], index[1:], strict=False):
         offset = builder.add(builder.mul(offset, size), place)
-    return builder.gep(builder.bitcast(array.data, _VECTOR.as_pointer()), [offset])
+    if is_chunked:
+        return builder.gep(builder.bitcast(array.data, _VECTOR.as_pointer()), [offset])
+    return builder.bitcast(builder.gep(array.data, [offset]), _VECTOR64.as_pointer())
+
+
+def _as_first(*kinds: Any) -> Any:
+    return kinds[0](*kinds) if isinstance(kinds[0], _LanesType) else None
 
 
 def _define_operator(symbol: Callable[..., Any], name: str) -> None:
     @infer_global(symbol)
     class Typing(AbstractTemplate):  # type: ignore[misc]
         def generic(self, kinds: Any, _: Any) -> Any:
-            return _TYPE(*kinds) if kinds[0] == _TYPE else None
+            return _as_first(*kinds)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         operands = _vectors(context, builder, signature, arguments)
@@ -239,6 +256,7 @@ def _define_operator(symbol: Callable[..., Any], name: str) -> None:
 
 for _symbol in operator.add, operator.sub, operator.mul:
     _define_operator(_symbol, f"f{_symbol.__name__}")
+_define_operator(operator.truediv, "fdiv")
 
 
 def _emit_spread(*call: Any) -> Any:
@@ -265,11 +283,41 @@ def _emit_differing(context: Any, builder: Any, *call: Any) -> Any:
 
 
 def _emit_total(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    (vector,), half = arguments, LANES
+    (vector,), (kind,) = arguments, signature.args
+    half = kind.count
     while half := half // 2:
-        upper = _shuffle(builder, vector, [lane ^ half for lane in range(LANES)])
+        upper = _shuffle(builder, vector, [lane ^ half for lane in range(kind.count)])
         vector = builder.fadd(vector, upper)
-    return builder.fpext(builder.extract_element(vector, _INDEX(0)), ir.DoubleType())
+    first = builder.extract_element(vector, _INDEX(0))
+    return context.cast(builder, first, kind.number, types.float64)
+
+
+def _polynomial(builder: Any, x: Any, factors: list[float]) -> Any:
+    result = _VECTOR64(factors[-1])
+    for factor in reversed(factors[:-1]):
+        product = builder.fmul(result, x, flags=["contract"])
+        result = builder.fadd(product, _VECTOR64(factor), flags=["contract"])
+    return result
+
+
+def _emit_log(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    # With x = 2^e m and m within a factor sqrt(2) of 1, log m = 2 artanh((m - 1) / (m + 1)).
+    words, one = ir.VectorType(ir.IntType(64), LANES64), _VECTOR64(1.0)
+    bits, least = builder.bitcast(arguments[0], words), int(np.sqrt(0.5).view(np.int64))
+    e = builder.ashr(builder.sub(bits, words(least)), words(52))
+    m = builder.bitcast(builder.sub(bits, builder.shl(e, words(52))), _VECTOR64)
+    s = builder.fdiv(builder.fsub(m, one), builder.fadd(m, one))
+    series = _polynomial(builder, builder.fmul(s, s), [2 / n for n in range(1, 20, 2)])
+    e = builder.sitofp(builder.trunc(e, ir.VectorType(_INDEX, LANES64)), _VECTOR64)
+    return builder.fadd(builder.fmul(s, series), builder.fmul(e, _VECTOR64(math.log(2.0))))
+
+
+def _emit_decay(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    result = _polynomial(builder, arguments[0], [64.0**-n / math.factorial(n) for n in range(8)])
+    for _ in range(6):
+        result = builder.fmul(result, result)
+    counts = builder.fcmp_ordered(">", arguments[0], _VECTOR64(-25.0))
+    return builder.select(counts, result, _VECTOR64(0.0))
 
 
 @instruction(_TYPE, _emit_spread)
@@ -290,7 +338,37 @@ def store(array: LaneArray, index: tuple[int, ...], value: Lanes) -> None:
     raise NotImplementedError
 
 
-@instruction(_TYPE, _emit_if_above)
+@instruction(_TYPE64, _emit_spread)
+def spread64(value: float) -> Lanes:
+    """Return `value` in every lane."""
+    raise NotImplementedError
+
+
+@instruction(_TYPE64, _emit_load)
+def load64(array: NDArray[np.float64], index: tuple[int, ...]) -> Lanes:
+    """Return the LANES64 values from `array[index]` on. No index may be negative."""
+    raise NotImplementedError
+
+
+@instruction(types.none, _emit_store)
+def store64(array: NDArray[np.float64], index: tuple[int, ...], value: Lanes) -> None:
+    """Set the LANES64 values from `array[index]` on. No index may be negative."""
+    raise NotImplementedError
+
+
+@instruction(_TYPE64, _emit_log)
+def log64(value: Lanes) -> Lanes:
+    """Return the logarithm of values that are positive, finite and normal."""
+    raise NotImplementedError
+
+
+@instruction(_TYPE64, _emit_decay)
+def decay64(value: Lanes) -> Lanes:
+    """Return exp(value) to within 1e-13, for values up to 0; but 0 from -25 down."""
+    raise NotImplementedError
+
+
+@instruction(_as_first, _emit_if_above)
 def if_above(
     left: Lanes, right: Lanes | float, then: Lanes | float, otherwise: Lanes | float
 ) -> Lanes:

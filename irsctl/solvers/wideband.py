@@ -15,6 +15,7 @@ from irsctl.model.phase_states import PhaseStates
 from irsctl.model.plan import Objective
 from irsctl.solvers.admission import allocate_band
 from irsctl.solvers.band import Band, new_band
+from irsctl.solvers.band_dual import set_coarse
 from irsctl.solvers.compiler import (
     LANES,
     LaneArray,
@@ -30,7 +31,7 @@ from irsctl.solvers.compiler import (
     vectorised,
 )
 from irsctl.solvers.one_user import align, new_sweep
-from irsctl.solvers.problem import GAIN, SLOPE, new_problem, packed
+from irsctl.solvers.problem import GAIN, MINIMUM, SLOPE, Problem, new_problem, packed
 from irsctl.solvers.projection import (
     Block,
     aim_along,
@@ -63,7 +64,9 @@ _LEFT_OVER = 1e-3  # of a user's reflected power, which the taps need not explai
 _FAINT_TAP = 4e-3  # of the strongest; two such in a row are taken for noise
 _MOST_ROUNDS, _PROGRESS = 20, 1 + 1e-4
 _FIRST_STEPS, _LATER_STEPS, _SWEEPS = 3, 2, 2
-_DAMPING, _OVERSHOOT = 0.1, 0.15
+_DAMPING, _OVERSHOOT, _MIXED = 0.1, 0.15, 2.0
+# Where a state must serve several users, their weights swing with the pattern.
+_JOINT_DAMPING, _JOINT_OVERSHOOT, _JOINTLY_MIXED, _JOINT_STARTS = 0.5, 0.8, 4.0, 24
 _MORE_STARTS, _SMALL_SURFACE = 6, 64  # starts for each finalist, beyond one for each user
 
 
@@ -292,29 +295,38 @@ def _length(values: Complex) -> float:
     return math.sqrt(square)
 
 
+@inlined
+def _is_joint(problem: Problem) -> bool:
+    is_owed = problem.max_min
+    for k in range(len(problem.order)):
+        is_owed |= problem.users[MINIMUM, k] > 0.0
+    return is_owed and problem.price <= 0.0 and len(problem.order) > 1 and not problem.top
+
+
 @helper
-def _steer(aim: Complex, gradient: Complex, first: NDArray[np.int64]) -> None:
+def _steer(aim: Complex, gradient: Complex, first: NDArray[np.int64], is_joint: bool) -> None:
     """As in the narrowband search: the links' sizes are damped, and their directions overshoot."""
     whole = _length(gradient)
+    damping, overshoot = (_JOINT_DAMPING, _JOINT_OVERSHOOT) if is_joint else (_DAMPING, _OVERSHOOT)
     for link in range(len(first) - 1):
         old, new = aim[first[link] : first[link + 1]], gradient[first[link] : first[link + 1]]
         old_size, new_size = _length(old), _length(new)
-        ahead, behind = (1.0 + _OVERSHOOT) / new_size, _OVERSHOOT / old_size
+        ahead, behind = (1.0 + overshoot) / new_size, overshoot / old_size
         for r in range(len(old)):
             old[r] = ahead * new[r] - behind * old[r]
-        factor = (_DAMPING * old_size + (1.0 - _DAMPING) * new_size / whole) / _length(old)
+        factor = (damping * old_size + (1.0 - damping) * new_size / whole) / _length(old)
         for r in range(len(old)):
             old[r] *= factor
 
 
 @helper
-def _line_up(aims: Complex, taps: Taps, users: int) -> None:
+def _line_up(aims: Complex, taps: Taps, users: int, mixed: float) -> None:
     """Aim each start at one subcarrier of one user, and then of several, in one state."""
     states, subcarriers = len(taps.scale) // users, taps.pull.shape[1]
     for start in range(len(aims)):
         for k in range(users):
-            # Beyond each user's own start, about three users count in a mix.
-            chance = 1.0 if k == start % users else (start >= users) * 2.0 / users
+            # Beyond each user's own start, about `mixed` more users count in a mix.
+            chance = 1.0 if k == start % users else (start >= users) * mixed / users
             if (start + 1) * STRIDES[k] % 1.0 >= chance:
                 continue
             link, strongest = users * (start * states // len(aims)) + k, 0.0
@@ -380,7 +392,10 @@ def _find_pattern(
     best: Patterns,
 ) -> None:
     users, rows, reflection = band.cells.shape[2], len(block.direct), phase_states.reflection
-    running, steps = (users + _MORE_STARTS) * finalists, _FIRST_STEPS
+    is_joint, steps = _is_joint(band.problem), _FIRST_STEPS
+    running = (
+        (users + _JOINT_STARTS) * finalists // 3 if is_joint else (users + _MORE_STARTS) * finalists
+    )
     field = Field(
         np.zeros((running, rows), np.complex128),
         np.empty((running, rows), np.complex128),
@@ -388,7 +403,8 @@ def _find_pattern(
         np.empty(running, np.int64),
     )
     spare, pull = np.empty(rows, np.complex128), np.empty(rows, np.float64)
-    _line_up(field.aims, taps, users)
+    _line_up(field.aims, taps, users, _JOINTLY_MIXED if is_joint else _MIXED)
+    set_coarse(band, is_joint)
     for start in range(running):
         field.order[start], field.values[start] = start, -math.inf
     project(block, field.aims[0])
@@ -407,10 +423,12 @@ def _find_pattern(
                     for r in range(rows):
                         field.best_aims[start, r] = field.aims[start, r]
                 _gradient(taps, spare, pull[:0])
-                _steer(field.aims[start], spare, taps.first)
+                _steer(field.aims[start], spare, taps.first, is_joint)
         running = min(rank_starts(field.order, field.values, running), max(running // 2, finalists))
         steps = _LATER_STEPS
 
+    set_coarse(band, False)
+    best_value = -math.inf if is_joint else best_value
     sweep, trial = new_sweep(len(best), phase_states), np.empty(len(best), np.uint8)
     target = np.empty(1 + len(best), np.complex128)
     for place in range(running):
@@ -419,6 +437,7 @@ def _find_pattern(
             if run_out(allowance):
                 return
             before = _evaluate(taps, band, block.combined)
+            best_value = keep_better(block, before, best_value, best)
             target[0] = _gradient(taps, spare, pull[:0])
             aim_along(block, spare, pull[:0])
             write_mix(block, target)

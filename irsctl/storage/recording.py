@@ -107,6 +107,16 @@ class Recording:
         return self.version >= 3 or not self.config.csi.sounds
 
     @property
+    def why_not_recomputed(self) -> str | None:
+        """Why a replay can only give its stored decisions; None if it can recompute them."""
+        if not self.holds_channels:
+            return f"version {self.version} did not record what a round measured"
+        system = self.config.system
+        if self.version < 4 and self.config.per_state and min(system.users, system.subcarriers) > 1:
+            return f"version {self.version} shared a band out per state by an earlier method"
+        return None
+
+    @property
     def offset(self) -> int:
         return self._frames.offset
 

@@ -46,7 +46,7 @@ def rates_of(gains, power_w, share, order):
     return rate / count
 
 
-def convex_optimum(scheme, gains, peak, worth, least=0.0, rise=0.0):
+def convex_optimum(scheme, gains, peak, worth, least=0.0, rise=0.0, slot_peak=None):
     """Maximise `worth(rates, power, t)` by a conic solver, with rates >= least and >= t * rise."""
     import cvxpy as cp
 
@@ -66,6 +66,8 @@ def convex_optimum(scheme, gains, peak, worth, least=0.0, rise=0.0):
         nats = -cp.rel_entr(spread, spread + cp.multiply(gains, sent))
         power, rates = cp.sum(sent) / count, cp.sum(nats, axis=1) / count / np.log(2)
         limits = [cp.sum(share, axis=0) <= 1]
+        if slot_peak is not None:
+            limits.append(cp.sum(sent, axis=1) / count <= slot_peak * share[:, 0])
     limits += [power <= peak, rates >= least, rates >= t * rise, t >= 0, t <= 1e3]
     return cp.Problem(cp.Maximize(worth(rates, power, t)), limits).solve(cp.CLARABEL)
 
