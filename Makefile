@@ -7,10 +7,16 @@ BYTE_COMPILE := $(BIN)/python -m compileall -q irsctl sim_backend firmware_proto
 # Once, or each test process would do it at the same time.
 COMPILE_KERNELS = $(BIN)/python -c 'from irsctl.solvers import fast; fast.compile_kernels(tables=True, wide=$(1))'
 
-.PHONY: firmware demo test lint bench install clean
+.PHONY: firmware demo modem modem-table test lint bench install clean
 
 demo: install
 	@$(BIN)/irsctl demo
+
+modem: install
+	@$(BIN)/python examples/modem/run.py $(MODEM_OPTIONS)
+
+modem-table: install
+	@$(BIN)/python examples/modem/run.py --measure $(MODEM_OPTIONS)
 
 test: .venv/.dev
 	@$(BYTE_COMPILE)

@@ -23,10 +23,10 @@ from irsctl.meter import sampler as sampler_module
 from irsctl.meter.sampler import Sampler
 from irsctl.model.readings import to_dbm
 from tests.support import echo_plugin
+from tests.support.debian_gnuradio import GNURADIO_PYTHON, needs_gnuradio
 from tests.support.harness import free_address, make_config, write_config
 
 ROOT = Path(__file__).parents[2]
-DEBIAN_PACKAGES = Path("/usr/lib/python3/dist-packages")
 HANG_UP = object()
 
 
@@ -229,10 +229,10 @@ def test_iq_reads_real_frames_with_tags_and_a_key(meter, sink):
     )
 
 
-@pytest.mark.skipif(not any(DEBIAN_PACKAGES.glob("gnuradio")), reason="needs Debian's gnuradio")
+@needs_gnuradio
 def test_iq_follows_a_real_flowgraph(meter):
     addresses, pipe = [free_address(), free_address()], subprocess.PIPE
-    command = ["/usr/bin/python3", "-I", ROOT / "tests/support/gnuradio_receiver.py", *addresses]
+    command = [GNURADIO_PYTHON, "-I", ROOT / "tests/support/gnuradio_receiver.py", *addresses]
     sampler = meter(driver="iq", connect=addresses, offset_db=-30, timeout_ms=30_000)
     with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True) as flowgraph:
         for power_db in 0, -60, -20, -80, 0:
