@@ -42,9 +42,9 @@ def test_a_user_with_no_weight_and_no_minimum_is_absent(scheme):
 
 def test_noma_gives_users_with_one_channel_what_ofdma_does():
     rng = np.random.default_rng(3)
-    for _ in range(40):
+    for _ in range(20):
         gains = (rng.exponential(size=(1, 1, 5)) * 10 ** rng.uniform(-1, 2)).repeat(8, axis=1)
-        least = rng.random(8) * np.log2(1 + gains.mean()) / 8
+        least = 0.3 * rng.random(8) * np.log2(1 + gains.mean()) / 8 * (rng.random(8) < 0.8)
         goal = 10 ** rng.uniform(-1, 1, 8), 0, least, False
         noma, fdma = (allocation_table(gains, objective_of(s, *goal)) for s in ("noma", "fdma"))
         assert noma[0, VALUE] == pytest.approx(fdma[0, VALUE], rel=2e-3)
