@@ -28,9 +28,9 @@ STATES, LEARNING_STATES, TURNS, TURN_STATES = 1000, 3000, 40, 250
 QUEUED = {"socket": "pull", "overload": "queue"}
 # Geometry, elements, bits, a minimum that binds, [csi], and targets for the median and the p99.
 LATENCY_CASES = [
-    ("paper", 30, 3, 2.0, {"overload": "latest"}, 1.7, 3),
-    ("paper", 30, 3, 2.0, QUEUED, 1.7, 3),
-    ("blocked", 256, 1, 5.0, {"overload": "latest"}, 4, 5),
+    ("paper", 30, 3, 2.0, {"overload": "latest"}, 1.5, 3),
+    ("paper", 30, 3, 2.0, QUEUED, 1.5, 3),
+    ("blocked", 256, 1, 5.0, {"overload": "latest"}, 1.5, 5),
 ]
 WIRE_SECONDS, WIRE_TURNS = 4, 3
 

@@ -216,17 +216,21 @@ class AveragePolicy:
         if targets.max_min:
             self._note_rates(rate)
         self._value += value
-        if not (self._price.states % _AIM_STATES or self._is_old):
+        if not self._price.states % _AIM_STATES and not self._is_old:
             self._set_aims()
-        is_short = self.objective.peak_w < budget.peak_w and not self.rations
-        is_low = self.rations and budget.fill < _LOW_FILL
-        spent_w, pull, all_raised, back_in_reach = 0.0, 0.0, True, False
-        for k, user in enumerate(users):
-            spent_w += power_w[k]  # `sum` rounds differently from Python 3.12 on
-            pull += user.update(rate[k], power_w[k], is_short or is_low)
-            all_raised &= user.log > _SPARE_LOG_WEIGHT
-            back_in_reach |= user.back_in_reach
-        wanted_w = mean_power(np.array([gain]), self.lasting_objective) if is_short else spent_w
+        is_short = budget.fill < _LOW_FILL if self.rations else self.objective.peak_w < budget.peak_w
+        spent_w = pull = 0.0
+        all_raised, back_in_reach = True, False
+        for user, bits, watts in zip(users, rate, power_w):  # noqa: B905, which costs time
+            spent_w += watts  # `sum` rounds differently from Python 3.12 on
+            pull += user.update(bits, watts, is_short)
+            if user.log <= _SPARE_LOG_WEIGHT:
+                all_raised = False
+            elif user.back_in_reach:
+                back_in_reach = True
+        wanted_w = spent_w
+        if is_short and not self.rations:
+            wanted_w = mean_power(np.array([gain]), self.lasting_objective)
         if pull:
             self._price.scale(pull)
         budget.spend(spent_w)
@@ -318,7 +322,8 @@ class AveragePolicy:
         level = self._price.value * self._budget.peak_w
         self._value *= 1 - _AIM_STATES / TREND_STATES
         for user, weight, rate in zip(self._users, weights, owed, strict=True):
-            user.aim_at(rate, nats / math.log(2) / weight, weight > level)
+            if rate or user.owed:
+                user.aim_at(rate, nats / math.log(2) / weight, weight > level)
 
     def _divide_alike(self, log_factor: float) -> None:
         """This changes no decision. It undoes an outage's wind-up, or makes room under max-min."""

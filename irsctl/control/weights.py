@@ -13,7 +13,7 @@ from irsctl.model.plan import PerUser
 
 STARTING_STATES, TREND_STATES = 1000, 200
 _STEP = 0.005
-_LOG_CAP = math.log(1000.0)
+_LOG_CAP, _NEAR_CAP = math.log(1000.0), 0.5
 _LEAST_MIN_RATE, _WIDEST_LOG_GAP = 1e-9, math.log(1e15)
 _MAX_HURRY = 20.0
 # Hurrying at lower weights would chase slow fading instead of averaging over it.
@@ -67,7 +67,7 @@ class RateWeight:
 
     @property
     def at_cap(self) -> bool:
-        return self.log > self._log_cap - 0.5
+        return self.log > self._log_cap - _NEAR_CAP
 
     @property
     def in_surplus(self) -> bool:
@@ -116,48 +116,62 @@ class RateWeight:
 
     def update(self, rate: float, power_w: float, power_is_short: bool) -> float:
         """Learn from one state's rate, in bit/s/Hz; return the log of a factor for the price."""
-        if self.owed == 0.0:
+        if not self.owed:
             return 0.0
-        aim, before, trend, spread = self.owed + self._margin, self.log, self._trend, self._spread
+        aim, before = self.owed + self._margin, self.log
         shortfall = aim - rate
-        self._states = states = self._states + 1
-        memory = TREND_STATES + states if TREND_STATES + states < self._memory else self._memory
-        self._trend = trend + (shortfall - trend) / self._trend_states
-        self._spread = spread + (shortfall**2 - spread) / memory
+        self._states += 1
+        if self._states < self._calm_after or before > _HURRY_ABOVE_LOG or self._was_capped:
+            return self._update_in_full(aim, shortfall, power_w, power_is_short)
+        # The same, for the usual case, in which nothing hurries.
+        self._trend += (shortfall - self._trend) / TREND_STATES
+        self._spread += (shortfall**2 - self._spread) / self._memory
+        size = math.sqrt(self._spread)
+        log = before - self._credit + self._step * shortfall / (size if size > aim else aim)
+        if log < 0.0:
+            self.log, self._credit = 0.0, -log if -log < self._most_credit else self._most_credit
+        else:
+            self.log, self._credit = log, 0.0
+        return 0.0
+
+    def _update_in_full(
+        self, aim: float, shortfall: float, power_w: float, power_is_short: bool
+    ) -> float:
+        before, trend, spread, states = self.log, self._trend, self._spread, self._states
+        self._trend += (shortfall - trend) / self._trend_states
+        self._spread += (shortfall**2 - spread) / min(TREND_STATES + states, self._memory)
         if self._is_rare:  # a burst that shrank its own step in full would hardly count
             spread = (spread + self._spread) / 2
         else:
             trend, spread = self._trend, self._spread
-        hurry, significance, pull = STARTING_STATES / (states + STARTING_STATES / 10), 0.0, 0.0
-        if before > _HURRY_ABOVE_LOG or self._was_capped:
-            # The trend's squared t statistic, which chance alone keeps near 1.
-            significance = 2 * self._trend_states * trend**2 / max(spread, 1e-300)
+        # The trend's squared t statistic, which chance alone keeps near 1.
+        significance = clear = 2 * self._trend_states * trend**2 / (spread or 1e-300)
+        hurry, pull = STARTING_STATES / (states + STARTING_STATES / 10), 0.0
         if before > _HURRY_ABOVE_LOG:
             if not self._is_old:
                 share = self._power_share
-                pull = min(share, 1.0)  # the price keeps step with whoever takes the power
+                pull = share if share < 1.0 else 1.0  # the price follows whoever takes the power
                 self._power_share += (power_w / self._average_w - share) / self._power_states
                 if power_is_short and trend > 0.0 and (share > 0.5 or self._is_rare):
-                    hurry = significance = 0.0  # it is the price that has to rise
+                    hurry = clear = 0.0  # it is the price that has to rise
                 elif share < 0.5:  # otherwise the rate answers so weakly that any hurry helps
-                    significance -= _CHANCE_SIGNIFICANCE
-            hurry = min(max(hurry, significance * min(before, _LOG_CAP) / 4), _MAX_HURRY)
-        if self._is_rare:
-            hurry = min(hurry, _RARE_HURRY)
-        step = _STEP * (hurry if hurry > self._least_hurry else self._least_hurry)
-        size = math.sqrt(spread)
+                    clear -= _CHANCE_SIGNIFICANCE
+            if (urged := clear * (before if before < _LOG_CAP else _LOG_CAP) / 4) > hurry:
+                hurry = min(urged, _MAX_HURRY)
+        step = _STEP * (min(hurry, _RARE_HURRY) if self._is_rare else hurry)
+        step, size = step if step > self._step else self._step, math.sqrt(spread)
         move = step * shortfall / (size if size > aim else aim)
         log = before - self._credit + (max(move, -_RARE_DROP) if self._is_rare else move)
         if log < 0.0:
             self.log, self._credit = 0.0, -log if -log < self._most_credit else self._most_credit
         else:
             self.log, self._credit = log if log < self._log_cap else self._log_cap, 0.0
-        if self._was_capped or log > _HURRY_ABOVE_LOG:
+        if self._was_capped or log > self._log_cap - _NEAR_CAP:
             # Chance brings a weight to the cap near the limit too, and should not start all over.
             is_capped = self.at_cap and (self._is_old or trend > _HOPELESS_SHORTFALL * aim)
             self._was_capped = is_capped or (self._was_capped and log > _HURRY_ABOVE_LOG)
             self.back_in_reach = self._was_capped and self.in_surplus and significance > 2
-        return pull and pull * (self.log - before)
+        return pull * (self.log - before)
 
     def _set_pace(self, margin: float, is_rare: bool) -> None:
         self._margin, self._is_rare, rarity = margin, is_rare, self._rarity if is_rare else 1.0
@@ -165,7 +179,9 @@ class RateWeight:
         self._memory = max(self._trend_states * self._crowd, self._least_memory)
         # Where a margin costs little, so does a jittering weight, which evens the rate out sooner.
         boost = 1 + _BOOST_PER_MARGIN * margin / self.owed if margin and self.owed else 1.0
-        self._least_hurry = self._crowd**-0.5 * min(boost, _MOST_BOOST)
+        least_hurry = self._crowd**-0.5 * min(boost, _MOST_BOOST)
+        self._step = _STEP * least_hurry
+        self._calm_after = math.inf if is_rare else max(STARTING_STATES / least_hurry, self._memory)
 
 
 def shared_out(sum_rate: float, priorities: PerUser, min_rates: PerUser) -> PerUser:
