@@ -11,7 +11,7 @@ from firmware_protocol.frames import (
     Frame,
     FrameDecoder,
     encode,
-    max_frame_bytes,
+    unstuff,
 )
 from firmware_protocol.messages import SLOTS, VERSION, Identity, Kind, Refusal
 
@@ -82,21 +82,20 @@ class NativeFirmware(BoardModel):
         return encode(Kind.BOOTED, 0)
 
     def prepare(self) -> None:
-        """Work out the start and the answer of the next WRITE_0, if it has no zero to stuff."""
-        size = max_frame_bytes(len(self.latched))
-        if self._last_seq is not None and not self._decoder.partial and size < 256:
+        """Work out the header and the answer of the next command, if that is a WRITE_0."""
+        if self._last_seq is not None and not self._decoder.partial:
             seq = (self._last_seq + 1) % SEQ_MODULUS
-            start = bytes((0, size - 2, _WRITE, seq & 255, seq >> 8))
-            self._likeliest = start, seq, encode(_ACK, seq)
+            self._likeliest = bytes((_WRITE, seq & 255, seq >> 8)), seq, encode(_ACK, seq)
 
     def receive(self, data: bytes) -> bytes:
         if self._likeliest:
-            (start, seq, answer), self._likeliest = self._likeliest, None
-            # The closing zero must be where the stuffing says, and the only one.
-            whole = data[:5] == start and data.find(0, 1) == start[1] + 1 == len(data) - 1
-            if whole and crc32(data[2:-1]) == CRC_RESIDUE:
+            (header, seq, answer), self._likeliest = self._likeliest, None
+            is_one_frame = data.find(0, 1) == len(data) - 1 > 0 and not data[0]
+            body = unstuff(data[1:-1]) if is_one_frame else None
+            fits = body and body[:3] == header and len(body) == len(self.latched) + 7
+            if body and fits and crc32(body) == CRC_RESIDUE:
                 self._last_seq = seq
-                self.latched = self._slots[0] = data[5:-5]
+                self.latched = self._slots[0] = body[3:-4]
                 self._on_latch(self.latched)
                 return answer
         answers = b""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import zmq
+import zmq.backend
 
 from irsctl.config.sockets import CsiTable
 from irsctl.feed import sockets
@@ -24,7 +25,6 @@ LONGEST_COLLECT_S = 0.02
 # there for a peer that hung up then admits the next peer, whatever its key. So under CURVE its
 # retries are put off for days and we connect afresh. Turning them off would discard unread CSI.
 _PUT_OFF_MS, _REDIAL_S = 10**9, 0.1
-_EVENTS, _READABLE, _MORE = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.RCVMORE)
 
 
 @dataclass(slots=True)
@@ -56,7 +56,9 @@ class FeedSocket(ABC):
             self._socket.subscribe(b"")
         self._timeout_ms = -1
         # Bound once, as a socket is slow to look its attributes up.
-        self._recv, self._option = self._socket.recv, self._socket.get
+        self._recv = self._socket.recv
+        # Unlike the socket's options, which go through an enum, this runs no Python.
+        self._poll = partial(zmq.backend.zmq_poll, [(self._socket, int(zmq.POLLIN))], 0)
         if gate is not None:
             gate.guard(self._socket, "csi")
             self._socket.setsockopt(zmq.RECONNECT_IVL, _PUT_OFF_MS)
@@ -94,13 +96,14 @@ class FeedSocket(ABC):
             return None
 
     def _read_frames(self) -> list[bytes]:
-        frames = [self._recv()]
-        while self._option(_MORE):
-            frames.append(self._recv())
+        frame = self._recv(0, False)
+        frames = [frame.bytes]
+        while frame.more:
+            frames.append((frame := self._recv(0, False)).bytes)
         return frames
 
     def _is_readable(self) -> bool:
-        return bool(int(self._option(_EVENTS)) & _READABLE)
+        return bool(self._poll())
 
     def _follow_connections(self) -> None:
         self._watch.update()

@@ -122,12 +122,14 @@ class CsiInbox(FeedSocket):
         if self._is_readable():
             return 0.0
         empty_s = time.monotonic()
-        while self._brisk and time.monotonic() < empty_s + _AWAKE_S and not self._is_readable():
+        # Seams need to hear of each empty queue.
+        poll, until_s = self._is_readable if self._seams else self._poll, empty_s + _AWAKE_S
+        while self._brisk and not poll() and time.monotonic() < until_s:
             os.sched_yield()
         return empty_s
 
     def _is_readable(self) -> bool:
-        readable = super()._is_readable()
+        readable = bool(self._poll())
         if self._seams and not readable:
             self._seams.note_empty_queue()
         return readable

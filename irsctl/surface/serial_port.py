@@ -84,6 +84,7 @@ class SerialPort:
         while True:
             try:
                 if (taken := os.write(self._descriptor, data)) == len(data):
+                    os.sched_yield()  # the kernel may need this very core to pass them on
                     return
             except BlockingIOError:
                 taken = 0

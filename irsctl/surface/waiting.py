@@ -63,7 +63,6 @@ class Waiter:
 
         A core that has gone to sleep can take longer to wake than a fast link takes to answer.
         """
-        os.sched_yield()  # the kernel may need this very core to pass the command on
         if self.spare_job:
             self.use_spare_time()
         if descriptor >= _SELECT_LIMIT:
