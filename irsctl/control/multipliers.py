@@ -191,7 +191,9 @@ class AveragePolicy:
         shared = self._targets.max_min and self._price.states > STARTING_STATES
         owed = zip(self._users, self._targets.min_rates, strict=True)
         shared = shared and any(user.owed < least * (1 - 1e-9) for user, least in owed)
-        return tuple(user.at_cap or shared for user in self._users)
+        table = self._targets.radio.mcs  # a weight is slow to find out about a small excess
+        top = table[-1][1] if table else math.inf
+        return tuple(user.at_cap or shared or user.owed > top for user in self._users)
 
     @property
     def trades_states(self) -> bool:
@@ -218,7 +220,9 @@ class AveragePolicy:
         self._value += value
         if not self._price.states % _AIM_STATES and not self._is_old:
             self._set_aims()
-        is_short = budget.fill < _LOW_FILL if self.rations else self.objective.peak_w < budget.peak_w
+        is_short = (
+            budget.fill < _LOW_FILL if self.rations else self.objective.peak_w < budget.peak_w
+        )
         spent_w = pull = 0.0
         all_raised, back_in_reach = True, False
         for user, bits, watts in zip(users, rate, power_w):  # noqa: B905, which costs time

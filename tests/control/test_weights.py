@@ -3,38 +3,9 @@
 import numpy as np
 import pytest
 
-from irsctl import solve
-from irsctl.assembly import make_ideal_loop
-from irsctl.config import load_config
-from irsctl.model.channel import Channel
-from tests.support.harness import make_config
+from tests.support.unequal import fading, mean_rate, new_loop, optimum
 
-STATES, ELEMENTS = 500, 4
-
-
-def fading(snr_db):
-    """Return states (S, K, 1 + N) with these mean SNRs under a random pattern."""
-    shape = STATES, len(snr_db), 1 + ELEMENTS, 2
-    values = np.random.default_rng(0).normal(size=shape) @ [1, 1j] / np.sqrt(2 + 2 * ELEMENTS)
-    return values * 10 ** ((np.array(snr_db)[:, None] - 110) / 20)
-
-
-def configured(users, **system):
-    return make_config(system={"users": users} | system, surface={"elements": ELEMENTS, "bits": 1})
-
-
-def optimum(csi, **system):
-    return solve(csi[..., 0], csi[..., 1:], configured(csi.shape[1], **system)).rate.mean(axis=0)
-
-
-def new_loop(users, **system):
-    return make_ideal_loop(load_config(configured(users, **system)))
-
-
-def mean_rate(loop, csi, states):
-    rng = np.random.default_rng(loop.controller.states)
-    order = np.concatenate([rng.permutation(STATES) for _ in range(states // STATES)])
-    return np.mean([loop.decide(Channel(csi[state])).rate for state in order], axis=0)
+TABLE = [[-1, 0.5], [3, 1.0], [10, 2.0], [19, 4.5]]
 
 
 def settled_rate(csi, learning=3000, scored=4000, **system):
@@ -97,3 +68,17 @@ def test_a_user_who_is_served_in_rare_bursts_gets_its_minimum_and_no_more():
     rate = settled_rate(csi, 4000, 12_000, **system, min_rate=[0, min_rate])
     assert rate[1] == pytest.approx(min_rate, rel=0.05)
     assert rate.sum() >= 0.8 * optimum(csi, **system, min_rate=[0, min_rate]).sum()
+
+
+@pytest.mark.parametrize(
+    ("system", "expected"),
+    [({"min_rate": [0, 1.5], "priority": [1000, 1]}, (3, 1.5)), ({"objective": "max-min"}, 2.25)],
+)
+def test_users_who_tie_at_a_tables_top_row_share_the_time(system, expected):
+    rate = settled_rate(fading((70, 65)), 1500, 2000, scheme="tdma", mcs=TABLE, **system)
+    assert rate == pytest.approx(expected, rel=0.02)
+
+
+def test_a_minimum_above_the_top_row_is_out_of_reach_at_once():
+    loop = new_loop(2, mcs=TABLE, min_rate=[1, 4.6])
+    assert loop.controller.policy.at_best_effort == (False, True)

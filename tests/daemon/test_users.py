@@ -224,3 +224,18 @@ def test_a_sounded_decision_is_withdrawn_with_the_board_and_comes_back(tmp_path,
     with np.load(tmp_path / "f.npz") as fitted:
         found = np.abs(fitted["h"] + fitted["cascaded"].sum(axis=-1))
     assert found[0] == pytest.approx(np.abs(h + cascaded.sum(axis=-1)), rel=0.01)
+
+
+def test_tdma_slots_may_leave_time_idle_or_all_of_it(serve):
+    system = {"scheme": "tdma", "constraints": "per-state", "mcs": [[10, 2.0]], "min_rate": 0.1}
+    daemon = serve(system=system, surface={"elements": 2, "bits": 1})
+    # At 3 dB, the power lifts a fifth of the time to the row's 10 dB.
+    cascaded, shares = np.array([[1, 1], [1, -1]]) * np.sqrt(2e-11) / 2, []
+    for scale in 1, 0, 1:
+        daemon.client.send(np.zeros(2), cascaded * scale)
+        decision = daemon.client.receive()
+        assert decision.surface == "confirmed"
+        sent = np.array(decision.share)[np.array(decision.power_w) > 0]
+        shares.append((len(sent), round(sent.sum(), 3)))
+    assert shares == [(2, 0.2), (0, 0), (2, 0.2)]
+    assert daemon.client.status()["missed_slots"] == 0
