@@ -4,6 +4,7 @@ python -m benchmarks.quality
 """
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ def measure(case: quality.Case, scheme: str, folder: Path) -> str:
     config = served_config(**case.tables(scheme))
     path = write_config(folder / "config.toml", config)
     with Command("run", "--config", path), Client(config) as client:
-        result = quality.score(client, case)
+        result = quality.score(partial(quality.decide_all, client), case)
     optimum, min_rate = case.optimum(scheme), np.asarray(config["system"]["min_rate"])
     weakest = f"{(result.rate / min_rate).min():.1%}" if min_rate.all() else "-"
     cells = f"{optimum:.3f}", f"{result.rate.sum() / optimum:.2%}", weakest

@@ -6,7 +6,11 @@ states then restores the limits.
 """
 
 import itertools
+import os
+import tempfile
+import threading
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +32,7 @@ _TOLERANCE = 1e-5  # above the integer programme's own
 _FACTORS = 0.25, 0.5, 0.7, 0.85, 0.95, 1.05, 1.2, 1.5, 2.0, 4.0
 _STRETCHES = 1.1, 1.03, 1.0, 0.99, 0.97, 0.94, 0.9, 0.8
 _DEAR, _CHEAP = 1e100, 1e-200  # prices at which nothing is sent but the minimums, and all that fits
+_STANDARD_OUTPUT = threading.Lock()
 
 
 class Rounded(NamedTuple):
@@ -47,6 +52,21 @@ def _outcomes(gains: Real, objective: Objective) -> Real:
     """Return the total power and then the rates, shape (S, 1 + K)."""
     table = allocation_table(gains, objective)
     return np.column_stack((table[:, POWERS].sum(axis=1), table[:, RATES]))
+
+
+@contextmanager
+def _without_stray_lines() -> Iterator[None]:
+    """HiGHS 1.12 prints a line of debugging whatever its options. Pass on all else."""
+    with _STANDARD_OUTPUT, tempfile.TemporaryFile() as caught:
+        kept = os.dup(1)
+        os.dup2(caught.fileno(), 1)
+        try:
+            yield
+        finally:
+            os.dup2(kept, 1)
+            caught.seek(0)
+            with open(kept, "wb") as output:
+                output.writelines(line for line in caught if not line.startswith(b"HighsMip"))
 
 
 def _least_power_for(rates: Real, goal: Goal) -> Objective:
@@ -171,11 +191,15 @@ class _Rounding:
         options = {"mip_rel_gap": gap, "node_limit": _MOST_NODES, "presolve": False}
         for gain, least_reach in (worth, 1.0), (np.eye(1, len(worth), len(worth) - 1)[0], 0.0):
             low, high = np.zeros(len(worth)), np.ones(len(worth))
-            # If every variable is bounded, HiGHS 1.12 writes a line to standard output.
             low[-1], high[-2] = least_reach, np.inf
-            found = milp(
-                -gain, integrality=is_whole, bounds=(low, high), constraints=limits, options=options
-            )
+            with _without_stray_lines():
+                found = milp(
+                    -gain,
+                    integrality=is_whole,
+                    bounds=(low, high),
+                    constraints=limits,
+                    options=options,
+                )
             if found.x is not None:
                 return np.asarray(found.x[:columns])
         return None

@@ -50,7 +50,7 @@ class Band(NamedTuple):
     newton: Real  # (_NEWTON_ROWS, K + 1); this and the next two are for `band_dual`
     hessian: Real  # (K + 1, K + 1), its lower half
     spectra: Real  # (_SPECTRA, K, F or a few more)
-    spare: Real  # (5, K, F), for `band_table` and `band_sic`
+    spare: Real  # (6, K, F), for `band_table` and `band_sic`
 
 
 @allocating
@@ -65,7 +65,7 @@ def new_band(problem: Problem, tdma: bool, subcarriers: int) -> Band:
         np.zeros((_NEWTON_ROWS, users + 1), np.float64),
         np.empty((users + 1, users + 1), np.float64),
         np.empty((_SPECTRA, users, subcarriers + -subcarriers % LANES64), np.float64),
-        np.empty((0 if is_ideal else 5, users, subcarriers), np.float64),
+        np.empty((0 if is_ideal else 6, users, subcarriers), np.float64),
     )
 
 

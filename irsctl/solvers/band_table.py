@@ -29,7 +29,7 @@ from irsctl.solvers.rate_table import choose_rows
 from irsctl.solvers.two_users import NO_GAIN
 
 # The planes of `Band.spare`.
-_NOISE, _LOG_NOISE, _OTHERS, _BEST_POWER, _BEST_SHARE = range(5)
+_NOISE, _LOG_NOISE, _OTHERS, _BEST_POWER, _BEST_SHARE, _KEYS = range(6)
 # Rows of a user's own, beyond those that `rate_table` works in.
 _DEPTH, _BEST_COLUMN, _BEST_RATE = 16, 17, 18
 _MOST_SWEEPS, _MOST_CHOICES = 60, 24
@@ -176,7 +176,7 @@ def _pour(band: Band) -> float:
 def _deal_out(band: Band) -> None:
     """Give each user its SHARE of the band, on the subcarriers where it is furthest ahead."""
     users, cells, log_noise = band.problem.users, band.cells, band.spare[_LOG_NOISE]
-    free, keys, ranked = band.spare[_OTHERS, 0], band.spare[_OTHERS, 1], band.orders[:, 0]
+    free, keys, ranked = band.spare[_OTHERS, 0], band.spare[_KEYS, 0], band.orders[:, 0]
     for f in range(len(cells)):
         free[f] = 1.0
     for k in range(cells.shape[2]):
@@ -275,7 +275,7 @@ def band_table_rule(band: Band, rough: np.bool_) -> float:
     """
     problem, cells, users = band.problem, band.cells, band.problem.users
     _start(band)
-    is_dealt = not (problem.noma or band.tdma) and cells.shape[2] > 1
+    is_dealt = not (problem.noma or band.tdma)
     best, limit = (
         -math.inf,
         problem.peak * (_FIRST_ALLOWANCE if problem.noma and not rough else 1.0),

@@ -3,6 +3,7 @@
 import json
 import re
 from contextlib import closing
+from functools import partial
 
 import numpy as np
 import pytest
@@ -21,7 +22,7 @@ WIDE = quality.WIDE
 
 def test_the_daemon_reaches_the_reference_figure(serve):
     daemon = serve(**WIDE.tables("noma"))
-    result = quality.score(daemon.client, WIDE, 2000, 1000)
+    result = quality.score(partial(quality.decide_all, daemon.client), WIDE, 2000, 1000)
     assert 0.99 <= result.rate.sum() / WIDE.optimum("noma") <= 1.01
     assert result.rate.min() >= 0.98 * WIDE.min_rate
     assert result.worst_rate_error < 1e-4

@@ -103,6 +103,10 @@ def decide_all(client, h, cascaded):
     return decisions
 
 
+def decide_each(controller, h, cascaded):
+    return [controller.decide(*state) for state in zip(h, cascaded, strict=True)]
+
+
 def rates_of(decision, h, cascaded, reflection):
     if h.ndim == 1:
         return oracles.rates_of(decision, h, cascaded, reflection)
@@ -111,13 +115,13 @@ def rates_of(decision, h, cascaded, reflection):
     return bands.rates_of(gains, *band)
 
 
-def score(client, case, learning_states=5000, scored_states=3000):
-    """Feed the case's states repeatedly, and work every rate out anew."""
+def score(decide, case, learning_states=5000, scored_states=3000):
+    """Feed the case's states to `decide` repeatedly, and work every rate out anew."""
     h, cascaded = case.states()
     reflection = oracles.reflections(case.surface)
     decisions, rates = [], []
     for _ in range((learning_states + scored_states) // len(h)):
-        batch = decide_all(client, h, cascaded)
+        batch = decide(h, cascaded)
         decisions += batch
         rates += [rates_of(d, h[i], cascaded[i], reflection) for i, d in enumerate(batch)]
     power_w = [sum(decision.power_w) for decision in decisions]
