@@ -31,6 +31,7 @@ _MOST_COMBINATIONS, _MOST_SHARES, _MOST_NODES = 1000, 300, 500
 _TOLERANCE = 1e-5  # above the integer programme's own
 _FACTORS = 0.25, 0.5, 0.7, 0.85, 0.95, 1.05, 1.2, 1.5, 2.0, 4.0
 _STRETCHES = 1.1, 1.03, 1.0, 0.99, 0.97, 0.94, 0.9, 0.8
+_NEAR = 0.997
 _DEAR, _CHEAP = 1e100, 1e-200  # prices at which nothing is sent but the minimums, and all that fits
 _STANDARD_OUTPUT = threading.Lock()
 
@@ -103,6 +104,12 @@ class _Rounding:
         goal, rates = self._goal, totals[1:] / len(self._held)
         reach = -1.0 if totals[0] > self._budget_w * (1 + 1e-13) else goal.reach_of(rates)
         return reach, float(f"{goal.worth_of(rates):.10g}"), -totals[0]
+
+    def is_far_from_the_bound(self) -> bool:
+        reach, worth, _ = self._merit(self._held.sum(axis=0))
+        if self._dual.reach < 1:
+            return reach < _NEAR * self._dual.reach
+        return reach < 1 or worth < _NEAR * self._dual.worth
 
     def _follow(self, state: int, objective: Objective, outcome: Real) -> None:
         self._picks[state], self._held[state] = len(self._objectives), outcome
@@ -237,6 +244,7 @@ class _Rounding:
             objectives = [_least_power_for(own * (1 - 1e-7), goal) for own in rates]
             found = [_outcomes(gains[[state]], objectives[state])[0] for state in states]
             if self._merit(np.sum(found, axis=0)) > self._merit(self._held.sum(axis=0)):
+                self._patterns.clear()
                 for state in range(len(gains)):
                     self._follow(state, objectives[state], found[state])
 
@@ -312,11 +320,13 @@ def round_states(gains: Real, goal: Goal, dual: Dual, search: Search | None = No
     free = rounding.free_states()
     rounding.restore_limits(free)
     rounding.keep_to_the_budget()
-    users, rows = len(goal.priorities), len(goal.radio.mcs)
-    if not goal.noma and len(gains) > 1 and len(gains) * users * rows <= _MOST_SHARES:
-        rounding.share_out()
-    for _ in range(3):
+    columns = len(gains) * len(goal.priorities) * len(goal.radio.mcs)
+    may_share_out = not goal.noma and len(gains) > 1 and columns <= _MOST_SHARES
+    for _ in range(4):
         helped = [rounding.polish(state, search) for state in free[:_POLISHED_STATES].tolist()]
-        if not any(helped):
+        if may_share_out and rounding.is_far_from_the_bound():
+            rounding.share_out()
+        elif not any(helped):
             break
+        may_share_out = False
     return rounding.result()
