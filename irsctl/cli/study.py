@@ -12,6 +12,7 @@ from irsctl.stopping import interrupt_on_signals
 _NAMES = (
     "convergence, adjustment, dynamic, min-rate, one-time, elements, position, bits or mobility; "
     "all, for those nine; users or delay-spread, for more users and for a wide band; "
+    "residual, for NOMA against OMA under imperfect SIC; "
     "or point, for the configuration alone."
 )
 

@@ -17,6 +17,10 @@ _POSITION = "[x, y] in metres, each within 100000 of 0"
 _Chance = Annotated[float, Field(ge=0, le=1, description="a number from 0 to 1")]
 _SURFACE_AT = 70.0
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
+# A rate table for the demo and the studies. It is no real modem's.
+_EXAMPLE_RATES = 0.25, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, 6.0, 7.0, 8.0
+EXAMPLE_MCS = [[round(10 * math.log10(2**rate - 1) + 3, 1), rate] for rate in _EXAMPLE_RATES]
+EXAMPLE_MCS_IN_WORDS = "12 rates from 0.25 to 8 bit/s/Hz, each 3 dB from Shannon's limit"
 
 
 def positions_near_surface(users: int) -> list[list[float]]:

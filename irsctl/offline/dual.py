@@ -91,7 +91,7 @@ def solve_dual(respond: Response, goal: Goal) -> Dual:
         limits = np.concatenate((0 * high, high, [penalty * (1 - 1e-9)]))
         best, _ = by_centres(oracle, walls, limits, 1e-6 * high / len(axes), 10 * _TOLERANCE)
     rates, power_w = np.array(answers)[:, RATES], np.array(answers)[:, POWERS].sum(axis=1)
-    fractions, reach = _best_mix(rates, power_w / goal.average_w, goal)
+    fractions, reach = best_mix(rates, power_w / goal.average_w, goal)
     weighted = float(fractions @ (rates * base_weights).sum(axis=1))
     worth = weighted + goal.fair_worth(fractions @ rates)
     mix = [(float(fractions[i]), tried[i]) for i in np.flatnonzero(fractions)]
@@ -103,7 +103,7 @@ def _aim(rates: Real, goal: Goal) -> Real:
     return np.asarray(np.maximum(rates, 1e-16 * goal.penalty) * _AIM_ABOVE)
 
 
-def _best_mix(rates: Real, power: Real, goal: Goal) -> tuple[Real, float]:
+def best_mix(rates: Real, power: Real, goal: Goal) -> tuple[Real, float]:
     """Return a fraction for each answer, and the reach. Powers are relative to their limit."""
     count, gain = len(rates), (rates * goal.base_weights).sum(axis=1)
     # After the fractions come, under max-min, the share of the fair rates that all get, and last

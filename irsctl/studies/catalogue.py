@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from irsctl.config.sim import positions_near_surface
+from irsctl.config.sim import EXAMPLE_MCS, EXAMPLE_MCS_IN_WORDS, positions_near_surface
 from irsctl.errors import BadInput
 from irsctl.studies.figure import Figure, Point, Quantity, Series, Subplot
 from irsctl.studies.measurements import (
@@ -35,6 +35,7 @@ _DELAYS_MS, _AT_SPEED_M_S = (0.3, 1.0, 3.0, 5.0, 10.0), 3.0
 _OUTAGE = 0.1
 _USERS, _BLOCKAGE_DB = (1, 2, 4, 8, 16), 40
 _SPREADS_NS, _SUBCARRIERS = (1, 3, 10, 30, 100, 300), 64
+_RESIDUALS_DB, _RAISED_DB = range(-60, -9, 5), 15
 _NO_AIMS: dict[str, Any] = dict.fromkeys(("min_rate", "priority", "constraints"))
 _LIGHT_M_S = 299_792_458
 _POWER = "average_power_dbm", "Average power (dBm)"
@@ -278,7 +279,7 @@ def users(setting: Setting, _: Runner) -> Figure:
         subplot = _sweep(setting, ("users", "Users"), steps, curves, _DYNAMIC[0], _SCHEMES_APART)
         subplots.append(replace(subplot, title=title, logarithmic=True, setting="users"))
     where = f"users 3 to 5 m from the surface, direct paths blocked by {_BLOCKAGE_DB} dB"
-    remark = "In (c) every state meets the power limit, so the sum is of the rates themselves."
+    remark = "In (c) every state meets the power limit, and each user counts as the worst."
     return Figure("Number of users", subplots, remark, f"no minimum rate, {where}")
 
 
@@ -297,6 +298,52 @@ def delay_spread(setting: Setting, _: Runner) -> Figure:
     return Figure(title, [replace(subplot, logarithmic=True)], users=users)
 
 
+def residual(setting: Setting, _: Runner) -> Figure:
+    # In the paper's geometry, or with little power, NOMA has next to no lead to lose.
+    raised_db = _RAISED_DB * (setting.name == "paper")
+    setting = setting.blocked({}) if setting.name == "paper" else setting
+    system = setting.config.system
+    powers = {key: getattr(system, key) + raised_db for key in (_POWER[0], "peak_power_dbm")}
+    aims = {
+        f"Sum at {powers[_POWER[0]]:g} dBm": powers,
+        "Equal rates": _NO_AIMS | {"objective": "max-min", "constraints": "per-state"},
+    }
+    noma, tdma, fdma = _DYNAMIC
+    planned, unplanned = Series("NOMA for the residual", 0), Series("NOMA for perfect SIC", 1)
+
+    def subplot(title: str, changes: dict[str, Any]) -> Subplot:
+        def at(curve: _Curve, residual_db: float | None = None) -> Optimum:
+            return curve.optimum(setting, {"system": changes | {"sic_residual_db": residual_db}})
+
+        curves: dict[Series, Callable[[float], Optimum]] = {
+            planned: partial(at, noma),
+            unplanned: lambda db: replace(at(noma), unplanned_db=db),
+            Series("TDMA", 2, 1): lambda _: at(tdma),
+            Series("FDMA", 3, 2): lambda _: at(fdma),
+        }
+        points = [
+            Point(series, db, optimum(db), at(tdma), at(noma, db))
+            for series, optimum in curves.items()
+            for db in _RESIDUALS_DB
+        ]
+        axis = "sic_residual_db", "Residual of SIC (dB)"
+        return Subplot(*axis, "TDMA", points, title=title, setting=setting.name)
+
+    subplots = [
+        subplot(f"{aim},\n{rates}", changes | {"mcs": mcs})
+        for aim, changes in aims.items()
+        for rates, mcs in (("Shannon's rates", None), ("rate table", system.mcs or EXAMPLE_MCS))
+    ]
+    table = "the configured one" if system.mcs else f"an example: {EXAMPLE_MCS_IN_WORDS}"
+    remark = (
+        f"Adjustment is dynamic. The table is {table}. NOMA for perfect SIC keeps its patterns and "
+        "powers, and gets the rates that they carry under the residual. In (c) and (d) there is "
+        "no minimum, and every state meets the power limit and gives equal rates, or else counts "
+        "each user as its worst."
+    )
+    return Figure("NOMA against OMA under imperfect SIC", subplots, remark, setting.users(), False)
+
+
 def point(setting: Setting, _: Runner) -> Figure:
     system = setting.config.system
     curve, steps = _Curve(system.scheme, system.adjustment), {system.average_power_dbm: Changes()}
@@ -305,8 +352,8 @@ def point(setting: Setting, _: Runner) -> Figure:
 
 
 _ALL = convergence, adjustment, dynamic, min_rate, one_time, elements, position, bits, mobility
-_OTHERS = users, delay_spread, point
-_IN_ONE_SETTING = convergence, users, point
+_OTHERS = users, delay_spread, residual, point
+_IN_ONE_SETTING = convergence, users, residual, point
 # These hold the power, at which the floors cannot meet the paper's minimum rate once blocked.
 _BLOCKED_WITH_NO_MINIMUM = elements, position, bits, mobility
 

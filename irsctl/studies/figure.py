@@ -89,6 +89,7 @@ class Figure:
     subplots: list[Subplot]
     remark: str = ""  # for the caption
     users: str | None = None  # likewise, if they are not the configured ones
+    has_the_receivers: bool = True  # the configured rate table and residual
 
     def points(self) -> list[Point]:
         return [point for subplot in self.subplots for point in subplot.points]

@@ -117,11 +117,16 @@ def pilot_states(config: Config, states: int) -> int:
 
 @dataclass(frozen=True)
 class Optimum:
-    """The fast solver's optimum over independent states. `tables` is a configuration as JSON."""
+    """The fast solver's optimum over independent states. `tables` is a configuration as JSON.
+
+    Attributes:
+        unplanned_db: a residual of SIC under which that optimum is then judged.
+    """
 
     tables: str
     states: int
     surface: SurfaceUse = "optimised"
+    unplanned_db: float | None = None
 
     @property
     def kind(self) -> str:
@@ -132,8 +137,9 @@ class Optimum:
         return Task.of("learn", tables=self.tables, surface=self.surface, states=pilot)
 
     def parts(self, plan: Any) -> list[Task]:
+        case = {"tables": self.tables, "surface": self.surface, "unplanned_db": self.unplanned_db}
         return [
-            Task.of("score", tables=self.tables, surface=self.surface, plan=plan, **span)
+            Task.of("score", plan=plan, **case, **span)
             for span in (_spans(config_of(self.tables), self.states, _BATCHES) if plan else ())
         ]
 

@@ -81,9 +81,8 @@ def _draw_band(part: SubFigure, band: list[Subplot], tags: list[str], estimates:
     for subplot, tag, column in zip(band, tags, grid.T, strict=True):
         for quantity, axes in zip(subplot.shown, column, strict=True):
             _draw_panel(axes, subplot, quantity, estimates)
-        title = (",\n" if len(band) > 2 else ", ").join(
-            filter(None, (_GEOMETRIES.get(subplot.setting), subplot.title))
-        )
+        geometry = _GEOMETRIES.get(subplot.setting) if "\n" not in subplot.title else None
+        title = (",\n" if len(band) > 2 else ", ").join(filter(None, (geometry, subplot.title)))
         column[0].set_title(f"{tag} {title[:1].upper()}{title[1:]}".strip(), loc="left")
         _draw_x_axis(column[-1], subplot)
     labels = _LABELS | {

@@ -40,7 +40,9 @@ def write_reports(
     csv.writer(text).writerows(_rows(figure, estimates, setting.config.sim.seed))
     with write_whole(folder / f"{name}.csv") as file:
         file.write(text.getvalue().encode())
-    picture = draw(figure, estimates, setting.caption(figure.users))
+    picture = draw(
+        figure, estimates, setting.caption(figure.users, receivers=figure.has_the_receivers)
+    )
     for ending in PICTURES:
         save(picture, folder / f"{name}.{ending}")
         picture.set_layout_engine(None)  # laying out again would take longer than drawing
@@ -81,6 +83,8 @@ def _cell(value: float) -> str:
 
 def _misses_a_limit(measurement: Measurement, estimates: Estimates) -> bool:
     if not isinstance(measurement, Optimum) or estimates[measurement].batches is None:
+        return False
+    if measurement.unplanned_db is not None:  # its misses are the finding
         return False
     system = config_of(measurement.tables).system
     _, *rates, power_w = estimates[measurement].means()

@@ -4,18 +4,22 @@ import itertools
 import json
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from irsctl.assembly import check_size, make_ideal_loop, make_solver
 from irsctl.config import Config, load_config
-from irsctl.control.loop import IdealTestbed, Loop
+from irsctl.control.late import LateTestbed
+from irsctl.control.loop import Loop
 from irsctl.model.channel import Channel, Real
-from irsctl.model.plan import Objective, Plan, Radio, source_of
+from irsctl.model.plan import Objective, Radio, source_of
+from irsctl.model.rates import sic_order
 from irsctl.model.response import combined
-from irsctl.offline.design import Design
-from irsctl.offline.dual import Dual, blend
+from irsctl.offline.design import NEAR_THE_BOUND, Design
+from irsctl.offline.dual import Dual, best_mix, blend
 from irsctl.offline.problem import FadingStates, Goal
 from irsctl.offline.selection import interleave
 from irsctl.offline.solving import designer
@@ -23,9 +27,11 @@ from irsctl.solvers.allocation import POWERS, RATES, VALUE, allocation_table
 from irsctl.solvers.solver import Solver
 from irsctl.studies.measurements import CONTROLS, Control, SurfaceUse, config_of
 from sim_backend.fading import FadingChannel
-from sim_backend.judge import Score, realised_rates, reflection_table
+from sim_backend.judge import Modem, Score, realised_rates, reflection_table
 
+_Rows = slice | NDArray[np.bool_]
 _COEFFICIENTS_AT_ONCE = 1 << 17
+_TILTS = 0.0, 0.03, 0.3
 _LEARNING_STATES, _SETTLING_STATES = 2000, 20
 
 
@@ -58,7 +64,11 @@ def _from_json(listed: list[Any]) -> Objective:
 
 
 def learn(tables: str, surface: SurfaceUse, states: int) -> dict[str, Any] | None:
-    """Return the multipliers for the first states, or None if the rates are out of reach."""
+    """Return the multipliers for the first states, or None if the rates are out of reach.
+
+    Under a rate table whole sets of states tie at any one set of multipliers, so there is also a
+    `mix` of objectives, from which each user's rate and the power come.
+    """
     config = config_of(tables)
     pilot = _draw(config, surface, slice(0, states))
     goal = pilot.goal(config)
@@ -70,7 +80,36 @@ def learn(tables: str, surface: SurfaceUse, states: int) -> dict[str, Any] | Non
     # A state that chooses its own pattern must do so at the multipliers of its powers.
     is_dynamic = config.system.adjustment == "dynamic"
     objective = design.policy[0][1] if is_dynamic else design.dual.objective
-    return {"objective": objective, "offset": goal.offset(objective), "policy": design.policy}
+    plan = {"objective": objective, "offset": goal.offset(objective), "policy": design.policy}
+    if goal.radio.mcs and is_dynamic:
+        relaxed = next(dual for dual in design.trace if dual.objective == objective)
+        plan["mix"] = _searched_mix(pilot, make_solver(config), goal, relaxed)
+    elif goal.radio.mcs:
+        plan["mix"] = design.dual.mix
+    return plan
+
+
+def _searched_mix(
+    pilot: FadingStates, search: Solver, goal: Goal, dual: Dual
+) -> list[tuple[float, Objective]]:
+    """Return objectives that meet the limits if states take them in turn, each with its own search.
+
+    The dual's mix may not: it had the patterns of many searches to choose from.
+    """
+    best, tried, means = dual.objective, list[Objective](), list[Real]()
+    for tilt in _TILTS:
+        weights = best.weights * (1 + tilt * np.eye(pilot.users))
+        tilted = [best._replace(weights=tuple(row)) for row in weights.tolist()]
+        tilted.append(best._replace(price=best.price * (1 + tilt)))
+        for objective in tilted if tilt else [best, *(part for _, part in dual.mix)]:
+            gains = _dynamic_gains(pilot, search, objective, slice(None))
+            tried.append(objective)
+            means.append(allocation_table(gains, objective).mean(axis=0))
+        rates, power_w = np.array(means)[:, RATES], np.array(means)[:, POWERS].sum(axis=1)
+        shares, reach = best_mix(rates, power_w / goal.average_w, goal)
+        if reach == 1 and goal.worth_of(shares @ rates) >= (1 - NEAR_THE_BOUND) * dual.worth:
+            break
+    return [(float(shares[i]), tried[i]) for i in np.flatnonzero(shares)]
 
 
 def highest_common_rate(tables: str, states: int) -> float:
@@ -81,40 +120,81 @@ def highest_common_rate(tables: str, states: int) -> float:
 
 
 def score(
-    tables: str, surface: SurfaceUse, plan: dict[str, Any], first: int, count: int, batch: int
+    tables: str,
+    surface: SurfaceUse,
+    plan: dict[str, Any],
+    first: int,
+    count: int,
+    batch: int,
+    unplanned_db: float | None = None,
 ) -> list[list[float]]:
     """Stream states through fixed multipliers.
 
-    Under average constraints the sum rate is the Lagrangian, which charges a slight miss of a
-    constraint at its multiplier.
+    Under average constraints the sum rate is the Lagrangian, which charges a miss of a constraint
+    at its multiplier. Where each state is to give equal rates, all count as the lowest.
+    `unplanned_db` is a residual that narrowband NOMA meets, and was not planned for.
     """
     config = config_of(tables)
     search, block = make_solver(config), config.system.states_per_pattern
     at_once = max(_COEFFICIENTS_AT_ONCE // config.size.coefficients // block, 1) * block
-    policy = [(share, _from_json(objective)) for share, objective in plan["policy"]]
+    best = _from_json(plan["objective"])
+    policy, mix = (
+        [(share, _from_json(objective)) for share, objective in plan.get(key, ())]
+        for key in ("policy", "mix")
+    )
     sums = np.zeros((-(-count // batch), 3 + config.system.users))
     for start in range(first, first + count, at_once):
         part = slice(start, min(start + at_once, first + count))
-        table = allocation_table(
-            _gains(config, surface, search, policy, part), _from_json(plan["objective"])
-        )
-        plain = table[:, RATES].sum(axis=1)
-        rows = _rows(plain if config.per_state else table[:, VALUE] + plan["offset"], table)
-        np.add.at(sums, (np.arange(part.start, part.stop) - first) // batch, rows)
+        numbers = np.arange(part.start, part.stop)
+        if config.system.adjustment == "dynamic":
+            gains_for = partial(_dynamic_gains, _draw(config, surface, part), search)
+        else:
+            gains_for = partial(_held_gains, _one_time_gains(config, surface, search, policy, part))
+        gains = gains_for(best, slice(None))
+        table = allocation_table(gains, best)
+        value = table[:, VALUE] + plan.get("offset", 0.0)
+        picks = interleave([share for share, _ in mix], numbers) if mix else numbers[:0]
+        for pick in np.unique(picks):
+            own, objective = picks == pick, mix[pick][1]
+            gains[own] = gains_for(objective, own)
+            table[own] = allocation_table(gains[own], objective)
+        if unplanned_db is not None:
+            rates = _judged(gains, table, Modem(config.system.mcs, unplanned_db))
+            value -= (table[:, RATES] - rates) @ best.weights
+            table[:, RATES] = rates
+        if config.per_state:
+            rates = table[:, RATES]
+            value = rates.min(axis=1) * rates.shape[1] if best.max_min else rates.sum(axis=1)
+        np.add.at(sums, (numbers - first) // batch, _rows(value, table))
     return list(sums.tolist())
 
 
-def _gains(
+def _judged(gains: Real, table: Real, modem: Modem) -> Real:
+    """Return the rates, (S, K), that the simulator's judge finds in NOMA's powers."""
+    sent = zip(table[:, POWERS].tolist(), sic_order(gains).tolist(), strict=True)
+    whole = {"scheme": "noma", "share": [1.0] * gains.shape[1]}
+    decisions = (whole | {"power_w": power_w, "sic_order": order} for power_w, order in sent)
+    return np.array(
+        [realised_rates(*pair, modem) for pair in zip(decisions, gains.tolist(), strict=True)]
+    )
+
+
+def _dynamic_gains(states: FadingStates, search: Solver, objective: Objective, rows: _Rows) -> Real:
+    own = replace(states, csi=states.csi[rows], log_scale=states.log_scale[rows])
+    return own.gains(search.choose_patterns(own.csi[:, None], own.log_scale[:, None], objective))
+
+
+def _held_gains(gains: Real, _: Objective, rows: _Rows) -> Real:
+    return gains[rows]
+
+
+def _one_time_gains(
     config: Config,
     surface: SurfaceUse,
     search: Solver,
     policy: list[tuple[float, Objective]],
     part: slice,
 ) -> Real:
-    if config.system.adjustment == "dynamic":
-        states = _draw(config, surface, part)
-        blocks = states.csi[:, None], states.log_scale[:, None]
-        return states.gains(search.choose_patterns(*blocks, policy[0][1]))
     size = config.system.block_states
     lead = max(part.start - size, 0)
     states = _draw(config, surface, slice(lead, part.stop))
@@ -166,28 +246,19 @@ def _rows(sum_rate: Real, table: Real) -> Real:
     return np.column_stack((np.ones(len(table)), sum_rate, table[:, RATES], power_w))
 
 
-class _LateTestbed(IdealTestbed):
-    """Each decision takes effect a delay after its CSI. With `at_random`, patterns are ignored."""
-
-    def __init__(self, config: Config, delay_ms: float, at_random: bool) -> None:
-        self._delay_ns = round(delay_ms * 1e6)
-        self._rng = np.random.default_rng(config.sim.seed) if at_random else None
-        self._grouping = config.surface.grouping()
-        self._choices = config.surface.state_count, (1, config.surface.group_count)
-
-    def show(self, channel: Channel, plan: Plan) -> tuple[None, Any]:
-        self.in_force_ns = channel.time_ns + self._delay_ns
-        if self._rng is None:
-            return None, None
-        held = self._rng.integers(0, *self._choices, np.uint8)
-        return None, (self._grouping.expand(held) if self._grouping else held)[0]
-
-
 def _late_loop(tables: str, control: Control, delay_ms: float) -> Loop[Channel]:
     changed = json.loads(tables) | {"csi": {"predict_ms": delay_ms * control.predicts}}
     changed["system"]["adjustment"] = "one-time" if control.use == "one-time" else "dynamic"
     config = load_config(changed)
-    return make_ideal_loop(config, _LateTestbed(config, delay_ms, control.use == "random"))
+    surface, rng = config.surface, np.random.default_rng(config.sim.seed)
+    grouping = surface.grouping()
+
+    def at_random() -> Any:
+        held = rng.integers(0, surface.state_count, (1, surface.group_count), np.uint8)
+        return (grouping.expand(held) if grouping else held)[0]
+
+    testbed = LateTestbed(delay_ms, at_random if control.use == "random" else None)
+    return make_ideal_loop(config, testbed)
 
 
 def score_moving(
@@ -201,6 +272,7 @@ def score_moving(
     config = config_of(tables)
     loops = [_late_loop(tables, control, delay_ms) for control in CONTROLS]
     reflection = reflection_table(config.surface.state_bits, config.surface.measured_states)
+    modem = Modem(config.system.mcs, config.system.sic_residual_db)
     block, ticks = config.system.block_states, itertools.count(1)
     sums: list[list[dict[str, list[float]]]] = []
     for start in range(first, first + count, batch):
@@ -220,7 +292,7 @@ def score_moving(
                     assert decision is not None
                     e = combined(late, reflection[decision.patterns])
                     message = {name: getattr(decision, name) for name in decision.__slots__}
-                    realised = realised_rates(message, (np.abs(e) ** 2).tolist())
+                    realised = realised_rates(message, (np.abs(e) ** 2).tolist(), modem)
                     safe.add(message, realised)
                     stated.add(message | {"safe_rate": None}, realised)
         sums.append([_sums_of(*pair) for pair in scores])

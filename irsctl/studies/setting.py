@@ -9,6 +9,7 @@ import numpy as np
 
 from irsctl.config import Config, load_config
 from irsctl.errors import BadInput
+from irsctl.text import counted
 
 # The paper gives neither its powers nor its minimum rate, nor where its two users stood.
 PAPER = {
@@ -20,7 +21,8 @@ PAPER = {
 _BLOCKED = {"user_positions": [[73, 3], [76, -5]], "blockage_db": 40}
 DEFAULT_CARRIER_GHZ = 5.53
 _ENOUGH_BLOCKS = 50
-_NARROWBAND = "convergence", "one-time", "mobility"
+_NARROWBAND = "convergence", "one-time", "mobility", "residual"
+_WITH_SROCR = "convergence", "one-time"
 
 
 @dataclass(frozen=True)
@@ -57,8 +59,9 @@ class Setting:
     def variant(self, **changes: dict[str, Any]) -> str:
         """Return the tables that a study uses as JSON, with keys replaced; None removes one."""
         config = self.config
+        fixed = {"solver": "fast", "time_budget_us": None, "shortfall": None}
         tables = {
-            "system": config.system.model_dump() | {"solver": "fast", "time_budget_us": None},
+            "system": config.system.model_dump() | fixed,
             "surface": config.surface.model_dump(exclude_unset=True),
             "sim": config.sim.model_dump(exclude_unset=True),
         }
@@ -106,17 +109,32 @@ class Setting:
                     f"system.{key} cannot be studied, as studies compare plain sum rates under "
                     "average constraints; remove that key, or use irsctl solve"
                 )
-        if system.users != 2 and (paired := [n for n in names if n in ("convergence", "one-time")]):
+        if system.users == 1 and "residual" in names:
+            raise BadInput("system.users = 1 is not allowed in residual, as one user needs no SIC")
+        paired = " or ".join(name for name in names if name in _WITH_SROCR)
+        if paired and system.users != 2:
             raise BadInput(
-                f"system.users = {system.users} is not allowed in {' or '.join(paired)}, "
+                f"system.users = {system.users} is not allowed in {paired}, "
                 "where srocr runs, which serves two users; name another study"
             )
+        for key, is_set in (
+            ("mcs", system.mcs is not None),
+            ("sic_residual_db", system.sic_residual_db is not None),
+            ("peak_per", system.peak_per == "slot"),
+        ):
+            if paired and is_set:
+                raise BadInput(
+                    f'system.{key} is not allowed in {paired}, where system.solver = "srocr" runs, '
+                    "which does not allow for it; remove that key, or name another study"
+                )
 
     def notes(self, names: list[str]) -> list[str]:
         """Say which configured keys these studies leave aside, and if they are too small."""
         config, notes, own = self.config, [], self.name == "configured"
         if config.system.solver != "fast":
             notes.append("system.solver is not used; each study names its own")
+        if config.system.shortfall != "scale":
+            notes.append("system.shortfall is not used, as no study owes a minimum in each state")
         if config.sim.doppler_hz is not None:
             notes.append("sim.doppler_hz is not used; mobility sets it, and others have none")
         if config.sim.estimation_error_db is not None and names != ["mobility"] and own:
@@ -129,6 +147,9 @@ class Setting:
             return notes + own * ["users sets the places, blockage, objective and constraints"]
         if names == ["delay-spread"]:
             return notes + own * ["delay-spread sets the delay spread, objective and constraints"]
+        if names == ["residual"]:
+            is_set = config.system.sic_residual_db is not None
+            return notes + is_set * ["system.sic_residual_db is not used; residual varies it"]
         one_time = config.system.adjustment == "one-time" or names != ["point"]
         if one_time and self.states < _ENOUGH_BLOCKS * config.system.block_states:
             notes.append(
@@ -144,7 +165,12 @@ class Setting:
         blockage = f", direct paths blocked by {losses} dB" if sim.blockage_db else ""
         return f"users at {places} m{blockage}"
 
-    def caption(self, users: str | None) -> str:
+    def users(self) -> str:
+        minimum = " and ".join(dict.fromkeys(f"{rate:g}" for rate in self.config.system.min_rates))
+        return f"minimum rate {minimum} bit/s/Hz, {self.places()}"
+
+    def caption(self, users: str | None, *, receivers: bool = True) -> str:
+        """Without `receivers`, the rate table and the residual are left to the study to state."""
         system, surface = self.config.system, self.config.surface
         states = f"{surface.state_bits}-bit phases"
         if surface.measured_states:
@@ -155,13 +181,14 @@ class Setting:
             sim = self.config.sim
             states += f", {system.subcarriers} subcarriers over {sim.bandwidth_mhz:g} MHz"
             states += f", a delay spread of {sim.delay_spread_ns:g} ns"
-        minimum = " and ".join(dict.fromkeys(f"{rate:g}" for rate in system.min_rates))
-        users = users or (
-            f"minimum rate {minimum} bit/s/Hz, blocks of {system.block_states} states, "
-            + self.places()
-        )
+        if receivers and (mcs := system.mcs):
+            states += f", a table of {counted(len(mcs), 'rate')} up to {mcs[-1][1]:g} bit/s/Hz"
+        if receivers and system.sic_residual_db is not None:
+            states += f", a residual of {system.sic_residual_db:g} dB after SIC"
+        slots = ", in each TDMA slot too" * (system.peak_per == "slot")
+        users = users or f"blocks of {system.block_states} states, {self.users()}"
         return (
             f"Simulated, with seed {self.config.sim.seed}. Unless stated: {surface.element_count} "
             f"elements, {states}, {system.average_power_dbm:g} dBm average and "
-            f"{system.peak_power_dbm:g} dBm peak power, {users}."
+            f"{system.peak_power_dbm:g} dBm peak power{slots}, {users}."
         )

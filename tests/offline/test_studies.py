@@ -22,7 +22,7 @@ from scipy.integrate import quad
 from scipy.special import j0
 
 from irsctl import solve
-from irsctl.config.sim import SimTable
+from irsctl.config.sim import EXAMPLE_MCS, SimTable
 from irsctl.storage.writing import PICTURES
 from irsctl.studies import catalogue, reports, tasks
 from irsctl.studies.measurements import CONTROLS, Control, Estimate, Optimum, Realised
@@ -221,6 +221,11 @@ def test_moving_users_are_scored_one_by_one(users):
         ("dynamic", {"priority": [1, 2]}, "system.priority = [1.0, 2.0] cannot"),
         ("all", {"subcarriers": 8}, "narrowband studies (convergence, one-time, mobility)"),
         ("all", {"users": 3}, "system.users = 3 is not allowed in convergence or one-time"),
+        ("all", {"mcs": [[0, 1]]}, "system.mcs is not allowed in convergence or one-time, where"),
+        ("one-time", {"sic_residual_db": -20}, "system.sic_residual_db is not allowed in one-time"),
+        ("convergence", {"peak_per": "slot"}, "system.peak_per is not allowed in convergence"),
+        ("residual", {"users": 1}, "system.users = 1 is not allowed in residual"),
+        ("residual", {"subcarriers": 8}, "narrowband studies (residual)"),
     ],
 )
 def test_a_setting_that_a_study_cannot_honour_is_refused(tmp_path, name, system, complaint):
@@ -237,6 +242,72 @@ def test_a_point_is_what_solve_gives_on_the_same_states(system):
     csi = FadingChannel(SimTable(), 30, 30).independent(0, 4950)
     expected = solve(csi[..., 0], csi[..., 1:], config).rate.sum(axis=1).mean()
     assert measure(Optimum(json.dumps(config), 4950)).sum_rate()[0] == pytest.approx(expected, 1e-4)
+
+
+BLOCKED = {"user_positions": [[73, 3], [76, -5]], "blockage_db": 40}
+LOUD = {"average_power_dbm": 35, "peak_power_dbm": 38, "min_rate": 1}
+
+
+@pytest.mark.parametrize(
+    "system",
+    [
+        {"scheme": "tdma", "peak_per": "slot"},
+        {"scheme": "fdma", "adjustment": "one-time", "block_states": 10, "mcs": EXAMPLE_MCS[:5]},
+        {"sic_residual_db": -30},
+    ],
+    ids=["tdma", "one-time", "noma"],
+)
+def test_users_who_tie_on_a_row_of_the_table_still_get_their_minimums(system):
+    system = LOUD | {"mcs": EXAMPLE_MCS, "min_rate": [0.5, 1]} | system
+    config = make_config(system=system, sim=BLOCKED)
+    csi = FadingChannel(SimTable(**BLOCKED), 30, 30).independent(0, 200)
+    expected = solve(csi[..., 0], csi[..., 1:], config).rate.sum(axis=1).mean()
+    total, *rates, power_w = measure(Optimum(json.dumps(config), 200)).means()
+    assert [total, sum(rates)] == pytest.approx([expected, expected], 0.01)
+    assert (np.array(rates) > 0.95 * np.array(system["min_rate"])).all()
+    assert power_w < 1.02 * 10**0.5
+
+
+def test_noma_loses_its_lead_to_a_residual_and_far_more_if_it_ignores_it(study_here, monkeypatch):
+    monkeypatch.setattr(catalogue, "_RESIDUALS_DB", (-200, -25))
+    rows = study_here("residual", "--states", 60, config=None)
+    planned, unplanned, tdma, _ = column(rows, "sum_rate", 4, 4, 2).transpose(1, 0, 2)
+    assert unplanned[:, 0] == pytest.approx(planned[:, 0], rel=0.005)
+    assert (unplanned[:, 1] < planned[:, 1] - 0.05).all()
+    assert (planned[:2, 0] > tdma[:2, 0] + 0.1).all()
+    assert (planned[:2, 1] > tdma[:2, 1] - 0.01).all()  # on average, NOMA can take turns too
+    assert (unplanned[:2, 1] < tdma[:2, 1] - 1).all()
+
+    # Equal rates in each state, from the powers of `solve` and the formula for two users.
+    config = make_config(system={"objective": "max-min", "constraints": "per-state"}, sim=BLOCKED)
+    csi = FadingChannel(SimTable(**BLOCKED), 30, 30).independent(0, 60)
+    found = solve(csi[..., 0], csi[..., 1:], config)
+    gain, (first_w, last_w) = (
+        10 ** (found.gain_db.max(axis=1) / 10 + 12),
+        np.take_along_axis(found.power_w, found.sic_order, axis=1).T,
+    )
+    sinr = gain * last_w / (1 + gain * first_w * 10**-2.5)
+    assert unplanned[2, 1] == pytest.approx(2 * np.log2(1 + sinr).mean(), rel=1e-4)
+
+
+def test_equal_rates_under_a_table_count_as_the_lower_one():
+    system = {"objective": "max-min", "constraints": "per-state", "sic_residual_db": -15}
+    config = make_config(system=system | {"mcs": EXAMPLE_MCS}, sim=BLOCKED)
+    csi = FadingChannel(SimTable(**BLOCKED), 30, 30).independent(0, 50)
+    rate = solve(csi[..., 0], csi[..., 1:], config).rate
+    found = measure(Optimum(json.dumps(config), 50)).sum_rate()[0]
+    assert found == pytest.approx(2 * rate.min(axis=1).mean(), 0.01)
+    assert found < 0.95 * rate.sum(axis=1).mean()
+
+
+@pytest.mark.parametrize(
+    "radio", [{"mcs": EXAMPLE_MCS}, {"sic_residual_db": -20}], ids=["table", "residual"]
+)
+def test_users_who_stand_still_realise_what_their_receivers_were_promised(radio):
+    system = {"objective": "max-min", "constraints": "per-state", "block_states": 10} | radio
+    still = measure(Realised(json.dumps(make_config(system=system, sim=BLOCKED)), 10, 0.0, 1.0))
+    assert still.delivery("outage")[0] == 0
+    assert still.sum_rate()[0] == pytest.approx(still.delivery("goodput")[0], rel=1e-3)
 
 
 def mean_over_rayleigh(function):
