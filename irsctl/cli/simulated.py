@@ -10,7 +10,7 @@ from irsctl.errors import BadInput
 from irsctl.stopping import StopRequest, stop_on_signals
 from irsctl.text import counted
 
-_MOST_STATES = 0.8
+_MOST_STATES, _FEWEST_SENT = 0.8, 50
 
 
 def demo(
@@ -58,6 +58,8 @@ def demo(
         console.print(tables.sounding_table(sounded), "", demo.sounding_setting(users), sep="\n")
     if scores:
         notes = [demo.schemes_setting(users, subcarriers), *tables.link_notes(scores.values())]
+        if any(score.transmissions < _FEWEST_SENT for score in scores.values() if score.sent):
+            notes.append("Some rows had too few states to learn safe rates, and sent little.")
         if any(score.decided < _MOST_STATES * score.sent for score in scores.values()):
             notes.append("This host skipped many states, so the rows compare only roughly.")
         console.print(tables.score_table(scores, users), "", sep="\n")
@@ -127,5 +129,6 @@ def sim(
         console.print("", tables.goodput_table({"Simulated": score}))
     if users > 2:
         console.print("", tables.user_table(score))
-    for note in tables.link_notes([score]):
+    judged = tables.modem_notes(settings.system) if score.realised_total else []
+    for note in *judged, *tables.link_notes([score]):
         print(note)

@@ -6,7 +6,6 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,8 +13,10 @@ import numpy as np
 import orjson
 
 from irsctl.config import Config, load_config
-from irsctl.config.sim import SimTable, positions_near_surface
+from irsctl.config.sim import EXAMPLE_MCS, EXAMPLE_MCS_IN_WORDS, SimTable, positions_near_surface
+from irsctl.control.late import LateTestbed
 from irsctl.feed import sockets
+from irsctl.model.channel import Channel, Patterns
 from irsctl.model.response import combined
 from irsctl.simulation.mockup import Mockup, open_mockup, radio_of
 from irsctl.stopping import StopRequest
@@ -30,14 +31,16 @@ Progress = Callable[[str, float], None]
 _RUN_S, _READY_WITHIN_S, _ROUND_WITHIN_S = 3.0, 300.0, 60.0
 _USUAL_PROBES = 140
 _RATE_HZ, _BAND_RATE_HZ, _LINKS_PER_S = 600, 300, 40_000
-_SUM_OF_MINIMUMS = 3.0
+_SUM_OF_MINIMUMS, _RESIDUAL_DB, _OUTAGE = 2.0, -20, 0.05
+_DOPPLER_HZ, _STATES_PER_CYCLE = 10, 15
+# With a higher peak, TDMA shares its first frames out, and a slow host cannot switch within one.
 _COMMON = """
 [system]
 users = {users}
 {system}
 noise_dbm = -90
 average_power_dbm = 20
-peak_power_dbm = 23
+peak_power_dbm = 21
 
 [decisions]
 bind = "ipc://{folder}/decisions"
@@ -53,10 +56,11 @@ bits = 3
 rate_hz = RATE
 user_positions = {positions}
 blockage_db = 15
-doppler_hz = 20
+doppler_hz = DOPPLER
 
 [csi]
 connect = "ipc://{folder}/csi"
+predict_ms = "auto"
 """
 _SOUNDING = """
 [surface]
@@ -131,6 +135,26 @@ class SoundedUser(NamedTuple):
     best_dbm: float
 
 
+def _pace(users: int, subcarriers: int) -> tuple[int, float]:
+    """Return states a second, and a Doppler shift in hertz that so many can follow."""
+    band_hz = min(_BAND_RATE_HZ, max(_LINKS_PER_S // (users * subcarriers), 2))
+    rate_hz = band_hz if subcarriers > 1 else _RATE_HZ
+    return rate_hz, float(f"{min(_DOPPLER_HZ, rate_hz / _STATES_PER_CYCLE):.2g}")
+
+
+def _system(scheme: str, adjustment: str, users: int, subcarriers: int) -> str:
+    """Return keys of [system], and none that would have no effect."""
+    keys: dict[str, object] = {"scheme": scheme, "adjustment": adjustment}
+    keys |= {"subcarriers": subcarriers, "mcs": EXAMPLE_MCS, "outage": _OUTAGE}
+    if users > 1:
+        keys["min_rate"] = _SUM_OF_MINIMUMS / users
+        if scheme == "noma":
+            keys["sic_residual_db"] = _RESIDUAL_DB
+        elif scheme == "tdma":
+            keys["peak_per"] = "slot"
+    return "\n".join(f"{key} = {orjson.dumps(value).decode()}" for key, value in keys.items())
+
+
 def schemes_setting(users: int, subcarriers: int) -> str:
     least = f"minimum rate {_SUM_OF_MINIMUMS / users:.3g}; " * (users > 1)
     paths = "their direct paths" if users > 1 else "the direct path"
@@ -138,11 +162,16 @@ def schemes_setting(users: int, subcarriers: int) -> str:
     if subcarriers > 1:
         band = f"; {subcarriers} subcarriers over {sim.bandwidth_mhz:g} MHz, with a delay spread "
         band += f"of {sim.delay_spread_ns:g} ns"
+    shared = f" SIC leaves {_RESIDUAL_DB} dB, and no TDMA slot passes the peak." * (users > 1)
     return (
-        "Simulated: 30 elements of 3 bits at 921600 baud; 100 mW average and 200 mW peak power; "
-        f"{least}{counted(users, 'user')} near the surface, {paths} 15 dB down; 20 Hz Doppler"
-        f"{band}. Every row sees the same channel and includes the time spent learning. The last "
-        f"two rows are {'NOMA, ' * (users > 1)}computed directly and so without delay."
+        "Simulated: 30 elements of 3 bits at 921600 baud; 100 mW average and 126 mW peak power; "
+        f"{least}{counted(users, 'user')} near the surface, {paths} 15 dB down; "
+        f"{_pace(users, subcarriers)[1]:g} Hz Doppler{band}. Decisions are for the predicted "
+        f"channel, an outage of {_OUTAGE:g} and an example table of {EXAMPLE_MCS_IN_WORDS}."
+        f"{shared} Realised is the table's best rate that the true channel carried, and goodput "
+        "what was sent and got through. Every row sees the same channel and includes the time "
+        f"spent learning. The last two rows are {'NOMA, ' * (users > 1)}computed directly, with "
+        "the first row's latency."
     )
 
 
@@ -164,15 +193,14 @@ def compare_schemes(
     """Return a score per row; fewer rows if `stop` is requested."""
     schemes = ("noma", "tdma", "fdma") if users > 1 else ("noma",)  # one user has no use for any
     runs = [(scheme, adjustment) for adjustment in ("dynamic", "one-time") for scheme in schemes]
-    least = _SUM_OF_MINIMUMS / users if users > 1 else 0
-    rate_hz = min(_BAND_RATE_HZ, max(_LINKS_PER_S // (users * subcarriers), 2))
-    tables = _SCHEMES.replace("RATE", str(rate_hz if subcarriers > 1 else _RATE_HZ))
+    rate_hz, doppler_hz = _pace(users, subcarriers)
+    tables = _SCHEMES.replace("RATE", str(rate_hz)).replace("DOPPLER", str(doppler_hz))
     scores: dict[str, Score] = {}
+    configs = []
     for done, (scheme, adjustment) in enumerate(runs):
         name = f"{scheme.upper()} {adjustment}" if users > 1 else adjustment.capitalize()
         progress(f"starting {name}" if done else "compiling (first run only)", done / len(runs))
-        system = f'scheme = "{scheme}"\nadjustment = "{adjustment}"\nmin_rate = {least}'
-        system += f"\nsubcarriers = {subcarriers}"
+        system = _system(scheme, adjustment, users, subcarriers)
         with running_daemon(tables, users, system, stop) as mockup:
             testbed, start_s = mockup.start_testbed(), time.monotonic()
             while (elapsed_s := time.monotonic() - start_s) < _RUN_S and not stop.requested:
@@ -183,29 +211,41 @@ def compare_schemes(
         if testbed.score.decided == 0:
             raise RuntimeError(f"the daemon made no decision under {name}")
         scores[name] = testbed.score
+        configs.append(mockup.config)
     progress("baselines", 1)
-    scores["No surface"] = _baseline(mockup.config, with_surface=False)
-    scores["Random pattern"] = _baseline(mockup.config, with_surface=True)
+    delay_ms = float(np.median(next(iter(scores.values())).latency_ms))
+    scores["No surface"] = _baseline(configs[0], delay_ms, with_surface=False)
+    scores["Random pattern"] = _baseline(configs[0], delay_ms, with_surface=True)
     return scores
 
 
-def _baseline(config: Config, *, with_surface: bool) -> Score:
-    """Score NOMA with optimal powers on the same channel, the surface absent or set at random."""
-    from irsctl.controller import Controller  # numba is slow to import
+def _baseline(config: Config, delay_ms: float, *, with_surface: bool) -> Score:
+    """Score a daemon's loop in simulated time, with the surface absent or set at random."""
+    from irsctl.assembly import make_ideal_loop  # numba is slow to import
 
-    radio, rate_hz = radio_of(config), config.sim.rate_hz
-    system = config.system.model_dump() | {"scheme": "noma", "adjustment": "dynamic"}
-    controller = Controller({"system": system, "surface": {"elements": 1, "bits": 1}})
-    rng = np.random.default_rng(config.sim.seed)
-    score = Score()
+    radio, rate_hz, score = radio_of(config), config.sim.rate_hz, Score()
+    rng, elements = np.random.default_rng(config.sim.seed), radio.elements * with_surface
+
+    def at(time_s: float, state: int) -> Complex:
+        channel = radio.channel.at(time_s, state).copy()
+        channel[..., 1 + elements :] = 0
+        return channel
+
+    def at_random() -> Patterns:
+        return rng.integers(0, len(radio.reflection), radio.elements, np.uint8)
+
+    csi = config.csi.model_copy(update={"predict_ms": delay_ms})
+    loop = make_ideal_loop(config.model_copy(update={"csi": csi}), LateTestbed(delay_ms, at_random))
     for state in range(round(_RUN_S * rate_hz)):
-        channel = radio.channel.at(state / rate_hz, state)
-        received = channel[..., 0]
-        if with_surface:
-            received = received + channel[..., 1:] @ rng.choice(radio.reflection, radio.elements)
-        decision = asdict(controller.decide(received, np.zeros((*received.shape, 1))))
+        time_s = (state + 1) / rate_hz
+        decision = loop.take(Channel(at(time_s, state), state, round(time_s * 1e9)))
+        assert decision is not None
+        received = combined(
+            at(time_s + delay_ms / 1e3, state), radio.reflection[decision.patterns[0]]
+        )
+        message = {name: getattr(decision, name) for name in decision.__slots__}
         gain = np.abs(received) ** 2 / radio.noise_w
-        score.add(decision, realised_rates(decision, gain.tolist(), radio.modem))
+        score.add(message, realised_rates(message, gain.tolist(), radio.modem))
     return score
 
 

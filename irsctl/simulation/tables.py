@@ -6,6 +6,7 @@ import numpy as np
 from rich import box
 from rich.table import Table
 
+from irsctl.config.schema import SystemTable
 from irsctl.simulation.demo import SoundedUser, Stretch
 from irsctl.text import counted
 from sim_backend.judge import Score
@@ -51,6 +52,16 @@ def tracking_table(rows: Sequence[Stretch]) -> Table:
     return _table(("\nSeconds", *figures), cells)
 
 
+def modem_notes(system: SystemTable) -> list[str]:
+    """Say how the judge's receivers differ from ideal ones."""
+    notes = []
+    if system.mcs:
+        notes.append("Realised rates are the best of system.mcs that the true channel carried.")
+    if system.sic_residual_db is not None and system.scheme == "noma" and system.users > 1:
+        notes.append(f"SIC left {system.sic_residual_db:g} dB of each cancelled signal.")
+    return notes
+
+
 def link_notes(scores: Iterable[Score]) -> list[str]:
     """Say how often the surface failed to acknowledge; nothing if it never did."""
     unconfirmed, missed = np.sum([(s.unconfirmed, s.missed_slots) for s in scores], axis=0).tolist()
@@ -78,7 +89,7 @@ def _cells(score: Score, rate_columns: int) -> list[str]:
     if realised := score.mean(score.realised_total or []):
         rates += sum(realised), *(realised if len(realised) < 3 else (min(realised), max(realised)))
     cells = ([f"{rate:.3f}" for rate in rates] + [_NONE] * 3)[:rate_columns]
-    cells.append(f"{score.power_total_w / score.decided * 1e3:#.4g}")
+    cells.append(f"{score.power_total_w / score.decided * 1e3:#.4g}".rstrip("."))
     if score.latency_ms:
         cells += [f"{ms:.2f}" for ms in np.percentile(score.latency_ms, (50, 99))]
     else:

@@ -15,11 +15,11 @@ from firmware_protocol.frames import Frame, FrameDecoder, encode_frame
 from firmware_protocol.messages import Kind
 from irsctl import ConfigError
 from irsctl.config import load_config
-from irsctl.config.sim import SimTable
+from irsctl.config.sim import EXAMPLE_MCS, SimTable
 from sim_backend.board import BoardProcess, BoardSpec, Latch
 from sim_backend.fading import FadingChannel
 from sim_backend.judge import Judge, Radio, realised_rates, reflection_table
-from tests.support.harness import PATIENCE_S, Command, make_config, served_config
+from tests.support.harness import PATIENCE_S, Command, call_irsctl, make_config, served_config
 
 
 def table_rows(output, users=("user0", "user1")):
@@ -137,10 +137,13 @@ def beside_daemon(launch, tmp_path):
     "tables",
     [
         {"system": {"scheme": "noma", "min_rate": 2}},
-        {"system": {"scheme": "tdma"}, "csi": {"socket": "pull", "binds": True}},
+        {
+            "system": {"scheme": "tdma", "mcs": EXAMPLE_MCS},
+            "csi": {"socket": "pull", "binds": True},
+        },
         {"surface": {"bits": None, "shape": [5, 6], "states": [[-1, 0], [-5, 100], [-2, 230]]}},
     ],
-    ids=str,
+    ids=["noma", "tdma with a table", "measured states"],
 )
 def test_on_a_still_channel_the_planned_rates_are_realised(beside_daemon, tables):
     row = beside_daemon(**tables)
@@ -223,13 +226,18 @@ def test_the_simulator_stops_on_a_signal(launch, tmp_path):
     assert "heard no decision" in output
 
 
-def test_the_demo_compares_every_scheme_with_the_baselines():
-    with Command("demo") as demo:
-        status, output = demo.finish()
-    assert status == 0
-    rows = table_rows(output)
+def test_the_demo_compares_every_scheme_with_the_baselines(monkeypatch):
+    monkeypatch.setattr("irsctl.simulation.demo._RUN_S", 1.5)
+    demo = call_irsctl("demo")
+    assert (demo.returncode, "warning" in demo.stderr.lower()) == (0, False)
+    print(demo.stdout)
+    rows = table_rows(demo.stdout)
     assert len(rows) == 8
     assert all(row["power_mw"] <= 100 for row in rows.values())
+    for name, row in rows.items():  # a slow host spends longer with no safe rate yet
+        assert row["outage"] < 0.15, name
+        assert row["goodput"] > 0.25 * row["planned"], name
+    assert rows["No surface"]["goodput"] < rows["Random pattern"]["goodput"]
     assert rows["No surface"]["realised"] < rows["Random pattern"]["realised"]
     for scheme in "NOMA", "TDMA", "FDMA":
         dynamic, one_time = rows[f"{scheme} dynamic"], rows[f"{scheme} one-time"]
