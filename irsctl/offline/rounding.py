@@ -6,6 +6,7 @@ states then restores the limits.
 """
 
 import itertools
+import math
 import os
 import tempfile
 import threading
@@ -27,7 +28,7 @@ from irsctl.solvers.allocation import POWERS, RATES, Indices, allocation_table
 Search = Callable[[int, Objective], tuple[Patterns, Real]]
 
 _FREE_STATES, _POLISHED_STATES, _FEW_STATES = 40, 8, 12
-_MOST_COMBINATIONS, _MOST_SHARES, _MOST_NODES = 1000, 300, 500
+_MOST_COMBINATIONS, _MOST_COLUMNS, _MOST_SHARES, _MOST_NODES = 1000, 500, 300, 500
 _TOLERANCE = 1e-5  # above the integer programme's own
 _FACTORS = 0.25, 0.5, 0.7, 0.85, 0.95, 1.05, 1.2, 1.5, 2.0, 4.0
 _STRETCHES = 1.1, 1.03, 1.0, 0.99, 0.97, 0.94, 0.9, 0.8
@@ -134,14 +135,17 @@ class _Rounding:
                 weights = [w * (factor if k == user else 1) for k, w in enumerate(best.weights)]
                 yield best._replace(weights=tuple(weights))
         rates, users = [0.0, *(rate for _, rate in goal.radio.mcs)], len(best.weights)
-        if len(self._gains) <= _FEW_STATES and 1 < len(rates) ** users <= _MOST_COMBINATIONS:
+        is_few = goal.noma and len(self._gains) <= _FEW_STATES
+        if is_few and 1 < len(rates) ** users <= _MOST_COMBINATIONS:
             for choice in itertools.product(rates, repeat=users):
                 yield _least_power_for(np.array(choice), goal)
 
     def _candidates(self, free: Indices) -> list[list[tuple[Objective, Real]]]:
+        """Return each state's unbeaten outcomes that the multipliers value most."""
         gains = self._gains[free]
         shared = [(objective, _outcomes(gains, objective)) for objective in self._nearby()]
-        found = []
+        found, best, most = [], self._dual.objective, max(_MOST_COLUMNS // len(free), 30)
+        multipliers = np.array([best.price / math.log(2), *best.weights])
         for place, state in enumerate(free):
             own = [(objective, outcomes[place]) for objective, outcomes in shared]
             for stretch in _STRETCHES if self._doubt[state] > 1e-6 else ():
@@ -151,7 +155,9 @@ class _Rounding:
             gives[:, 0] *= -1
             gives, first = np.unique(gives, axis=0, return_index=True)
             is_beaten = (gives[:, None] <= gives).all(axis=2).sum(axis=1) > 1
-            found.append([own[index] for index in first[~is_beaten]])
+            values = (gives @ multipliers)[~is_beaten]
+            kept = first[~is_beaten][np.argsort(-values, kind="stable")[:most]]
+            found.append([own[index] for index in kept])
         return found
 
     def _programme(
