@@ -93,7 +93,15 @@ class _Compact(CompilerBase):  # type: ignore[misc]
 def _internal(function: Function, **options: Any) -> Function:
     # Without its runtime, numba counts no references, which cost an atomic operation each.
     defaults = {"no_cpython_wrapper": True, "_nrt": False, "pipeline_class": _Compact}
-    return cast(Function, numba.njit(**_OPTIONS | defaults | options)(function))
+    compiled = numba.njit(**_OPTIONS | defaults | options)(function)
+    template_for = compiled.get_call_template
+
+    def for_any_value(arguments: Any, keywords: Any) -> Any:
+        """numba would compile the function again for each constant that it is called with."""
+        return template_for(tuple(map(types.unliteral, arguments)), keywords)
+
+    compiled.get_call_template = for_any_value
+    return cast(Function, compiled)
 
 
 def helper(function: Function) -> Function:
