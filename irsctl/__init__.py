@@ -11,7 +11,8 @@ if TYPE_CHECKING:
     from irsctl.lab.bench import Bench
     from irsctl.model.plan import Decision
     from irsctl.offline.fitting import fit
-    from irsctl.offline.solving import Solution, solve
+    from irsctl.offline.solution import Solution
+    from irsctl.offline.solving import solve
 
 __all__ = [
     "Bench",
@@ -31,7 +32,7 @@ _HOMES = {
     "Client": "irsctl.client",
     "Controller": "irsctl.controller",
     "Decision": "irsctl.model.plan",
-    "Solution": "irsctl.offline.solving",
+    "Solution": "irsctl.offline.solution",
     "fit": "irsctl.offline.fitting",
     "solve": "irsctl.offline.solving",
 }

@@ -14,7 +14,7 @@ from irsctl.stopping import interrupt_on_signals
 
 if TYPE_CHECKING:
     from irsctl.config import Config
-    from irsctl.offline.solving import Solution
+    from irsctl.offline.solution import Solution
 
 RESULT_VERSION = 1
 
@@ -149,7 +149,8 @@ def solve(
 
     check_size(settings)
     with progress_bar("loading kernels") as show:
-        from irsctl.offline.solving import caveats, solve_states
+        from irsctl.offline.solution import caveats
+        from irsctl.offline.solving import solve_states
 
         solution = solve_states(
             csi, settings, lambda i, done: show(f"iteration {i}", done), coupled

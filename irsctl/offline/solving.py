@@ -4,89 +4,33 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from decimal import ROUND_FLOOR, Context
 from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from irsctl.assembly import check_size, make_solver
 from irsctl.config import Config, ConfigSource, load_config
-from irsctl.config.advice import LEAST_SHARE, idle_settings, slot_over_peak, slots_may_pass_the_peak
 from irsctl.errors import BadInput, RateOutOfReach
 from irsctl.model.channel import Complex, Patterns, Real, join_states
-from irsctl.model.plan import Objective, PerUser, Radio, Subcarriers, left_out, share_of_minimums
-from irsctl.model.rates import Order, decibels, least_sinr, sic_order
+from irsctl.model.plan import Objective
 from irsctl.model.response import ChannelModel, coupled_model, require_shape
-from irsctl.offline.coupled import MOST_GROUPS, CoupledCascade, refine
-from irsctl.offline.design import NEAR_THE_BOUND, Design, PatternSearch, Progress, StopReason
-from irsctl.offline.dual import Dual, allocate, band_table, blend, blend_band
+from irsctl.offline.coupled import CoupledCascade, refine
+from irsctl.offline.design import NEAR_THE_BOUND, Design, PatternSearch, Progress
+from irsctl.offline.dual import Dual, allocate
 from irsctl.offline.dynamic import design_per_user, design_shared
 from irsctl.offline.one_time import design_one_time
 from irsctl.offline.problem import FadingStates, Goal
 from irsctl.offline.rounding import Search, round_states
+from irsctl.offline.solution import Solution, caveats, power_rule, short_states, solution_of
 from irsctl.solvers.allocation import (
-    POWERS,
     RATES,
-    SHARES,
     VALUE,
-    PowerRule,
     allocation_table,
-    band_tables,
 )
-from irsctl.solvers.paper_powers import paper_rule
-from irsctl.text import counted
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Solution:
-    """A decision for each of S states, as in a `Decision`, and how they were found.
-
-    Attributes:
-        patterns: state indices, shape (S, 1, N); under dynamic TDMA (S, K, N).
-        power_w: watts, shape (S, K).
-        share: fraction of the time or band, shape (S, K); ones under NOMA.
-        rate: bit/s/Hz, shape (S, K).
-        sic_user: the user that cancels all others, shape (S,); -1 if there is no one order.
-        sic_order: the users in decoding order, shape (S, K); likewise.
-        gain_db: |e|^2 under each user's pattern, shape (S, K).
-        sinr_db: the least SINR at which anyone must decode each user's signal, shape (S, K).
-        mcs: with `system.mcs`, the row to send with, or -1 for none; shape (S, K).
-        subcarrier_power_w, subcarrier_share, subcarrier_rate: with F > 1, shape (S, K, F).
-        subcarrier_sic_order: with F > 1 under NOMA, shape (S, F, K).
-        power_price: the multiplier lambda of the average power, in bit/s/Hz per watt.
-        rate_weights: per user, its priority plus the multiplier of its minimum rate; under max-min,
-            the multiplier of its rate. Both are NaN under per-state constraints.
-        trace: the mean sum rate after each iteration; NaN while the minimum rates were not met.
-        stop_reason: "converged", "no improvement" or "iteration limit".
-        discarded_solves: convex solves that failed or were inaccurate, and so were not used.
-        min_rate_scale: under per-state constraints, the least share of its minimum that any user
-            gets, from 0 to 1, shape (S,).
-        left_out: under per-state constraints, who is owed a rate and gets none, shape (S, K).
-    """
-
-    patterns: Patterns
-    power_w: Real
-    share: Real
-    rate: Real
-    sic_user: NDArray[np.int8]
-    power_price: float
-    rate_weights: PerUser
-    trace: Real
-    stop_reason: StopReason
-    discarded_solves: int
-    sic_order: NDArray[np.int8] = field(default_factory=lambda: np.empty((0, 0), np.int8))
-    gain_db: Real = field(default_factory=lambda: np.empty((0, 0)))
-    subcarrier_power_w: Real | None = None
-    subcarrier_share: Real | None = None
-    subcarrier_sic_order: NDArray[np.int8] | None = None
-    min_rate_scale: Real | None = None
-    left_out: NDArray[np.bool_] | None = None
-    sinr_db: Real = field(default_factory=lambda: np.empty((0, 0)))
-    mcs: NDArray[np.int16] | None = None
-    subcarrier_rate: Real | None = None
 
 
 def solve(
@@ -122,44 +66,6 @@ def solve(
     return solution
 
 
-def caveats(solution: Solution, config: Config, *, coupled: bool = False) -> list[str]:
-    """Return what the user of a solution must be warned of."""
-    found = [str(advice) for advice in idle_settings(config, "solve")]
-    if slots_may_pass_the_peak(config.system):
-        power_w, share = solution.power_w.ravel(), solution.share.ravel()
-        worst = (power_w / np.where(share > LEAST_SHARE, share, np.inf)).argmax()
-        if advice := slot_over_peak((power_w[worst],), (share[worst],), config.system.peak_power_w):
-            found.append(str(advice))
-    if coupled and config.surface.group_count > MOST_GROUPS:
-        found.append(f"with over {MOST_GROUPS} groups, only the rates allow for coupling")
-    if count := solution.discarded_solves:
-        found.append(f"{count} convex solves failed or were inaccurate; they were not used")
-    if solution.left_out is None:
-        return found
-    total, min_rates = counted(len(solution.rate), "state"), np.array(config.system.min_rates)
-    if count := _short(np.where(solution.left_out, min_rates, solution.rate), min_rates):
-        whose = "those of the users served" if solution.left_out.any() else "all"
-        problem = f"{count} of {total} cannot carry the minimum rates"
-        found.append(f"{problem}; there, {whose} are scaled down alike")
-    for user, count in enumerate(solution.left_out.sum(axis=0).tolist()):
-        if count:
-            problem = f"{count} of {total} cannot carry user {user}"
-            found.append(f"{problem}; there, it is left out and gets no rate")
-    return found
-
-
-def _shortfalls(rates: Real, goal: Goal) -> dict[str, Any]:
-    rows, least = rates.tolist(), tuple(goal.min_rates.tolist())
-    return {
-        "min_rate_scale": np.array([share_of_minimums(row, least) for row in rows]),
-        "left_out": np.array([left_out(row, least, max_min=goal.max_min) for row in rows]),
-    }
-
-
-def _short(rates: Real, min_rates: Real) -> int:
-    return int((rates < min_rates * (1 - 1e-6)).any(axis=1).sum())
-
-
 def solve_states(
     csi: Complex,
     config: Config,
@@ -180,81 +86,7 @@ def solve_states(
     design = (_each_state if per_state else _on_average)(states, goal, config, progress)
     if coupled is not None:
         design = _refined(design, coupled, states, goal, config)
-    table, band = _allocations(design, goal, config)
-    gains = design.gains.mean(axis=2) if states.wide else design.gains
-    grouping = config.surface.grouping()
-    patterns = design.patterns if grouping is None else grouping.expand(design.patterns)
-    order = sic_order(gains) if goal.noma and band is None else None
-    if band is not None and band.order is not None and goal.radio.one_order:
-        order = band.order[:, 0].copy()
-    sinr_db, mcs = _signals(gains, table, band, order, goal.radio)
-    order = np.full(gains.shape, -1, np.int8) if order is None else order
-    with np.errstate(divide="ignore"):
-        gain_db = 10 * (np.log10(gains) + math.log10(config.system.noise_w))
-    return Solution(
-        patterns=np.ascontiguousarray(patterns),
-        power_w=table[:, POWERS].copy(),
-        share=table[:, SHARES].copy(),
-        rate=table[:, RATES].copy(),
-        sic_user=order[:, -1].copy(),
-        power_price=design.dual.objective.price / math.log(2),
-        rate_weights=design.dual.objective.weights,
-        trace=np.array([step.sum_rate if step.reach == 1 else np.nan for step in design.trace]),
-        stop_reason=design.stop_reason,
-        discarded_solves=design.discarded_solves,
-        sic_order=order,
-        gain_db=gain_db,
-        sinr_db=sinr_db,
-        mcs=mcs,
-        subcarrier_power_w=band.power_w if band else None,
-        subcarrier_share=band.share if band else None,
-        subcarrier_rate=band.rate if band else None,
-        subcarrier_sic_order=band.order if band else None,
-        **(_shortfalls(table[:, RATES], goal) if per_state else {}),
-    )
-
-
-def _allocations(design: Design, goal: Goal, config: Config) -> tuple[Real, Subcarriers | None]:
-    """Return what each state is sent, as a table and, over a band, for each subcarrier."""
-    gains, objectives, picks = design.gains, [goal.per_state()], np.zeros(1, np.int64)
-    if design.rounded:
-        objectives, picks = design.rounded.objectives, design.rounded.picks
-    elif config.system.constraints == "average" and gains.ndim == 2:
-        return blend(gains, _rule(config), goal, design.dual), None
-    elif config.system.constraints == "average":
-        power_w, share = blend_band(gains, goal, design.dual)
-        order = sic_order(gains.mT).copy() if goal.noma else None
-        band = Subcarriers(gains, power_w, share, share, order).with_rates(goal.radio)
-        return band_table(gains, power_w, share, noma=goal.noma), band
-    table, bands = np.empty((len(gains), 1 + 3 * gains.shape[1])), list[Any]()
-    for pick in np.unique(picks):
-        part = picks == pick if len(picks) > 1 else slice(None)
-        if gains.ndim == 2:
-            table[part] = allocation_table(gains[part], objectives[pick])
-        else:
-            table[part], found = band_tables(gains[part], objectives[pick])
-            bands = bands or [
-                a if a is None else np.empty((len(gains), *a.shape[1:]), a.dtype) for a in found
-            ]
-            for whole, own in zip(bands, found, strict=True):
-                if whole is not None:
-                    whole[part] = own
-    return table, Subcarriers(*bands) if bands else None
-
-
-def _signals(
-    gains: Real, table: Real, band: Subcarriers | None, order: Order | None, radio: Radio
-) -> tuple[Real, NDArray[np.int16] | None]:
-    """Return `sinr_db` and `mcs`."""
-    own_rate = table[:, RATES] / np.maximum(table[:, SHARES], 1e-300)
-    if not radio.mcs:
-        return decibels(np.expm1(own_rate * math.log(2))), None
-    if band is None:
-        sinr = least_sinr(gains, table[:, POWERS], table[:, SHARES], order, radio.residual)
-    else:
-        sinr = band.codeword_sinr(radio.residual)
-    rows = np.searchsorted([0.0, *(rate for _, rate in radio.mcs)], own_rate * (1 - 1e-9)) - 1
-    return decibels(sinr), rows.astype(np.int16)
+    return solution_of(design, goal, config)
 
 
 def _rounded(design: Design, goal: Goal, search: Search | None, aim: Goal | None = None) -> Design:
@@ -305,10 +137,6 @@ def _refined(
     return _within_reach(design, lambda _: design, states, goal, config, None)
 
 
-def _rule(config: Config) -> PowerRule:
-    return paper_rule if config.system.solver == "srocr" else allocation_table
-
-
 def _each_state(states: FadingStates, goal: Goal, config: Config, progress: Progress) -> Design:
     search, objective = PatternSearch(make_solver(config), progress), goal.per_state()
     find = search.per_block if config.system.adjustment == "dynamic" else search.one_time
@@ -316,7 +144,7 @@ def _each_state(states: FadingStates, goal: Goal, config: Config, progress: Prog
     gains = states.gains(patterns)
     table = allocation_table(gains, objective)
     sum_rate = float(table[:, RATES].sum(axis=1).mean())
-    reach = 1 - _short(table[:, RATES], goal.min_rates) / len(states)
+    reach = 1 - short_states(table[:, RATES], goal.min_rates) / len(states)
     no_multipliers = objective._replace(price=math.nan, weights=(math.nan,) * states.users)
     dual = Dual(no_multipliers, [], sum_rate, reach, math.nan, math.nan)
     discarded = search.solver.discarded_solves
@@ -340,7 +168,7 @@ def _within_reach(
     """Return `design` or another that meets the minimum rates. Raises RateOutOfReach."""
 
     def for_aim(design: Design, aim: Goal) -> Design:
-        dual = allocate(design.gains, _rule(config), aim, states.workers)
+        dual = allocate(design.gains, power_rule(config), aim, states.workers)
         return replace(design, dual=dual, trace=[dual])
 
     def highest(design: Design, proportions: Real) -> list[float]:

@@ -7,8 +7,6 @@ minimums do not fit. It makes them absent, and calls the rule for one set of use
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from irsctl.model.channel import Real
 from irsctl.solvers.band import OWN_RATE, Band
 from irsctl.solvers.band import RATE as BAND_RATE
@@ -65,7 +63,7 @@ def _has_faint(gains: Real, peak: float) -> bool:
 
 
 @helper
-def _begin(problem: Problem, gains: Real, calls: int, is_flat: np.bool_) -> _Walk:
+def _begin(problem: Problem, gains: Real, calls: int, is_flat: bool) -> _Walk:
     """Leave out the negligible, and queue up the rest, the easiest to serve first."""
     users, strongest, queued = problem.users, 0.0, 0
     for k in range(len(gains)):
@@ -190,16 +188,15 @@ def _finish(problem: Problem, walk: _Walk, rates: Real, value: float) -> tuple[f
 
 
 @helper
-def allocate(problem: Problem, rough: np.bool_) -> float:
+def allocate(problem: Problem, rough: bool) -> float:
     """Find the optimum for the gains in `problem`, and return its value.
 
     A `rough` answer may start from the last. Its value is good to 1e-4, which does for a search.
-    It is no plain `bool`, for each value of which numba would compile all this again.
     """
     users, walk = problem.users, _Walk(0, 0, 0, 0.0, -1)
     if problem.price <= 0.0 and (problem.drop or _has_faint(users[GAIN], problem.peak)):
-        walk = _begin(problem, users[GAIN], _ROUGH_CALLS if rough else _CALLS, np.bool_(True))
-        rough = np.bool_(rough and not walk.everyone)  # rough rates cannot tell who fits
+        walk = _begin(problem, users[GAIN], _ROUGH_CALLS if rough else _CALLS, True)
+        rough = rough and not walk.everyone  # rough rates cannot tell who fits
     while True:
         value = narrow_rule(problem, rough)
         if walk.calls < 0:
@@ -214,7 +211,7 @@ def allocate(problem: Problem, rough: np.bool_) -> float:
 
 
 @helper
-def allocate_band(band: Band, rough: np.bool_) -> float:
+def allocate_band(band: Band, rough: bool) -> float:
     """As `allocate`, for the gains in `band`. Unless `rough`, the answer is fit to send."""
     problem, cells, walk = band.problem, band.cells, _Walk(0, 0, 0, 0.0, -1)
     if problem.price <= 0.0:
@@ -225,8 +222,8 @@ def allocate_band(band: Band, rough: np.bool_) -> float:
                 total += cells[f, GAIN, k]
             gains[k] = total / len(cells)
         if problem.drop or _has_faint(gains, problem.peak):
-            walk = _begin(problem, gains, _ROUGH_CALLS if rough else _BAND_CALLS, np.bool_(False))
-            rough = np.bool_(rough and not walk.everyone)
+            walk = _begin(problem, gains, _ROUGH_CALLS if rough else _BAND_CALLS, False)
+            rough = rough and not walk.everyone
     while True:
         value = band_rule(band, rough)
         if walk.calls < 0:

@@ -177,7 +177,7 @@ def write_figures(
         shape = power_of(combine(state[k], reflection, patterns[min(k, len(patterns) - 1)]))
         users[GAIN, k] = search_scale(log_scale, k) * shape
         figures[4 * count + k] = log_scale[k] + math.log(shape)
-    figures[-1] = allocate(problem, np.bool_(False))
+    figures[-1] = allocate(problem, False)
     rank(users[GAIN], problem.order)
     for k in range(count):
         power, share, log_gain, rate = users[POWER, k], users[SHARE, k], figures[4 * count + k], 0.0
@@ -213,7 +213,7 @@ def _allocate(
 def _allocate_row(problem: Problem, gains: Real, row: int) -> float:
     for k in range(gains.shape[1]):
         problem.users[GAIN, k] = gains[row, k]
-    return allocate(problem, np.bool_(False))
+    return allocate(problem, False)
 
 
 @kernel
@@ -256,7 +256,7 @@ def _band_table(gains: Real, objective: Real, tdma: bool, found: Real, orders: O
         for k in range(count):
             for f in range(subcarriers):
                 cells[f, GAIN, k] = gains[i, k, f]
-        table[i, VALUE] = allocate_band(band, np.bool_(False)) * _BITS_PER_NAT
+        table[i, VALUE] = allocate_band(band, False) * _BITS_PER_NAT
         for k in range(count):
             for f in range(subcarriers):
                 watts = cells[f, POWER, k] / subcarriers

@@ -223,7 +223,7 @@ def find_depths(cells: Real, totals: Real, slot_peak: float) -> None:
 
 
 @helper
-def at_price(band: Band, rough: np.bool_) -> float:
+def at_price(band: Band, rough: bool) -> float:
     """Raise the price until the power fits the peak, and mix where two choices tie."""
     cells, weight = band.cells, band.totals[TRIED_WEIGHT]
     price, peak = band.problem.price, peak_of(band)

@@ -85,7 +85,7 @@ def _stretch_time(cells: Real, totals: Real, peak: float) -> float:
 
 
 @helper
-def _meet_claims(band: Band, kind: np.int64, rough: np.bool_) -> float:
+def _meet_claims(band: Band, kind: np.int64, rough: bool) -> float:
     """Maximise the BASE-weighted sum, or else t, with each rate at least FLOOR + t RISE.
 
     The multipliers say how to spread each rate over the band. The rates are then stretched to
@@ -119,7 +119,7 @@ def _meet_claims(band: Band, kind: np.int64, rough: np.bool_) -> float:
 
 
 @helper
-def _raise_in_proportion(band: Band, kind: np.int64, held_below: float, rough: np.bool_) -> float:
+def _raise_in_proportion(band: Band, kind: np.int64, held_below: float, rough: bool) -> float:
     """Give t times the claims, but their minimums to those short at t = `held_below`."""
     users, totals = band.problem.users, band.totals
     for k in range(users.shape[1]):
@@ -139,7 +139,7 @@ def _short_of_minimums(band: Band) -> int:
 
 
 @helper
-def band_alone(band: Band, rough: np.bool_) -> float:
+def band_alone(band: Band, rough: bool) -> float:
     """As in `powers`: the minimums or the largest share of them, and then the objective.
 
     It leaves each user's nats in RATE.

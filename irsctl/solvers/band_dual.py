@@ -34,7 +34,6 @@ from irsctl.solvers.compiler import (
     inlined,
     load64,
     log64,
-    merged,
     spread64,
     store64,
     total,
@@ -325,9 +324,9 @@ def _newton_step(hessian: Real, gradient: Real, least: float, step: Real) -> Non
         step[i] *= hessian[i, i]
 
 
-@merged
+@helper
 def _minimise(
-    band: Band, barrier: float, last: float, rough: np.bool_, is_warm: bool
+    band: Band, barrier: float, last: float, rough: bool, is_warm: bool
 ) -> tuple[float, bool]:
     """Follow the minimum of `_dual` from one barrier down to the `last`.
 
@@ -381,7 +380,7 @@ def _minimise(
 
 
 @helper
-def find_multipliers(band: Band, kind: np.int64, rough: np.bool_) -> float:
+def find_multipliers(band: Band, kind: np.int64, rough: bool) -> float:
     """Maximise the BASE-weighted sum, or else t, after `set_noises`.
 
     It fills in RATE and the cells, with nats in SINR, and returns the worth of the power left over.

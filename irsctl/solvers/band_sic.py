@@ -5,8 +5,6 @@ Both build on the rules for perfect SIC on each subcarrier. Units are as in `ban
 
 import math
 
-import numpy as np
-
 from irsctl.solvers.band import OWN_RATE, RATE, Band, at_price, compound, is_present, settle
 from irsctl.solvers.band_alone import band_alone
 from irsctl.solvers.compiler import helper, inlined
@@ -50,7 +48,7 @@ def _priced_with_residual(band: Band) -> None:
         for f in range(len(cells)):
             for k in range(cells.shape[2]):
                 users[GAIN, k] = cells[f, GAIN, k]
-            residual_rule(problem, 1.0 / level, math.inf, np.bool_(True))
+            residual_rule(problem, 1.0 / level, math.inf, True)
             for k in range(cells.shape[2]):
                 cells[f, POWER, k], cells[f, SHARE, k] = users[POWER, k], 1.0
                 power += users[POWER, k] / len(cells)
@@ -131,7 +129,7 @@ def _alone_with_residual(band: Band) -> None:
     problem, users, best_met, best = band.problem, band.problem.users, -1.0, 0.0
     for attempt in range(4):
         ideal = Band(as_ideal(problem, attempt == 0), *band[1:])
-        band_alone(ideal, np.bool_(False))
+        band_alone(ideal, False)
         settle(ideal)
         _take_shapes(band, attempt >= 2, attempt == 3)
         low, high = 0.0, math.inf
@@ -153,7 +151,7 @@ def _alone_with_residual(band: Band) -> None:
 
 
 @helper
-def _each_in_its_order(band: Band, rough: np.bool_) -> float:
+def _each_in_its_order(band: Band, rough: bool) -> float:
     """A search leaves the residual out. It costs much, and moves the best pattern little."""
     is_priced = band.problem.price > 0.0
     if rough or not band.problem.residual:
@@ -185,7 +183,7 @@ def _degrade(band: Band, members: int, slopes: bool) -> None:
 
 
 @helper
-def shannon_band_rule(band: Band, rough: np.bool_) -> float:
+def shannon_band_rule(band: Band, rough: bool) -> float:
     """As `powers.shannon_rule`.
 
     Under one order, each subcarrier of a signal must suit all who cancel it. A strong user who is

@@ -6,8 +6,6 @@ Under NOMA the choice is then tried on the real subcarriers. Units are as in `ba
 
 import math
 
-import numpy as np
-
 from irsctl.solvers import band as bands
 from irsctl.solvers.band import Band, is_present
 from irsctl.solvers.compiler import helper, inlined
@@ -266,7 +264,7 @@ def _start(band: Band) -> None:
 
 
 @helper
-def band_table_rule(band: Band, rough: np.bool_) -> float:
+def band_table_rule(band: Band, rough: bool) -> float:
     """As `rate_table.table_rule`.
 
     Under NOMA, a choice that does not fit is followed by the best cheaper one. Under OMA, users

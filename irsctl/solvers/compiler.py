@@ -129,11 +129,6 @@ def allocating(function: Function) -> Function:
     return _internal(function, _nrt=True)
 
 
-def merged(function: Function) -> Function:
-    """Make a function part of its only caller, as each level compiles all below it once more."""
-    return _internal(function, inline="always")
-
-
 def instruction(result: Any, emit: Callable[..., Any]) -> Callable[[Function], Function]:
     """Make calls to a stub, in kernels, stand for the LLVM code that `emit` writes.
 

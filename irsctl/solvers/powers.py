@@ -326,7 +326,7 @@ def _oma_fill(users: Real, max_min: bool, slot_peak: float, rent: float) -> tupl
 
 
 @helper
-def _oma_alone(problem: Problem, rough: np.bool_) -> float:
+def _oma_alone(problem: Problem, rough: bool) -> float:
     """As `_noma_alone`. The power rises with the rent, so find the rent at which it fits."""
     users, peak, count = problem.users, min(problem.peak, problem.slot_peak), len(problem.order)
     at, settled = users[RENT, 0], _ROUGHLY_SETTLED if rough else _SETTLED
@@ -375,7 +375,7 @@ def _oma_alone(problem: Problem, rough: np.bool_) -> float:
 
 
 @helper
-def _alone(problem: Problem, rough: np.bool_) -> float:
+def _alone(problem: Problem, rough: bool) -> float:
     """Allocate for a state that must meet the minimum rates by itself.
 
     The value is the weighted sum of the rates, or their plain sum under max-min. Either rises with
@@ -398,7 +398,7 @@ def _alone(problem: Problem, rough: np.bool_) -> float:
 
 
 @helper
-def shannon_rule(problem: Problem, rough: np.bool_) -> float:
+def shannon_rule(problem: Problem, rough: bool) -> float:
     if problem.price <= 0.0:
         return _alone(problem, rough)
     if is_pair(problem):

@@ -22,7 +22,6 @@ from irsctl.solvers.compiler import (
     if_above,
     inlined,
     load,
-    merged,
     spread,
     store,
     total,
@@ -183,7 +182,7 @@ def project(block: Block, aim: Complex) -> None:
     _combine(block)
 
 
-@merged
+@allocating
 def preview(block: Block, aim: Complex) -> None:
     """Fill `combined` as `project` would, for a block of two rows, in one pass and no stores."""
     cascaded, zero = block.cascaded, spread(0.0)
@@ -251,7 +250,7 @@ def write_pattern(block: Block, pattern: Patterns) -> None:
         pattern[n] = np.int32(block.held[n // LANES, _STATE, n % LANES])
 
 
-@merged
+@allocating
 def screen(block: Block, chunk: int) -> int:
     """Return a bit for each lane whose element, changed alone, raises the linearised value."""
     held, square = block.held, spread(0.0)
@@ -268,7 +267,7 @@ def screen(block: Block, chunk: int) -> int:
     return differing(proposed, state)
 
 
-@merged
+@allocating
 def try_proposal(block: Block, n: int, reflection: Complex, combined: Complex) -> int:
     """Return the state that `screen` proposed for an element, and fill in the e that it gives."""
     held, cascaded, chunk, lane = block.held, block.cascaded, n // LANES, n % LANES

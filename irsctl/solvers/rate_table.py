@@ -6,8 +6,6 @@ hold at a price as well. Units are as in `problem`, and docs/radio.md explains t
 
 import math
 
-import numpy as np
-
 from irsctl.solvers.compiler import helper, inlined
 from irsctl.solvers.problem import (
     BEAM,
@@ -216,7 +214,7 @@ def _search_beam(problem: Problem, price: float, peak: float) -> None:
 
 
 @helper
-def _in_pinned_shares(problem: Problem, price: float, peak: float, rough: np.bool_) -> float:
+def _in_pinned_shares(problem: Problem, price: float, peak: float, rough: bool) -> float:
     """Choose columns for users whose shares are given: under NOMA, all of everything.
 
     Returns the power that SLOPE is aimed at, if that is a step which failed; or else 0.
@@ -329,7 +327,7 @@ def _try_columns(problem: Problem, price: float, peak: float, best: float) -> fl
 
 
 @helper
-def _climb_columns(problem: Problem, price: float, peak: float, rough: np.bool_) -> None:
+def _climb_columns(problem: Problem, price: float, peak: float, rough: bool) -> None:
     """Fill _BEST. At a rent for time, each user has one cheapest column; climb from the best."""
     users, table, count, best = problem.users, problem.table, len(problem.order), -math.inf
     rents = 10 if rough else 80
@@ -357,7 +355,7 @@ def _climb_columns(problem: Problem, price: float, peak: float, rough: np.bool_)
 
 
 @helper
-def _in_turn(problem: Problem, price: float, peak: float, rough: np.bool_) -> None:
+def _in_turn(problem: Problem, price: float, peak: float, rough: bool) -> None:
     """Choose columns and shares under OMA. The owed users' are all tried, or else climbed."""
     users, count, combinations, best = problem.users, len(problem.order), 1.0, -math.inf
     _limit_columns(problem, peak, False)
@@ -401,7 +399,7 @@ def _worth(problem: Problem) -> float:
 
 
 @helper
-def choose_rows(problem: Problem, peak: float, pinned: bool, rough: np.bool_) -> float:
+def choose_rows(problem: Problem, peak: float, pinned: bool, rough: bool) -> float:
     """Fill COLUMN, RATE, POWER and SLOPE, and unless `pinned` SHARE; return the value.
 
     The caller has filled the table's NEEDS, and GAIN, by which the users are ranked.
@@ -458,7 +456,7 @@ def _spend_the_rest(problem: Problem) -> None:
 
 
 @helper
-def table_rule(problem: Problem, rough: np.bool_) -> float:
+def table_rule(problem: Problem, rough: bool) -> float:
     """As `shannon_rule`."""
     users, table = problem.users, problem.table
     for k in range(len(problem.order)):

@@ -6,8 +6,6 @@ s' = (1 - e) s / (1 + e s) against the noise (n + e T) / (1 - e). Units are as i
 
 import math
 
-import numpy as np
-
 from irsctl.solvers.compiler import helper, inlined
 from irsctl.solvers.powers import first_leader, next_leader
 from irsctl.solvers.problem import (
@@ -132,7 +130,7 @@ def _worth(problem: Problem, total: float) -> tuple[float, float, float]:
 
 
 @helper
-def _climb(problem: Problem, price: float, peak: float, rough: np.bool_) -> None:
+def _climb(problem: Problem, price: float, peak: float, rough: bool) -> None:
     """Leave the SINRs with the best weighted sum.
 
     A rate is convex in that of perfect SIC, so layers under its tangent climb, and there are
@@ -176,7 +174,7 @@ def _climb(problem: Problem, price: float, peak: float, rough: np.bool_) -> None
 
 
 @helper
-def residual_rule(problem: Problem, price: float, peak: float, rough: np.bool_) -> float:
+def residual_rule(problem: Problem, price: float, peak: float, rough: bool) -> float:
     """As `shannon_rule`, at this price and peak."""
     users, residual = problem.users, problem.residual
     rank(users[GAIN], problem.order)

@@ -1,7 +1,5 @@
 """Which rule finds the powers for a problem. A user with no weight and no minimum is absent."""
 
-import numpy as np
-
 from irsctl.solvers.band import Band
 from irsctl.solvers.band_sic import shannon_band_rule
 from irsctl.solvers.band_table import band_table_rule
@@ -13,7 +11,7 @@ from irsctl.solvers.residual import residual_rule
 
 
 @inlined
-def narrow_rule(problem: Problem, rough: np.bool_) -> float:
+def narrow_rule(problem: Problem, rough: bool) -> float:
     if problem.top:
         return table_rule(problem, rough)
     if problem.residual:
@@ -22,5 +20,5 @@ def narrow_rule(problem: Problem, rough: np.bool_) -> float:
 
 
 @inlined
-def band_rule(band: Band, rough: np.bool_) -> float:
+def band_rule(band: Band, rough: bool) -> float:
     return band_table_rule(band, rough) if band.problem.top else shannon_band_rule(band, rough)

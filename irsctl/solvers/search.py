@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from irsctl.model.channel import Complex, Patterns, Real
 from irsctl.model.phase_states import PhaseStates
 from irsctl.solvers.admission import allocate
-from irsctl.solvers.compiler import LANES, allocating, helper, inlined, merged, now_ns
+from irsctl.solvers.compiler import LANES, allocating, helper, inlined, now_ns
 from irsctl.solvers.one_user import Sweep, align
 from irsctl.solvers.powers import is_pair, pair_of
 from irsctl.solvers.problem import GAIN, POWER, SLOPE, WEIGHT, Problem
@@ -99,7 +99,7 @@ def _evaluate_any(combined: Complex, scale: Real, problem: Problem, pull: Real) 
     for r in range(0, len(combined), count):
         for k in range(count):
             users[GAIN, k] = scale[r + k] * power_of(combined[r + k])
-        value += allocate(problem, np.bool_(True))
+        value += allocate(problem, True)
         for k in range(count):
             pull[r + k] = users[SLOPE, k] * scale[r + k]
     _scale_to_one(pull)
@@ -346,7 +346,7 @@ def _copy_best_own(
         users[GAIN, k] = search_scale(log_scale, k) * shape
         if users[WEIGHT, k] * users[GAIN, k] > users[WEIGHT, user] * users[GAIN, user]:
             user = k
-    allocate(problem, np.bool_(True))
+    allocate(problem, True)
     for k in range(len(own)):
         served += users[POWER, k] > 0.0
     for k in range(len(own)):
@@ -365,7 +365,7 @@ def keep_better(block: Block, value: float, best_value: float, best: Patterns) -
     return max(best_value, value)
 
 
-@merged
+@allocating
 def find_shared_pattern(
     csi: Complex,
     log_scale: Real,

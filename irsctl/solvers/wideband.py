@@ -24,7 +24,6 @@ from irsctl.solvers.compiler import (
     inlined,
     kernel,
     load,
-    merged,
     spread,
     store,
     total,
@@ -255,7 +254,7 @@ def _evaluate(taps: Taps, band: Band, sums: Complex) -> float:
             for f in range(len(cells)):
                 x, y = np.float64(flat[link, 0, f]), np.float64(flat[link, 1, f])
                 cells[f, GAIN, k] = taps.scale[link] * (x * x + y * y)
-        value += allocate_band(band, np.bool_(True))
+        value += allocate_band(band, True)
         for k in range(users):
             for f in range(len(cells)):
                 taps.pull[base + k, f] = cells[f, SLOPE, k] * taps.scale[base + k]
@@ -381,7 +380,7 @@ def _polish(
     return value
 
 
-@merged
+@allocating
 def _find_pattern(
     taps: Taps,
     block: Block,
