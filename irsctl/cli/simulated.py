@@ -11,6 +11,7 @@ from irsctl.stopping import StopRequest, stop_on_signals
 from irsctl.text import counted
 
 _MOST_STATES, _FEWEST_SENT = 0.8, 50
+_MOST_LINKS = 2706  # with more, a one-time block would not fit in the daemon's memory
 
 
 def demo(
@@ -42,6 +43,8 @@ def demo(
         mode = "track" if track else "rounds" if sounding else None
         _show_room(users, subcarriers, mode, bind, stop)
         return
+    if users * subcarriers > _MOST_LINKS:
+        raise BadInput(f"--users times --subcarriers may be at most {_MOST_LINKS}")
     from rich.console import Console
 
     from irsctl.cli.progress import progress_bar

@@ -245,6 +245,12 @@ def test_the_demo_compares_every_scheme_with_the_baselines(monkeypatch):
         assert 0 < dynamic["median"] <= dynamic["p99"]
 
 
+def test_the_demo_refuses_at_once_what_its_last_daemons_would():
+    result = call_irsctl("demo", "--users", 1, "--subcarriers", 2707)
+    assert (result.returncode, "at most 2706" in result.stderr) == (2, True)
+    load_config(make_config(system={"users": 1, "subcarriers": 2706, "adjustment": "one-time"}))
+
+
 def test_the_demo_for_one_user_names_no_scheme_and_no_minimum():
     with Command("demo", "--users", 1) as demo:
         status, output = demo.finish()
