@@ -30,8 +30,9 @@ from irsctl.solvers.two_users import NO_GAIN
 _NOISE, _LOG_NOISE, _OTHERS, _BEST_POWER, _BEST_SHARE, _KEYS = range(6)
 # Rows of a user's own, beyond those that `rate_table` works in.
 _DEPTH, _BEST_COLUMN, _BEST_RATE = 16, 17, 18
-_MOST_SWEEPS, _MOST_CHOICES = 60, 24
-_FIRST_ALLOWANCE = 1.3  # times the peak, as real subcarriers may need less than their model
+_MOST_SWEEPS, _MOST_CHOICES = 1000, 24
+# Times the peak. Real subcarriers may need less than their model, and a search trusts a cheap one.
+_FIRST_ALLOWANCE, _SURELY_FITS = 1.3, 0.5
 
 
 @helper
@@ -48,11 +49,8 @@ def _price_rows(band: Band, k: int) -> None:
             wet = logs = noises = 0.0
             for f in range(len(cells)):
                 share = cells[f, SHARE, k] if log_noise[f] < log_level else 0.0
-                wet, logs, noises = (
-                    wet + share,
-                    logs + share * log_noise[f],
-                    noises + share * noise[f],
-                )
+                wet, logs = wet + share, logs + share * log_noise[f]
+                noises += share * noise[f]
             if wet == last:
                 break
             last, log_level = wet, min((nats + logs) / wet, log_level)
@@ -113,10 +111,8 @@ def _pour_one(band: Band, place: int, most: float) -> float:
             part = 1.0 if other < place else problem.residual * (other > place)
             others[f] += part * cells[f, POWER, problem.order[other]]
         floor = min(floor, noise[f] + others[f])
-    sinr, before = (
-        problem.table[LEAST_SINR, int(problem.users[COLUMN, k])],
-        problem.users[_DEPTH, k],
-    )
+    sinr = problem.table[LEAST_SINR, int(problem.users[COLUMN, k])]
+    before = problem.users[_DEPTH, k]
     wanted, low, high = math.log1p(sinr) * len(cells), 0.0, math.inf
     depth = max(before, sinr * floor)
     for _ in range(200):  # Newton's method, falling back on bisection
@@ -126,12 +122,9 @@ def _pour_one(band: Band, place: int, most: float) -> float:
         low, high = (depth, high) if nats < wanted else (low, depth)
         if low > most:
             return math.inf
-        depth += (wanted - nats) / slope
-        depth = (
-            depth
-            if low < depth < min(high, 10 * low or high)
-            else min(0.5 * (low + high), 10 * low or high)
-        )
+        depth, ceiling = depth + (wanted - nats) / slope, min(high, 10 * low or high)
+        if not low < depth < ceiling:
+            depth = min(0.5 * (low + high), ceiling)
     for f in range(len(cells)):
         cells[f, POWER, k] = max(depth - (noise[f] + others[f] - floor), 0.0)
     problem.users[_DEPTH, k] = depth
@@ -148,24 +141,22 @@ def _total_power(band: Band) -> float:
 
 
 @helper
-def _pour(band: Band) -> float:
-    """Fill the subcarriers' POWER for the chosen columns; return it, or infinity past the peak."""
+def _pour(band: Band, rough: bool) -> float:
+    """Fill NOMA's POWER for the chosen columns; return it, or infinity past the peak."""
     problem, cells = band.problem, band.cells
     for k in range(cells.shape[2]):
-        column, problem.users[_DEPTH, k] = int(problem.users[COLUMN, k]), 0.0
+        problem.users[_DEPTH, k] = 0.0
         for f in range(len(cells)):
-            cells[f, POWER, k] = cells[f, SHARE, k] * _poured(
-                band, k, f, column * (not problem.noma)
-            )
+            cells[f, POWER, k] = 0.0
     for _ in range(_MOST_SWEEPS):  # a residual makes each user's need depend on all the others'
         moved = 0.0
-        for place in range(cells.shape[2] * problem.noma):
+        for place in range(cells.shape[2]):
             if problem.users[COLUMN, problem.order[place]]:
                 moved = max(moved, _pour_one(band, place, problem.peak * len(cells)))
         total = _total_power(band)
         if moved == math.inf or total > problem.peak * (1.0 + 1e-13):
             break
-        if moved <= 1e-7 or not problem.residual:
+        if moved <= (1e-3 if rough else 1e-6) or not problem.residual:
             return total
     return math.inf
 
@@ -263,55 +254,82 @@ def _start(band: Band) -> None:
     _pin_shares(band)
 
 
+@inlined
+def _modelled_power(band: Band) -> float:
+    total = 0.0
+    for k in range(band.cells.shape[2]):
+        total += band.problem.users[POWER, k]
+    return total
+
+
+@helper
+def _superpose(band: Band, rough: bool) -> float:
+    """A choice that does not fit the real subcarriers is followed by the best cheaper one."""
+    problem, step = band.problem, 0
+    limit = _FIRST_ALLOWANCE * problem.peak
+    while True:
+        value, modelled = choose_rows(problem, limit, True, rough), _modelled_power(band)
+        if rough and modelled <= _SURELY_FITS * problem.peak:
+            return value
+        total = _pour(band, rough)
+        if total < math.inf:
+            return value if rough else value + problem.price * (modelled - total)
+        step += 1
+        limit = modelled * (1.0 - 1e-9 if step <= 8 else 0.8 if step < _MOST_CHOICES else 1e-200)
+
+
+@helper
+def _fill_own(band: Band, k: int, pinned: bool) -> None:
+    """Water-fill a user's POWER over its own part of the band."""
+    users, cells, total = band.problem.users, band.cells, 1e-300
+    for f in range(len(cells)):
+        cells[f, SHARE, k] = cells[f, SHARE, k] if pinned else users[SHARE, k]
+        cells[f, POWER, k] = cells[f, SHARE, k] * _poured(band, k, f, int(users[COLUMN, k]))
+        total += cells[f, POWER, k] / len(cells)
+    for f in range(len(cells)):  # at a low SINR the two sums round apart
+        cells[f, POWER, k] *= users[POWER, k] / total
+
+
+@helper
+def _divide(band: Band) -> float:
+    """Users first take turns at the whole band. OFDMA then deals the subcarriers out in those
+    shares, twice more in the shares that this allows, and once to whoever is best on each.
+    """
+    problem, cells, best = band.problem, band.cells, -math.inf
+    for attempt in range(1 if band.tdma else 5):
+        if attempt == 4:
+            _give_to_the_best(band)
+        elif attempt:
+            if attempt > 1:  # with a little in hand, as the needs will move again
+                choose_rows(problem, problem.peak * (1.02 - 0.02 * attempt), False, False)
+            _deal_out(band)
+        if attempt:
+            _pin_shares(band)
+        value = choose_rows(problem, problem.peak, attempt > 0, False)
+        if value > best:
+            best = value
+            for k in range(cells.shape[2]):
+                _fill_own(band, k, attempt > 0)
+            _keep(band, False)
+    _keep(band, True)
+    return best
+
+
 @helper
 def band_table_rule(band: Band, rough: bool) -> float:
-    """As `rate_table.table_rule`.
-
-    Under NOMA, a choice that does not fit is followed by the best cheaper one. Under OMA, users
-    first take turns at the whole band. OFDMA then deals the subcarriers out in those shares, twice
-    more in the shares that this allows, and once to whoever is best on each.
-    """
-    problem, cells, users = band.problem, band.cells, band.problem.users
+    """As `rate_table.table_rule`. To a search, OFDMA is only taking turns."""
+    problem = band.problem
     _start(band)
-    is_dealt = not (problem.noma or band.tdma)
-    best, limit = (
-        -math.inf,
-        problem.peak * (_FIRST_ALLOWANCE if problem.noma and not rough else 1.0),
-    )
-    for step in range(_MOST_CHOICES if problem.noma else 8 if is_dealt else 1):
-        pinned = problem.noma or step % 2 == 1 or step == 6
-        if not problem.noma:
-            limit = problem.peak * (1.0 if pinned else 1.0 - 0.01 * step)
-            if step == 7:
-                break
-            if pinned:
-                _give_to_the_best(band) if step == 6 else _deal_out(band)
-                _pin_shares(band)
-        value = choose_rows(problem, limit, pinned, rough)
-        if rough:
-            _spread_slopes(band)
-            best = value
-            break
-        if step and not pinned:
-            continue
-        modelled = 0.0
-        for k in range(cells.shape[2]):
-            modelled += users[POWER, k]
-            for f in range(0 if pinned else len(cells)):
-                cells[f, SHARE, k] = users[SHARE, k]
-        total = _pour(band)
-        if total < math.inf and value + problem.price * (modelled - total) > best:
-            best = value + problem.price * (modelled - total)
-            _keep(band, False)
-        if problem.noma and total < math.inf:
-            break
-        limit = modelled * (1.0 - 1e-9 if step < 8 else 0.8 if step < _MOST_CHOICES - 2 else 1e-200)
-    if not rough:
-        _keep(band, True)
-        if problem.price <= 0.0:
-            _spend_the_rest(band)
-    for k in range(cells.shape[2]):
-        band.totals[bands.RATE, k] = users[RATE, k]
-        for f in range(0 if rough else len(cells)):
+    if problem.noma:
+        value = _superpose(band, rough)
+    else:
+        value = choose_rows(problem, problem.peak, False, True) if rough else _divide(band)
+    if rough:
+        _spread_slopes(band)
+    elif problem.price <= 0.0:
+        _spend_the_rest(band)
+    for k in range(band.cells.shape[2]):
+        band.totals[bands.RATE, k] = problem.users[RATE, k]
+        for f in range(0 if rough else len(band.cells)):
             band.orders[f, k] = problem.order[k]
-    return best
+    return value

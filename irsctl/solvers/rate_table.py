@@ -405,13 +405,13 @@ def choose_rows(problem: Problem, peak: float, pinned: bool, rough: bool) -> flo
     The caller has filled the table's NEEDS, and GAIN, by which the users are ranked.
     """
     users, table, price, failed = problem.users, problem.table, problem.price, 0.0
-    nearest, nearness, heaviest = 0, 0.0, 0.0
+    nearest, nearness, lightest = 0, 0.0, math.inf
     for k in range(len(problem.order)):
         least = users[WEIGHT, k] * table[NATS, 1]
         own = min(peak, least / price if least else 0.0) / _need(problem, k, 1)
         nearest, nearness = (k, own) if own > nearness else (nearest, nearness)
-        heaviest = max(heaviest, least)
-    tie_price = max(price, 0.1 * _TIE * heaviest / peak)
+        lightest = min(lightest, least or math.inf)
+    tie_price = max(price, 0.1 * _TIE * min(lightest, 1e50) / problem.peak)
     if pinned:
         rank(users[GAIN], problem.order)
         failed = _in_pinned_shares(problem, tie_price, peak, rough)
@@ -430,8 +430,9 @@ def choose_rows(problem: Problem, peak: float, pinned: bool, rough: bool) -> flo
         write_slopes(problem, problem.residual, price + _SPARING * worth / total)
     for k in range(len(problem.order) if failed else 0):
         users[SLOPE, k] *= worth
+    spare = problem.peak / (failed or total)
     sparing = _SPARING if rough else 0.0 if price > 0.0 else _TIE
-    return worth * (1.0 + sparing * math.log1p(peak / (failed or total))) - price * total
+    return worth * (1.0 + sparing * math.log1p(spare)) - price * total
 
 
 @helper

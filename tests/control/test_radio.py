@@ -92,6 +92,32 @@ def test_every_decision_can_be_sent(scheme, subcarriers, constraints):
         assert solution.power_w.sum(axis=1).max() <= 10**0.3
 
 
+def test_a_flat_band_gets_the_rows_of_one_subcarrier():
+    """With a large residual the powers settle slowly, and the best rows lie at the very limit."""
+    system = {"sic_residual_db": -10, "constraints": "per-state", "min_rate": 1}
+    narrow, wide = (Controller(config_of(subcarriers=count, **system)) for count in (1, 4))
+    for h, cascaded in zip(*states_of(7, 40, snr_db=(32, 28)), strict=True):
+        flat = h[:, None].repeat(4, 1), cascaded[:, None].repeat(4, 1)
+        assert sum(wide.decide(*flat).rate) == sum(narrow.decide(h, cascaded).rate)
+
+
+def test_the_search_over_a_band_finds_the_rows_of_an_exhaustive_one():
+    h, cascaded = states_of(8, 60, 8)
+    system = {"subcarriers": 8, "constraints": "per-state", "objective": "max-min"}
+    ours, best = (
+        solve(h, cascaded, config_of(solver=solver, **system)).rate.min(axis=1)
+        for solver in ("fast", "exhaustive")
+    )
+    assert ours.mean() > 0.995 * best.mean() > 1
+
+
+def test_under_max_min_a_user_out_of_the_tables_reach_silences_nobody():
+    controller = Controller(config_of(objective="max-min"))
+    states = zip(*states_of(9, 4000, snr_db=(24, -30)), strict=True)
+    rates = [controller.decide(*state).rate for state in states]
+    assert np.mean(rates[-500:], axis=0)[0] > 2
+
+
 def test_the_judge_fails_decisions_that_ignore_the_residual():
     h, cascaded = states_of(1, 1, snr_db=(35, 25))
     system = {"objective": "max-min", "constraints": "per-state"}
