@@ -1,6 +1,7 @@
 """The core on a real testbed: a source of measurements, the surface, and the decisions socket."""
 
 import operator
+import os
 import threading
 import time
 from collections import deque
@@ -150,6 +151,7 @@ class Daemon(Generic[Measurement]):
         time_ns = time.time_ns()
         self._publisher.publish(stamped(unstamped, time_ns))
         self._published = time_ns, time.monotonic()
+        os.sched_yield()  # libzmq's thread may need this very core to send it
         return self._published
 
     def _use_the_wait(self) -> None:
