@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from irsctl.assembly import make_ideal_loop
 from irsctl.config import ConfigSource, load_config
-from irsctl.config.advice import idle_settings, slot_over_peak, slots_may_pass_the_peak
+from irsctl.config.advice import advice_on, slot_over_peak, slots_may_pass_the_peak
 from irsctl.control.loop import IdealTestbed
 from irsctl.model.channel import LONGEST_DELAY_NS, Channel, join_csi, make
 from irsctl.model.plan import Decision, Plan, Users
@@ -35,7 +35,7 @@ class Controller:
 
     def __init__(self, config: ConfigSource) -> None:
         config = load_config(config)
-        for advice in idle_settings(config, "controller"):
+        for advice in advice_on(config, "controller"):
             warnings.warn(str(advice), RuntimeWarning, stacklevel=2)
         self._minds_slots = slots_may_pass_the_peak(config.system)
         self._peak_w = config.system.peak_power_w

@@ -46,3 +46,11 @@ def quote(value: object) -> str:
 
 def counted(count: int, noun: str, plural: str = "") -> str:
     return f"{count} {noun if count == 1 else plural or noun + 's'}"
+
+
+def radio_in_words(mcs: list[list[float]] | None, residual_db: float | None, scheme: str) -> str:
+    """Say how the rates differ from Shannon's with perfect SIC; nothing if they do not."""
+    parts = [f"a rate table of {counted(len(mcs), 'row')}"] if mcs else []
+    if residual_db is not None and scheme == "noma":
+        parts.append(f"a SIC residual of {residual_db:g} dB")
+    return " and ".join(parts)

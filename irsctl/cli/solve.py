@@ -166,7 +166,7 @@ def solve(
 
 
 def _summary(solution: "Solution", config: "Config") -> str:
-    from irsctl.text import counted
+    from irsctl.text import counted, radio_in_words
 
     system, rate, power = config.system, solution.rate.mean(axis=0), solution.power_w.sum(axis=1)
     trace = ", ".join("infeasible" if step != step else f"{step:.5g}" for step in solution.trace)
@@ -192,6 +192,8 @@ def _summary(solution: "Solution", config: "Config") -> str:
         "Trace": trace,
         "Stop reason": solution.stop_reason,
     }
+    if radio := radio_in_words(system.mcs, system.sic_residual_db, system.scheme):
+        rows["Radio"] = radio
     if (band := solution.subcarrier_power_w) is not None:
         used = (band.sum(axis=1) > 0).sum(axis=1).mean()
         rows["Subcarriers"] = f"{used:.4g} of {system.subcarriers} get power, on average"

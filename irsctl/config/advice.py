@@ -4,6 +4,7 @@ One file serves every command, so a key that plainly belongs to another command 
 one at its default.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
@@ -13,6 +14,8 @@ from irsctl.model.plan import PerUser
 Use = Literal["daemon", "controller", "solve"]
 NO_EFFECT = "a setting has no effect"
 SLOT_OVER_PEAK = "a TDMA slot exceeds the peak power"
+ABOVE_SHANNON = "the rate table beats Shannon's limit"
+_ROUNDING_DB = 0.1
 LEAST_SHARE = 1e-9  # a shorter slot is rounding
 
 
@@ -37,6 +40,21 @@ def idle_settings(config: Config, use: Use) -> list[Advice]:
         if is_idle and _is_set(config, key):
             reasons.setdefault(key, reason)
     return [Advice(NO_EFFECT, f"{key} {reason}") for key, reason in reasons.items()]
+
+
+def advice_on(config: Config, use: Use) -> list[Advice]:
+    """Return all that can be said before any channel is known."""
+    return idle_settings(config, use) + _impossible_rows(config.system)
+
+
+def _impossible_rows(system: SystemTable) -> list[Advice]:
+    for number, (sinr_db, rate) in enumerate(system.mcs or ()):
+        if rate > (most := math.log2(1 + 10 ** ((sinr_db + _ROUNDING_DB) / 10))):
+            cause = f"system.mcs[{number}] sends {rate:g} bit/s/Hz at {sinr_db:g} dB"
+            cause += f", where no code carries more than about {most:.2g}"
+            remedy = "rows are [least SINR in dB, bit/s/Hz]; divide a bit rate by the bandwidth"
+            return [Advice(ABOVE_SHANNON, cause, remedy)]
+    return []
 
 
 def _is_set(config: Config, key: str) -> bool:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from irsctl.assembly import check_size
 from irsctl.config import Config
-from irsctl.config.advice import idle_settings
+from irsctl.config.advice import advice_on
 from irsctl.config.explain import bad_value
 from irsctl.daemon.endpoints import check_endpoints
 from irsctl.errors import BadInput, ConfigError
@@ -35,7 +35,7 @@ def _mistaken_noise(noise_dbm: float) -> str | None:
 
 def advise(config: Config) -> None:
     surface, system, csi = config.surface, config.system, config.csi
-    for advice in idle_settings(config, "daemon"):
+    for advice in advice_on(config, "daemon"):
         log.warning(advice.event, **advice.fields)
     if mistaken := _mistaken_noise(system.noise_dbm):
         log.warning(

@@ -216,6 +216,7 @@ class StatusReporter:
             "objective": system.objective,
             "priority": system.priorities,
             "constraints": "per-state" if loop.config.per_state else "average",
+            **system.model_dump(include={"mcs", "sic_residual_db", "peak_per", "shortfall"}),
             "states": loop.states,
             **asdict(self._inbox.counts),
             "feed": "stale" if silent or last_input_s is None else "live",

@@ -167,6 +167,8 @@ class Reading(BaseModel):
     users: int = 2
     objective: _Text = "sum-rate"
     constraints: _Text = "average"
+    mcs: list[list[_Number]] | None = None
+    sic_residual_db: _Number | None = None
     priority: list[_Number] = [1, 1]
     missed_slots: _Count = 0
     scaled_decisions: _Count = 0

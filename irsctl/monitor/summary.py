@@ -3,6 +3,7 @@
 import math
 
 from irsctl.monitor.reading import Reading, Sounding, cautions, duration, problems
+from irsctl.text import radio_in_words
 
 _MOST_RECEIVERS_LISTED = 4
 LABEL_WIDTH = 9
@@ -27,9 +28,9 @@ def setting(reading: Reading) -> str:
 
 def goal_facts(reading: Reading) -> Facts:
     limits = "per state" if reading.constraints == "per-state" else "on average"
-    if reading.users == 1:
-        return {"Goal": [f"1 user, limits {limits}"]}
-    return {"Goal": [f"{reading.users} users, {reading.objective}, limits {limits}"]}
+    users = "1 user" if reading.users == 1 else f"{reading.users} users, {reading.objective}"
+    radio = radio_in_words(reading.mcs, reading.sic_residual_db, reading.scheme)
+    return {"Goal": [f"{users}, limits {limits}", *filter(None, [radio])]}
 
 
 def is_current(reading: Reading) -> bool:

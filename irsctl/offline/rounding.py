@@ -28,7 +28,8 @@ from irsctl.solvers.allocation import POWERS, RATES, Indices, allocation_table
 Search = Callable[[int, Objective], tuple[Patterns, Real]]
 
 _FREE_STATES, _POLISHED_STATES, _FEW_STATES = 40, 8, 12
-_MOST_COMBINATIONS, _MOST_COLUMNS, _MOST_SHARES, _MOST_NODES = 1000, 500, 300, 500
+_MOST_COMBINATIONS, _MOST_COLUMNS, _MOST_SHARES, _MOST_NODES = 1000, 500, 300, 200
+_LONGEST_S = 3.0  # HiGHS can stay within one node for ever
 _TOLERANCE = 1e-5  # above the integer programme's own
 _FACTORS = 0.25, 0.5, 0.7, 0.85, 0.95, 1.05, 1.2, 1.5, 2.0, 4.0
 _STRETCHES = 1.1, 1.03, 1.0, 0.99, 0.97, 0.94, 0.9, 0.8
@@ -201,7 +202,7 @@ class _Rounding:
         ]
         is_whole = np.r_[np.zeros(switches), np.ones(columns), 0, 0]
         gap = min(2e-4 * count / len(free), 1.0)
-        options = {"mip_rel_gap": gap, "node_limit": _MOST_NODES, "presolve": False}
+        options = {"mip_rel_gap": gap, "node_limit": _MOST_NODES, "time_limit": _LONGEST_S}
         for gain, least_reach in (worth, 1.0), (np.eye(1, len(worth), len(worth) - 1)[0], 0.0):
             low, high = np.zeros(len(worth)), np.ones(len(worth))
             low[-1], high[-2] = least_reach, np.inf

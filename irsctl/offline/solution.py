@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from irsctl.config import Config
-from irsctl.config.advice import LEAST_SHARE, idle_settings, slot_over_peak, slots_may_pass_the_peak
+from irsctl.config.advice import LEAST_SHARE, advice_on, slot_over_peak, slots_may_pass_the_peak
 from irsctl.model.channel import Patterns, Real
 from irsctl.model.plan import PerUser, Radio, Subcarriers, left_out, share_of_minimums
 from irsctl.model.rates import Order, decibels, least_sinr, sic_order
@@ -79,7 +79,7 @@ class Solution:
 
 def caveats(solution: Solution, config: Config, *, coupled: bool = False) -> list[str]:
     """Return what the user of a solution must be warned of."""
-    found = [str(advice) for advice in idle_settings(config, "solve")]
+    found = [str(advice) for advice in advice_on(config, "solve")]
     if slots_may_pass_the_peak(config.system):
         power_w, share = solution.power_w.ravel(), solution.share.ravel()
         worst = (power_w / np.where(share > LEAST_SHARE, share, np.inf)).argmax()

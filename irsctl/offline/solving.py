@@ -181,8 +181,10 @@ def _within_reach(
         return design
     # This design depends only on the minimums' proportions, so what it reaches can be promised.
     stretched = design_for(limit := goal.stretched(goal.min_rates))
-    for aim in [goal] if goal.can_blend else [goal, limit]:
-        if (design := _rounded(for_aim(stretched, aim), goal, search, aim)).dual.reach == 1:
+    if (mixed := for_aim(stretched, goal)).dual.reach == 1:
+        if (design := _rounded(mixed, goal, search)).dual.reach == 1:
+            return design
+        if (design := _rounded(for_aim(stretched, limit), goal, search, limit)).dual.reach == 1:
             return design
     wanted, even = goal.min_rates.tolist(), np.ones(len(goal.min_rates))
     if len(set(wanted)) == 1:

@@ -148,6 +148,19 @@ def test_the_highest_common_rate_can_be_asked_for():
     assert solve(h, cascaded, config_of(min_rate=common)).rate.mean(axis=0).min() >= common > 1
 
 
+def test_a_minimum_above_the_top_row_is_refused_with_what_can_be_met():
+    """The common rate takes an integer programme that need never prove its optimum."""
+    with pytest.raises(RateOutOfReach) as refusal:
+        solve(*states_of(3, 45), config_of(min_rate=[0, 6]))
+    assert 1 < refusal.value.common_rate < 4
+
+
+@pytest.mark.parametrize("mcs", [[[0.5, 2], [1, 5]], [[2, 6], [25, 54]]], ids=["swapped", "Mbit/s"])
+def test_a_table_above_shannons_limit_is_warned_of(mcs):
+    with pytest.warns(RuntimeWarning, match=r"Shannon's limit: system.mcs\[0\]"):
+        Controller(config_of(mcs=mcs))
+
+
 def test_solve_with_a_residual_alone_lies_between_perfect_sic_and_none():
     h, cascaded = states_of(4, 30, snr_db=(25, 10))
     system = {"real": False, "objective": "max-min"}
@@ -205,7 +218,7 @@ def test_the_daemon_sends_rows_and_its_recording_keeps_them(subcarriers, tmp_pat
     h, cascaded = (part.astype(np.complex64) for part in states_of(5, 30, subcarriers))
     band = {"version": 2, "reserved": subcarriers} if subcarriers > 1 else {}
     with Daemon(tmp_path / "c.toml", config, "--record", record) as daemon:
-        daemon.next("status")
+        assert daemon.next("status")["mcs"] == MCS
         sender = raw_feed(config)
         for seq in range(30):
             sender.send(binary_csi(h[[seq // 3]], cascaded[[seq // 3]], seq, seq + 1, **band))
@@ -226,6 +239,7 @@ def test_the_command_saves_rows_and_prints_only_its_summary(tmp_path):
     config = write_config(tmp_path / "c.toml", config_of())
     result = irsctl("solve", tmp_path / "in.npz", "--config", config, "--out", tmp_path / "out.npz")
     assert result.stdout.startswith("Problem")
+    assert "a rate table of 6 rows and a SIC residual of -20 dB" in result.stdout
     with np.load(tmp_path / "out.npz") as saved:
         assert np.array_equal(np.array([*(r for _, r in MCS), 0])[saved["mcs"]], saved["rate"])
 
