@@ -27,6 +27,7 @@ from irsctl.surface.surface import Surface
 
 # Solving ahead must not hold up the acknowledgement, so it needs a link that leaves time to spare.
 _LEAST_WAIT_S = 200e-6
+_FRESH_S = 50e-6
 
 
 class Daemon(Generic[Measurement]):
@@ -151,7 +152,9 @@ class Daemon(Generic[Measurement]):
         time_ns = time.time_ns()
         self._publisher.publish(stamped(unstamped, time_ns))
         self._published = time_ns, time.monotonic()
-        os.sched_yield()  # libzmq's thread may need this very core to send it
+        # libzmq's thread may need this very core to send it. States that queue up come first.
+        if self._taken_s - self.source.received_s < _FRESH_S:
+            os.sched_yield()
         return self._published
 
     def _use_the_wait(self) -> None:

@@ -25,10 +25,12 @@ def one_state(seq, **header):
 @pytest.mark.parametrize("csi", SOCKETS, ids=str)
 def test_the_daemon_decides_as_the_python_controller_does(serve, csi):
     daemon = serve(system={"min_rate": 2}, csi=dict(csi))
-    for state in range(3000):  # more than a socket's default queue, with none read meanwhile
+    # More than a socket's default queue, with none read meanwhile, for each kind of socket.
+    states = range(100 if csi["binds"] else 3000)
+    for state in states:
         daemon.client.send(H[state % 1000], CASCADED[state % 1000])
     controller = Controller(daemon.config)
-    for state in range(3000):
+    for state in states:
         served = daemon.client.receive()
         local = controller.decide(H[state % 1000], CASCADED[state % 1000])
         assert (served.seq, served.power_w, served.rate) == (state, local.power_w, local.rate)

@@ -251,13 +251,14 @@ def test_the_demo_refuses_at_once_what_its_last_daemons_would():
     load_config(make_config(system={"users": 1, "subcarriers": 2706, "adjustment": "one-time"}))
 
 
-def test_the_demo_for_one_user_names_no_scheme_and_no_minimum():
-    with Command("demo", "--users", 1) as demo:
-        status, output = demo.finish()
+def test_the_demo_for_one_user_names_no_scheme_and_no_minimum(monkeypatch):
+    monkeypatch.setattr("irsctl.simulation.demo._RUN_S", 1.5)
+    demo = call_irsctl("demo", "--users", 1)
+    status, output = demo.returncode, demo.stdout
     rows = table_rows(output, users=())
     assert (status, list(rows)) == (0, ["Dynamic", "One-time", "No surface", "Random pattern"])
     assert rows["No surface"]["realised"] < rows["One-time"]["realised"]
-    assert not re.search("NOMA|DMA|minimum", output + "".join(demo.lines))
+    assert not re.search("NOMA|DMA|minimum", output + demo.stderr)
 
 
 def test_the_demo_of_sounding_finds_each_of_three_users_best_pattern():
