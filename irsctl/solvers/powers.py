@@ -76,7 +76,7 @@ def next_leader(
     return heir, end
 
 
-@helper
+@inlined
 def _stack_layers(users: Real, depth: float) -> float:
     """Give each layer of power, up to `depth`, to the user who values it most.
 
@@ -97,7 +97,7 @@ def _stack_layers(users: Real, depth: float) -> float:
         start, leader = end, heir
 
 
-@helper
+@inlined
 def _noma_at_price(users: Real, price: float, peak: float) -> float:
     depth = 0.0
     for k in range(users.shape[1]):
@@ -175,7 +175,7 @@ def _oma_at_price(problem: Problem) -> float:
     return value
 
 
-@helper
+@inlined
 def _noma_power(
     users: Real, order: NDArray[np.int64], floor: float, row: int, t: float
 ) -> tuple[float, float, float]:
@@ -221,7 +221,7 @@ def _noma_stretch(
     return rate_slope / power_slope if power_slope > 0.0 else 0.0
 
 
-@helper
+@inlined
 def _noma_alone(problem: Problem) -> float:
     """Fill RATE, POWER and SLOPE, the last as watts saved; return the value of one more watt."""
     users, order, peak = problem.users, problem.order, problem.peak
@@ -277,7 +277,7 @@ def _efficiency(y: float) -> float:
     return x - error / (1.0 - 0.5 * error * (x + 1.0) / x)  # one step of Halley's method
 
 
-@helper
+@inlined
 def _oma_fill(users: Real, max_min: bool, slot_peak: float, rent: float) -> tuple[float, float]:
     """Share the whole state out, where all of it is worth `rent` watts.
 
@@ -325,7 +325,7 @@ def _oma_fill(users: Real, max_min: bool, slot_peak: float, rent: float) -> tupl
     return total, gained / max(spent, 1e-300)
 
 
-@helper
+@inlined
 def _oma_alone(problem: Problem, rough: bool) -> float:
     """As `_noma_alone`. The power rises with the rent, so find the rent at which it fits."""
     users, peak, count = problem.users, min(problem.peak, problem.slot_peak), len(problem.order)
@@ -374,7 +374,7 @@ def _oma_alone(problem: Problem, rough: bool) -> float:
     return marginal
 
 
-@helper
+@inlined
 def _alone(problem: Problem, rough: bool) -> float:
     """Allocate for a state that must meet the minimum rates by itself.
 
@@ -397,7 +397,7 @@ def _alone(problem: Problem, rough: bool) -> float:
     return value
 
 
-@helper
+@inlined
 def shannon_rule(problem: Problem, rough: bool) -> float:
     if problem.price <= 0.0:
         return _alone(problem, rough)

@@ -4,6 +4,7 @@ Gains are |e_k|^2 / noise, per watt, and a user's *noise* is the inverse of its 
 nats. Each rule also gives the value's slope in every gain, which steers the search for a pattern.
 """
 
+import functools
 import math
 import struct
 from typing import NamedTuple
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from irsctl.model.channel import MAX_USERS, Real
-from irsctl.model.plan import Objective
+from irsctl.model.plan import Objective, Radio
 from irsctl.solvers.compiler import allocating, helper, inlined
 
 # The rows of a problem's `users`. The caller fills GAIN, and a rule POWER, SHARE and SLOPE. With a
@@ -49,16 +50,21 @@ class Problem(NamedTuple):
     residual: float
     slot_peak: float
     top: int  # the table's last column; 0 if there is none
-    table: Real
+    table: Real  # to be left alone if there is none
 
 
 def packed(objective: Objective) -> Real:
     """Return an objective as one array, which a kernel takes far faster than a named tuple."""
-    mcs, *radio = objective.radio
-    head = [0.0] * (4 + 2 * len(objective.weights))
-    array = np.array([*head, *radio, *(figure for row in mcs for figure in row), len(mcs)])
+    array = _blank(len(objective.weights), objective.radio).copy()
     pack_into(array, objective)
     return array
+
+
+@functools.lru_cache(maxsize=64)
+def _blank(users: int, radio: Radio) -> Real:
+    mcs, *limits = radio
+    rows = (figure for row in mcs for figure in row)
+    return np.array([*[0.0] * (4 + 2 * users), *limits, *rows, len(mcs)], np.float64)
 
 
 def pack_into(array: Real, objective: Objective) -> None:
@@ -79,7 +85,7 @@ def new_problem(objective: Real, count: int) -> Problem:
         users[WEIGHT, k] = objective[4 + k]
         users[MINIMUM, k] = objective[4 + count + k] * NATS_TO_AIM_AT
     users[RENT, 0] = math.nan
-    table = np.empty((NEEDS + 3 * count, _BEAM_WIDTH) if top else (0, 0), np.float64)
+    table = np.empty((NEEDS + 3 * count, _BEAM_WIDTH), np.float64) if top else users
     noma, max_min, price, peak = objective[0] > 0, objective[1] > 0, objective[2], objective[3]
     residual, slot_peak = objective[radio] if noma and count > 1 else 0.0, objective[radio + 1]
     drop, one_order = objective[radio + 2] > 0, noma and objective[radio + 3] > 0
