@@ -177,11 +177,13 @@ def _within_reach(
         # Rounded down, with room to spare, so that a figure can be used as it is printed.
         return [float(Context(4, ROUND_FLOOR).create_decimal(r)) for r in rates * (1 - 1e-6)]
 
-    if design.dual.reach == 1 and (design := _rounded(design, goal, search)).dual.reach == 1:
+    # The dual aims a little above each minimum, which a table's row may give exactly.
+    enough = 1.0 if goal.can_blend else 1 - 1e-4
+    if design.dual.reach >= enough and (design := _rounded(design, goal, search)).dual.reach == 1:
         return design
     # This design depends only on the minimums' proportions, so what it reaches can be promised.
     stretched = design_for(limit := goal.stretched(goal.min_rates))
-    if (mixed := for_aim(stretched, goal)).dual.reach == 1:
+    if (mixed := for_aim(stretched, goal)).dual.reach >= enough:
         if (design := _rounded(mixed, goal, search)).dual.reach == 1:
             return design
         if (design := _rounded(for_aim(stretched, limit), goal, search, limit)).dual.reach == 1:

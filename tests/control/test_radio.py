@@ -148,6 +148,12 @@ def test_the_highest_common_rate_can_be_asked_for():
     assert solve(h, cascaded, config_of(min_rate=common)).rate.mean(axis=0).min() >= common > 1
 
 
+@pytest.mark.parametrize(("scheme", "min_rate"), [("noma", [4, 0]), ("fdma", 2)])
+def test_minimums_that_take_all_of_the_top_row_are_met(scheme, min_rate):
+    solution = solve(*states_of(3, 5, snr_db=(50, 50)), config_of(scheme, min_rate=min_rate))
+    assert (solution.rate.mean(axis=0) >= np.array(min_rate) * (1 - 1e-9)).all()
+
+
 def test_a_minimum_above_the_top_row_is_refused_with_what_can_be_met():
     """The common rate takes an integer programme that need never prove its optimum."""
     with pytest.raises(RateOutOfReach) as refusal:
