@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from irsctl.config import Config
 from irsctl.config.advice import LEAST_SHARE, advice_on, slot_over_peak, slots_may_pass_the_peak
 from irsctl.model.channel import Patterns, Real
-from irsctl.model.plan import PerUser, Radio, Subcarriers, left_out, share_of_minimums
+from irsctl.model.plan import PerUser, Radio, Subcarriers
 from irsctl.model.rates import Order, decibels, least_sinr, sic_order
 from irsctl.offline.coupled import MOST_GROUPS
 from irsctl.offline.design import Design, StopReason
@@ -104,10 +104,12 @@ def caveats(solution: Solution, config: Config, *, coupled: bool = False) -> lis
 
 
 def _shortfalls(rates: Real, goal: Goal) -> dict[str, Any]:
-    rows, least = rates.tolist(), tuple(goal.min_rates.tolist())
+    """As `share_of_minimums` and `left_out`, for what may be millions of states, (S, K)."""
+    owed = goal.min_rates > 0
+    scale = (rates[:, owed] / goal.min_rates[owed]).min(axis=1, initial=1.0)
     return {
-        "min_rate_scale": np.array([share_of_minimums(row, least) for row in rows]),
-        "left_out": np.array([left_out(row, least, max_min=goal.max_min) for row in rows]),
+        "min_rate_scale": np.where(scale >= 1 - 1e-6, 1.0, scale),
+        "left_out": (rates == 0) & (owed | goal.max_min),
     }
 
 
