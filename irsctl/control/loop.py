@@ -3,9 +3,9 @@
 measurement -> Estimator -> Channel -> Controller -> Plan -> Testbed -> what was applied
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 from irsctl.control.controller import Controller
 from irsctl.estimation.estimator import Estimator
@@ -44,6 +44,20 @@ class IdealTestbed:
 
     def serve(self, decision: Decision, plan: Plan) -> Users:
         return ()
+
+
+class LateTestbed(IdealTestbed):
+    """For simulated time: each decision takes effect a fixed delay after its CSI.
+
+    Given `held`, the surface ignores the plans, and shows the pattern (N,) that this returns.
+    """
+
+    def __init__(self, delay_ms: float, held: Callable[[], Patterns] | None = None) -> None:
+        self._delay_ns, self._held = round(delay_ms * 1e6), held
+
+    def show(self, channel: Channel, plan: Plan) -> tuple[None, Any]:
+        self.in_force_ns = channel.time_ns + self._delay_ns
+        return None, self._held() if self._held else None
 
 
 class Reviewer(Protocol):

@@ -14,7 +14,7 @@ import orjson
 
 from irsctl.config import Config, load_config
 from irsctl.config.sim import EXAMPLE_MCS, EXAMPLE_MCS_IN_WORDS, SimTable, positions_near_surface
-from irsctl.control.late import LateTestbed
+from irsctl.control.loop import LateTestbed
 from irsctl.feed import sockets
 from irsctl.model.channel import Channel, Patterns
 from irsctl.model.response import combined

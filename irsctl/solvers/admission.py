@@ -1,7 +1,8 @@
-"""The one way in to the power rules, which settles who is served at all.
+"""The one way in to the power rules, which picks the rule and settles who is served at all.
 
 A state that stands alone leaves out users with next to no channel, and with `drop` those whose
-minimums do not fit. It makes them absent, and calls the rule for one set of users after another.
+minimums do not fit. It makes them absent, with no weight and no minimum, and calls the rule for one
+set of users after another.
 """
 
 import math
@@ -10,11 +11,15 @@ from typing import NamedTuple
 from irsctl.model.channel import Real
 from irsctl.solvers.band import OWN_RATE, Band
 from irsctl.solvers.band import RATE as BAND_RATE
+from irsctl.solvers.band_sic import shannon_band_rule
+from irsctl.solvers.band_table import band_table_rule
 from irsctl.solvers.compiler import helper, inlined
+from irsctl.solvers.powers import shannon_rule
 from irsctl.solvers.problem import (
     ADMISSION_ROWS,
     COLUMN,
     GAIN,
+    LEFT_OUT,
     MINIMUM,
     POWER,
     RATE,
@@ -22,10 +27,9 @@ from irsctl.solvers.problem import (
     WEIGHT,
     Problem,
 )
-from irsctl.solvers.rules import band_rule, narrow_rule
+from irsctl.solvers.rate_table import table_rule
+from irsctl.solvers.residual import residual_rule
 
-# The value shrinks by this for each user who is left out, so no pattern gains by losing one.
-_LEFT_OUT = 1e-15
 _NEGLIGIBLE = 1e-10  # as an SNR, and against the strongest user
 _MET = 1 - 1e-7
 # Sets to try. The first is more than eight users can need.
@@ -174,10 +178,10 @@ def _finish(problem: Problem, walk: _Walk, rates: Real, value: float) -> tuple[f
     """Bring everyone back. Returns the value, and the factor that it and its slopes took."""
     users, factor = problem.users, 1.0
     for k in range(len(rates)):
-        factor *= _LEFT_OUT if users[WEIGHT, k] < users[_OWN_WEIGHT, k] else 1.0
+        factor *= LEFT_OUT if users[WEIGHT, k] < users[_OWN_WEIGHT, k] else 1.0
     if walk.trial != walk.best:  # a faint value leads to the patterns that come nearest
         reach = users[_REACH, int(users[_QUEUE, 0])]
-        value, factor = reach / (1.0 + reach), factor * _LEFT_OUT
+        value, factor = reach / (1.0 + reach), factor * LEFT_OUT
         for k in range(len(rates)):
             rates[k] = users[POWER, k] = users[COLUMN, k] = 0.0
     elif problem.drop and factor < 1.0:
@@ -185,6 +189,20 @@ def _finish(problem: Problem, walk: _Walk, rates: Real, value: float) -> tuple[f
     for k in range(len(rates)):
         users[WEIGHT, k], users[MINIMUM, k] = users[_OWN_WEIGHT, k], users[_OWN_MINIMUM, k]
     return value * factor, factor
+
+
+@inlined
+def _narrow_rule(problem: Problem, rough: bool) -> float:
+    if problem.top:
+        return table_rule(problem, rough)
+    if problem.residual:
+        return residual_rule(problem, problem.price, problem.peak, rough)
+    return shannon_rule(problem, rough)
+
+
+@inlined
+def _band_rule(band: Band, rough: bool) -> float:
+    return band_table_rule(band, rough) if band.problem.top else shannon_band_rule(band, rough)
 
 
 @helper
@@ -198,7 +216,7 @@ def allocate(problem: Problem, rough: bool) -> float:
         walk = _begin(problem, users[GAIN], _ROUGH_CALLS if rough else _CALLS, True)
         rough = rough and not walk.everyone  # rough rates cannot tell who fits
     while True:
-        value = narrow_rule(problem, rough)
+        value = _narrow_rule(problem, rough)
         if walk.calls < 0:
             return value
         walk = _advance(problem, walk, users[RATE], value)
@@ -225,7 +243,7 @@ def allocate_band(band: Band, rough: bool) -> float:
             walk = _begin(problem, gains, _ROUGH_CALLS if rough else _BAND_CALLS, False)
             rough = rough and not walk.everyone
     while True:
-        value = band_rule(band, rough)
+        value = _band_rule(band, rough)
         if walk.calls < 0:
             return value
         walk = _advance(problem, walk, band.totals[BAND_RATE], value)

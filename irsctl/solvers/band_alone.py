@@ -6,8 +6,6 @@ Units are as in `band`.
 
 import math
 
-import numpy as np
-
 from irsctl.model.channel import Real
 from irsctl.solvers.band import (
     BASE,
@@ -85,7 +83,7 @@ def _stretch_time(cells: Real, totals: Real, peak: float) -> float:
 
 
 @helper
-def _meet_claims(band: Band, kind: np.int64, rough: bool) -> float:
+def _meet_claims(band: Band, kind: int, rough: bool) -> float:
     """Maximise the BASE-weighted sum, or else t, with each rate at least FLOOR + t RISE.
 
     The multipliers say how to spread each rate over the band. The rates are then stretched to
@@ -119,7 +117,7 @@ def _meet_claims(band: Band, kind: np.int64, rough: bool) -> float:
 
 
 @helper
-def _raise_in_proportion(band: Band, kind: np.int64, held_below: float, rough: bool) -> float:
+def _raise_in_proportion(band: Band, kind: int, held_below: float, rough: bool) -> float:
     """Give t times the claims, but their minimums to those short at t = `held_below`."""
     users, totals = band.problem.users, band.totals
     for k in range(users.shape[1]):

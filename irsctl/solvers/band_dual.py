@@ -6,8 +6,6 @@ pattern, so this works on LANES64 subcarriers at once. Units are as in `band`.
 
 import math
 
-import numpy as np
-
 from irsctl.model.channel import Real
 from irsctl.solvers.band import (
     BASE,
@@ -41,9 +39,8 @@ from irsctl.solvers.compiler import (
 from irsctl.solvers.problem import GAIN, POWER, SHARE, SLOPE
 from irsctl.solvers.two_users import NO_GAIN
 
-# The kinds of claim: in proportion to the weights, to the minimums, or beyond the minimums. They
-# are no plain numbers, for each of which numba would compile all this again.
-FAIR, MINIMUMS, BEYOND = map(np.int64, range(3))
+# The kinds of claim: in proportion to the weights, to the minimums, or beyond the minimums.
+FAIR, MINIMUMS, BEYOND = range(3)
 # The rows of `newton`, whose columns are the users' multipliers and then the price. A user's reach
 # is its rate if it were alone on a flat band. From _KEPT on are the last answers of each kind.
 _POINT, _START, _GRADIENT, _STEP, _REACH, _IS_COARSE, _KEPT = range(7)
@@ -71,7 +68,7 @@ def set_coarse(band: Band, is_coarse: bool) -> None:
 
 
 @inlined
-def fitted_last(band: Band, kind: np.int64) -> bool:
+def fitted_last(band: Band, kind: int) -> bool:
     return bool(0.0 < band.newton[_KEPT + kind, -1] < math.inf)
 
 
@@ -380,7 +377,7 @@ def _minimise(
 
 
 @helper
-def find_multipliers(band: Band, kind: np.int64, rough: bool) -> float:
+def find_multipliers(band: Band, kind: int, rough: bool) -> float:
     """Maximise the BASE-weighted sum, or else t, after `set_noises`.
 
     It fills in RATE and the cells, with nats in SINR, and returns the worth of the power left over.

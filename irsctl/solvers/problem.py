@@ -30,6 +30,8 @@ LEAST_SINR, NATS, BITS, NEXT, HEARD, PART, GROWTH, BEAM = range(8)
 NEEDS = BEAM + 7
 _BEAM_WIDTH = 1100  # every choice for two users among 32 rows
 
+# The value shrinks by this for each user who is left out, so no pattern gains by losing one.
+LEFT_OUT = 1e-15
 # So that rounding leaves a rate above its minimum, not below.
 NATS_TO_AIM_AT = math.log(2.0) * (1 + 1e-8)
 _SINR_TO_AIM_AT = 1 + 1e-5  # CSI may have travelled in single precision

@@ -14,6 +14,7 @@ from irsctl.solvers.problem import (
     GROWTH,
     HEARD,
     LEAST_SINR,
+    LEFT_OUT,
     MINIMUM,
     NATS,
     NEEDS,
@@ -39,7 +40,6 @@ _STACKED, _GROWN, _WORTH, _NEXT_STACKED, _NEXT_GROWN, _NEXT_WORTH, _NEXT_POWER =
 _LINKS = 512  # more than there are columns
 
 _MET = 1.0 - 1.01e-8  # takes back the allowance for rounding that is in each minimum
-_LEFT_OUT = 1e-15  # the value's factor for each user who is owed a rate and gets none
 _TIE = 1e-9
 # To a search, saving a neper of power is worth this share. It then finds its way across a step.
 _SPARING = 4e-3
@@ -389,7 +389,7 @@ def _worth(problem: Problem) -> float:
             met, level = min(met, rate / (least * _MET)), min(level, rate / weight)
             owed += least * _MET * (1.0 if problem.max_min else weight)
         elif _is_owed(problem, k):
-            factor *= _LEFT_OUT
+            factor *= LEFT_OUT
     if met < 1.0:
         return factor * (met * owed + _TIE * (plain if problem.max_min else weighted))
     for k in range(len(problem.order) if problem.max_min else 0):

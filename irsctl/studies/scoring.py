@@ -12,8 +12,7 @@ from numpy.typing import NDArray
 
 from irsctl.assembly import check_size, make_ideal_loop, make_solver
 from irsctl.config import Config, load_config
-from irsctl.control.late import LateTestbed
-from irsctl.control.loop import Loop
+from irsctl.control.loop import LateTestbed, Loop
 from irsctl.model.channel import Channel, Real
 from irsctl.model.plan import Objective, Radio, source_of
 from irsctl.model.rates import sic_order
